@@ -1,0 +1,110 @@
+//! What the engine is told when it opens, and about each volume.
+
+use std::sync::Arc;
+
+use hotplate_device::Device;
+use hotplate_policy::PolicySettings;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone)]
+pub struct CacheOptions {
+    /// Blank flash is formatted. `None` caches in DRAM alone.
+    pub flash: Option<Arc<dyn Device>>,
+    pub dram_bytes: u64,
+    /// `None` takes the flash's, or 4 KiB. A size that differs from the flash's is refused.
+    pub block_size: Option<u32>,
+    /// Only used when formatting. Tests shrink it, to reach reclaim in a few writes.
+    pub chunk_size: u32,
+    /// Memory that the process may use. Opening fails if DRAM and the index need more.
+    pub memory_limit: Option<u64>,
+}
+
+impl CacheOptions {
+    pub fn new(flash: Option<Arc<dyn Device>>, dram_bytes: u64) -> Self {
+        Self {
+            flash,
+            dram_bytes,
+            block_size: None,
+            chunk_size: 512 << 10,
+            memory_limit: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// Writes are cached, and reach the origin later.
+    #[default]
+    WriteBack,
+    /// Writes go to the origin, and are cached too.
+    WriteThrough,
+    /// Writes go to the origin; only reads are cached.
+    WriteAround,
+    /// Nothing is cached.
+    PassThrough,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WriteCache {
+    /// A write is durable at the next flush.
+    On,
+    /// Every write is durable when it is acknowledged.
+    Off,
+    /// `Off` for a client until its first flush, because some never send one.
+    #[default]
+    Auto,
+}
+
+/// What can change while a volume is served.
+#[derive(Clone, Debug, PartialEq)]
+pub struct VolumeSettings {
+    pub mode: Mode,
+    pub write_cache: WriteCache,
+    pub read_only: bool,
+    /// 1 to 8; a higher one gets more of the cache.
+    pub priority: u8,
+    /// The percentage of each tier below which nothing is taken from this volume for another.
+    pub min_share: u8,
+    /// The percentage of each tier that this volume may hold at most.
+    pub max_share: u8,
+    pub policy: PolicySettings,
+}
+
+impl Default for VolumeSettings {
+    fn default() -> Self {
+        Self {
+            mode: Mode::default(),
+            write_cache: WriteCache::default(),
+            read_only: false,
+            priority: 4,
+            min_share: 0,
+            max_share: 100,
+            policy: PolicySettings::default(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct VolumeSpec {
+    pub name: String,
+    pub origin: Arc<dyn Device>,
+    /// The logical sector that clients are told: 512 or 4096.
+    pub sector_size: u32,
+    /// The identifier for a volume that the flash does not know yet; `None` draws one.
+    pub id: Option<u128>,
+    pub settings: VolumeSettings,
+}
+
+impl VolumeSpec {
+    pub fn new(name: &str, origin: Arc<dyn Device>) -> Self {
+        Self {
+            name: name.to_owned(),
+            origin,
+            sector_size: 512,
+            id: None,
+            settings: VolumeSettings::default(),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! A snapshot of the cache's state and counters. The field names are public, as JSON.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Mode, WriteCache};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub block_size: u32,
+    pub dram_bytes: u64,
+    pub dram_used_bytes: u64,
+    /// The whole device; zero with no flash.
+    pub flash_bytes: u64,
+    pub flash_used_bytes: u64,
+    pub flash_read_bytes: u64,
+    /// Wear since the start: data, rewrites, journal, checkpoints and superblocks.
+    pub flash_written_bytes: u64,
+    /// The part of the wear that reclaim caused.
+    pub flash_rewritten_bytes: u64,
+    pub commits: u64,
+    pub checkpoints: u64,
+    pub checksum_errors: u64,
+    pub flash_health: Health,
+    pub volumes: Vec<VolumeStatus>,
+    /// Volumes that the flash knows but that are not served. Their data is kept.
+    pub absent_volumes: Vec<crate::StoredVolume>,
+}
+
+/// Counters start at zero when the volume is attached. Hits and misses count blocks.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct VolumeStatus {
+    pub name: String,
+    pub origin: String,
+    pub size_bytes: u64,
+    pub mode: Mode,
+    pub write_cache: WriteCache,
+    pub read_only: bool,
+    pub priority: u8,
+    /// In either tier; a block in both counts once.
+    pub cached_bytes: u64,
+    pub dram_bytes: u64,
+    pub flash_bytes: u64,
+    /// Not yet durable on the origin, in whole blocks.
+    pub dirty_bytes: u64,
+    /// Dirty data that was damaged on flash, in whole blocks.
+    pub lost_bytes: u64,
+    pub reads: u64,
+    pub writes: u64,
+    pub flushes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub read_hits: u64,
+    pub dram_read_hits: u64,
+    pub flash_read_hits: u64,
+    pub read_misses: u64,
+    pub origin_read_bytes: u64,
+    pub origin_written_bytes: u64,
+    /// Reads, writes and zeroings; not flushes.
+    pub origin_requests: u64,
+    pub bypassed_bytes: u64,
+    pub prefetched_bytes: u64,
+    pub prefetch_used_bytes: u64,
+    pub destaged_bytes: u64,
+    /// The recent rate while destaging.
+    pub destage_bytes_per_second: u64,
+    /// At that rate; absent until something has been destaged.
+    pub drain_seconds: Option<u64>,
+    pub read_latency: Latency,
+    pub write_latency: Latency,
+    pub flush_latency: Latency,
+    pub origin_health: Health,
+    pub clients: Vec<String>,
+}
+
+/// Time spent in the engine.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Latency {
+    pub p50_us: u64,
+    pub p99_us: u64,
+    pub p999_us: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Health {
+    /// Whether the device's latest request failed.
+    pub failing: bool,
+    pub errors: u64,
+    pub last_error: Option<String>,
+}

@@ -1,8 +1,19 @@
 //! Caching decisions. Nothing here does I/O or reads a clock: the engine reports and asks.
 
-mod lru;
+mod destage;
+mod parp;
+mod policies;
 mod policy;
 mod settings;
+mod streams;
+mod throttle;
+mod units;
 
+pub use destage::{DestageState, Pace, Pacer};
+pub use parp::{Partition, PartitionHistory, divide_reclaim};
+pub use policies::PolicyName;
 pub use policy::{Access, Capacity, Heat, Leaving, Occupancy, Policy, Queue, Tier, Verdict};
-pub use settings::PolicySettings;
+pub use settings::{Key, PolicySettings, Prefetch, SettingError};
+pub use streams::{Advice, Streams};
+pub use throttle::Throttle;
+pub use units::{Auto, BadValue, Limit, Percent, Rate, Size, Span, Switch};

@@ -1,0 +1,21 @@
+//! What the protocol servers share: accepting, receiving, replying, and the limits on each.
+//!
+//! A connection is one task. It parses every request in its [`Link`], takes a [`Charge`] for
+//! each before it allocates, queues the replies, and then calls [`Link::transfer`] once.
+
+mod allow;
+mod budget;
+mod link;
+mod listener;
+mod receiver;
+mod replies;
+mod text;
+
+pub use allow::{AllowList, BadAddress};
+pub use budget::{Allowance, Budget, Charge};
+pub use link::{Expect, Link, Transfer};
+pub use listener::{Accepted, Acceptor, Limits, Listener, Login, Spawn, is_disconnect};
+pub use receiver::Receiver;
+pub use replies::ReplyQueue;
+pub use text::printable;
+pub use tokio_util::sync::CancellationToken;

@@ -1,0 +1,107 @@
+//! A disk in memory, with a timing model, a volatile write cache and faults.
+
+mod faults;
+mod media;
+mod pages;
+mod request;
+mod timing;
+mod write_cache;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+pub use faults::{Effect, Fault, Operation, PowerSupply};
+pub use media::{Counters, Media};
+use request::Request;
+use timing::Scheduler;
+pub use timing::{DiskArray, Ssd, Timing};
+
+use crate::device::{check_range, total_len};
+use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Runtime, Zeroing};
+
+/// What a power cut never tears.
+const SECTOR: u64 = 512;
+
+/// [`Media`] opened under one runtime, virtual or real. A request is submitted by its first poll.
+pub struct SimDisk {
+    media: Media,
+    boot: u64,
+    runtime: Option<Arc<dyn Runtime>>,
+    /// `None` for instant timing.
+    scheduler: Option<Mutex<Scheduler>>,
+}
+
+impl SimDisk {
+    /// A sparse device in memory.
+    pub fn memory(name: &str, size: u64) -> Arc<Self> {
+        Media::new(name, size).open_instant()
+    }
+
+    fn new(media: Media, clock: Option<(Arc<dyn Runtime>, Timing)>) -> Arc<Self> {
+        let boot = media.0.lock().boot;
+        let scheduler = match &clock {
+            None | Some((_, Timing::Instant)) => None,
+            Some((runtime, timing)) => Some(Scheduler::new(timing.clone(), runtime.random())),
+        };
+        Arc::new(Self {
+            media,
+            boot,
+            runtime: clock.map(|(runtime, _)| runtime),
+            scheduler: scheduler.map(Mutex::new),
+        })
+    }
+
+    pub fn media(&self) -> &Media {
+        &self.media
+    }
+}
+
+impl Device for SimDisk {
+    fn info(&self) -> DeviceInfo {
+        let state = self.media.0.lock();
+        let mut info = state.info.clone();
+        info.change_stamp = info.change_stamp.map(|_| state.changes.to_string());
+        info
+    }
+
+    fn read(&self, offset: u64, mut bufs: Vec<Buf>) -> IoFuture<'_, Vec<Buf>> {
+        Box::pin(async move {
+            let request = Request::submit(self, Operation::Read, offset, total_len(&bufs), None);
+            request.await?.run(&mut bufs).await?;
+            Ok(bufs)
+        })
+    }
+
+    fn write(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            let len = total_len(&data);
+            let request = Request::submit(self, Operation::Write, offset, len, Some(data));
+            request.await?.run(&mut []).await
+        })
+    }
+
+    fn zero(&self, offset: u64, len: u64, _how: Zeroing) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            let request = Request::submit(self, Operation::Zero, offset, len, None);
+            request.await?.run(&mut []).await
+        })
+    }
+
+    fn flush(&self) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            let request = Request::submit(self, Operation::Flush, 0, 0, None);
+            request.await?.run(&mut []).await
+        })
+    }
+
+    fn extent(&self, offset: u64, len: u64) -> IoFuture<'_, Extent> {
+        Box::pin(async move {
+            let state = self.media.0.lock();
+            self.check_alive(&state)?;
+            check_range(offset, len, state.info.size)?;
+            Ok(state.current.extent(offset, len))
+        })
+    }
+}

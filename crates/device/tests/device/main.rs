@@ -1,0 +1,2 @@
+mod sim_disk;
+mod simulation;

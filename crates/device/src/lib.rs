@@ -2,14 +2,20 @@
 
 mod buffer;
 mod device;
+mod file;
 mod runtime;
 mod sim_disk;
 mod simulation;
+mod syscall;
+mod uring;
+mod workers;
 
 pub use buffer::Buf;
 pub use device::{Device, DeviceInfo, Extent, IoFuture, Zeroing};
+pub use file::{FileDevice, FileOptions, Footprint, OpenError};
 pub use runtime::Runtime;
 pub use sim_disk::{
     Counters, DiskArray, Effect, Fault, Media, Operation, PowerSupply, SimDisk, Ssd, Timing,
 };
 pub use simulation::Simulation;
+pub use workers::Workers;

@@ -1,0 +1,157 @@
+//! Files and block devices.
+
+mod flush;
+mod footprint;
+mod identity;
+mod open;
+mod range_lock;
+mod sysfs;
+mod transfer;
+mod zero;
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
+
+use flush::Flushes;
+pub use footprint::Footprint;
+pub use open::{FileOptions, OpenError};
+use range_lock::RangeLocks;
+
+use crate::device::{check_range, total_len};
+use crate::syscall::blocking;
+use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing};
+
+/// A file or block device, held exclusively. Its size is never changed.
+pub struct FileDevice {
+    name: String,
+    identity: String,
+    file: Arc<File>,
+    /// The same file without `O_DIRECT`, for writing a last sector that the file ends in.
+    buffered: Option<Arc<File>>,
+    /// A loop device's file, locked against being served too.
+    _backing: Option<File>,
+    /// What offsets, lengths and addresses must be multiples of: 1 without `O_DIRECT`.
+    alignment: u64,
+    regular: bool,
+    read_only: bool,
+    created: bool,
+    use_ring: bool,
+    size: AtomicU64,
+    fast_zero: AtomicBool,
+    locks: Arc<RangeLocks>,
+    flushes: Flushes,
+}
+
+impl FileDevice {
+    /// Whether opening it made the file.
+    pub fn was_created(&self) -> bool {
+        self.created
+    }
+
+    /// Whether it bypasses the page cache.
+    pub fn is_direct(&self) -> bool {
+        self.alignment > 1
+    }
+
+    fn measure(&self) -> u64 {
+        if let Ok(size) = seek(&*self.file, SeekFrom::End(0)) {
+            self.size.store(size, Relaxed);
+        }
+        self.size.load(Relaxed)
+    }
+
+    fn check(&self, offset: u64, len: u64) -> io::Result<()> {
+        check_range(offset, len, self.size.load(Relaxed))
+            .or_else(|_| check_range(offset, len, self.measure()))
+    }
+
+    fn check_writable(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.read_only {
+            return Err(Errno::ROFS.into());
+        }
+        self.check(offset, len)
+    }
+}
+
+impl Device for FileDevice {
+    fn info(&self) -> DeviceInfo {
+        let metadata = self.regular.then(|| self.file.metadata().ok()).flatten();
+        DeviceInfo {
+            name: self.name.clone(),
+            identity: self.identity.clone(),
+            change_stamp: metadata.map(|m| format!("{}.{:09}", m.mtime(), m.mtime_nsec())),
+            size: self.measure(),
+            read_only: self.read_only,
+            fast_zero: self.fast_zero.load(Relaxed),
+        }
+    }
+
+    fn read(&self, offset: u64, bufs: Vec<Buf>) -> IoFuture<'_, Vec<Buf>> {
+        Box::pin(async move {
+            self.check(offset, total_len(&bufs))?;
+            self.read_any(offset, bufs).await
+        })
+    }
+
+    fn write(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            self.check_writable(offset, total_len(&data))?;
+            self.write_any(offset, data).await
+        })
+    }
+
+    fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            self.check_writable(offset, len)?;
+            self.zero_any(offset..offset + len, how).await
+        })
+    }
+
+    fn flush(&self) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            if self.read_only {
+                return Ok(());
+            }
+            self.flushes.flush(&self.file, self.use_ring).await
+        })
+    }
+
+    fn extent(&self, offset: u64, len: u64) -> IoFuture<'_, Extent> {
+        Box::pin(async move {
+            self.check(offset, len)?;
+            if !self.regular {
+                return Ok(Extent { len, hole: false });
+            }
+            let file = self.file.clone();
+            blocking(move || find_extent(&file, offset, len)).await
+        })
+    }
+}
+
+impl Drop for FileDevice {
+    /// Flushes leave the modification time out, and it is the change stamp of the next start.
+    fn drop(&mut self) {
+        if self.regular && !self.read_only {
+            let _ = self.file.sync_all();
+        }
+    }
+}
+
+fn find_extent(file: &File, offset: u64, len: u64) -> Extent {
+    let (hole, end) = match seek(file, SeekFrom::Data(offset)) {
+        Ok(data) if data > offset => (true, Some(data)),
+        Err(Errno::NXIO) => (true, None),
+        Ok(_) => (false, seek(file, SeekFrom::Hole(offset)).ok()),
+        Err(_) => (false, None),
+    };
+    let end = end.filter(|&end| end > offset);
+    let len = end.map_or(len, |end| len.min(end - offset));
+    Extent { len, hole }
+}

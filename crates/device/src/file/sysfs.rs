@@ -1,0 +1,100 @@
+//! What the kernel says of a block device. Without sysfs, as in some containers, it says nothing.
+
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{major, minor};
+
+/// sysfs counts in these, whatever the device's own sectors are.
+const SECTOR: u64 = 512;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct BlockDevice(PathBuf);
+
+impl BlockDevice {
+    pub fn with_number(number: u64) -> Self {
+        let (major, minor) = (major(number), minor(number));
+        Self::at(Path::new(&format!("/sys/dev/block/{major}:{minor}")))
+    }
+
+    pub fn at(directory: &Path) -> Self {
+        Self(fs::canonicalize(directory).unwrap_or_else(|_| directory.to_owned()))
+    }
+
+    fn listed_in(directory: &Path) -> impl Iterator<Item = Self> + use<> {
+        let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+        entries.map(|entry| Self::at(&entry.path()))
+    }
+
+    /// Such as `sda1`.
+    pub fn name(&self) -> String {
+        let name = self.0.file_name().unwrap_or_default();
+        name.to_string_lossy().into_owned()
+    }
+
+    pub fn text(&self, attribute: &str) -> Option<String> {
+        let bytes = fs::read(self.0.join(attribute)).ok()?;
+        let text = String::from_utf8_lossy(&bytes).trim().to_owned();
+        (!text.is_empty()).then_some(text)
+    }
+
+    pub fn number(&self, attribute: &str) -> Option<u64> {
+        self.text(attribute)?.parse().ok()
+    }
+
+    pub fn size(&self) -> Option<u64> {
+        self.number("size")?.checked_mul(SECTOR)
+    }
+
+    /// For a partition: its disk, and the byte at which it starts.
+    pub fn partition_of(&self) -> Option<(Self, u64)> {
+        self.number("partition")?;
+        let start = self.number("start")?.checked_mul(SECTOR)?;
+        Some((Self(self.0.parent()?.to_owned()), start))
+    }
+
+    pub fn whole_disk(&self) -> Self {
+        self.partition_of().map_or(self.clone(), |(disk, _)| disk)
+    }
+
+    /// For a loop device: its file, and the byte at which it starts.
+    pub fn loop_of(&self) -> Option<(PathBuf, u64)> {
+        let file = self.text("loop/backing_file")?;
+        Some((file.into(), self.number("loop/offset")?))
+    }
+
+    pub fn loops_over(file: &Metadata) -> impl Iterator<Item = Self> {
+        Self::listed_in(Path::new("/sys/block")).filter(|device| {
+            let backing = device.loop_of().and_then(|(path, _)| path.metadata().ok());
+            backing.is_some_and(|other| (other.dev(), other.ino()) == (file.dev(), file.ino()))
+        })
+    }
+
+    /// The devices that a device-mapper or RAID device is made of.
+    pub fn members(&self) -> impl Iterator<Item = Self> {
+        Self::listed_in(&self.0.join("slaves"))
+    }
+
+    /// What the kernel uses it, or one of its partitions, for. As a phrase.
+    pub fn kernel_use(&self) -> Option<String> {
+        let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
+        let partitions = Self::listed_in(&self.0).filter(|child| {
+            let disk = child.partition_of().map(|(disk, _)| disk);
+            disk.as_ref() == Some(self)
+        });
+        partitions.chain([self.clone()]).find_map(|device| {
+            let (name, number) = (device.name(), device.text("dev")?);
+            // proc_pid_mountinfo(5): the third field is the device, the fifth the mount point.
+            let mounted = mounts.lines().find_map(|line| {
+                let mut fields = line.split(' ');
+                (fields.nth(2)? == number).then(|| fields.nth(1))?
+            });
+            if let Some(place) = mounted {
+                return Some(format!("{name} is mounted on {place}; unmount it first"));
+            }
+            let holder = Self::listed_in(&device.0.join("holders")).next()?.name();
+            Some(format!("{name} is part of {holder}; use that, or stop it"))
+        })
+    }
+}

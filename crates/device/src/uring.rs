@@ -1,0 +1,189 @@
+//! A worker's io_uring. Calls queue up while its tasks run, and enter the kernel together.
+#![allow(unsafe_code)]
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::os::fd::{AsRawFd, RawFd};
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+use std::{io, mem};
+
+use io_uring::{IoUring, opcode, squeue, types};
+use slab::Slab;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::oneshot;
+
+use crate::syscall::{Action, Syscall, unfilled, unwritten};
+
+/// Calls in the kernel at once. The completion queue is twice as long, so it cannot overflow.
+const DEPTH: usize = 256;
+const RETRY: Duration = Duration::from_millis(1);
+
+type Outcome = (io::Result<usize>, Syscall);
+
+thread_local! {
+    static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
+}
+
+struct Ring {
+    ring: IoUring,
+    /// As long as its callers let it grow: each holds its buffers and waits.
+    waiting: VecDeque<(Syscall, oneshot::Sender<Outcome>)>,
+    in_flight: Slab<InFlight>,
+    driver: Option<Waker>,
+}
+
+struct InFlight {
+    call: Syscall,
+    reply: oneshot::Sender<Outcome>,
+    _pieces: Vec<libc::iovec>,
+}
+
+/// Gives this thread a ring, and its tokio runtime a task that drives it.
+pub(crate) fn start() -> io::Result<()> {
+    let ring = IoUring::new(DEPTH as u32)?;
+    // A seccomp filter may allow the setup and still deny this.
+    ring.submit()?;
+    // SAFETY: the ring is closed by `stop`, after the runtime has dropped the task that owns this.
+    let completions =
+        unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
+    RING.set(Some(Ring {
+        ring,
+        waiting: VecDeque::new(),
+        in_flight: Slab::with_capacity(DEPTH),
+        driver: None,
+    }));
+    tokio::spawn(async move {
+        loop {
+            let error = poll_fn(|context| drive(&completions, context)).await;
+            tracing::debug!("io_uring took no requests, trying again: {error}");
+            tokio::time::sleep(RETRY).await;
+        }
+    });
+    Ok(())
+}
+
+/// Waits for the calls in the kernel, and closes the ring. The runtime must be gone.
+pub(crate) fn stop() {
+    drop(RING.take());
+}
+
+/// Gives the call back if this thread has no ring.
+pub(crate) fn submit(call: Syscall) -> Result<oneshot::Receiver<Outcome>, Syscall> {
+    RING.with_borrow_mut(|ring| {
+        let Some(ring) = ring else {
+            return Err(call);
+        };
+        let (reply, outcome) = oneshot::channel();
+        ring.waiting.push_back((call, reply));
+        // The driver runs after the tasks that are ready now, which makes the batch.
+        if let Some(driver) = ring.driver.take() {
+            driver.wake();
+        }
+        Ok(outcome)
+    })
+}
+
+/// Ends only with an error.
+fn drive(completions: &AsyncFd<RawFd>, context: &mut Context<'_>) -> Poll<io::Error> {
+    loop {
+        let turned = RING.with_borrow_mut(|ring| {
+            let ring = ring.as_mut().expect("the ring outlives its runtime");
+            ring.driver = Some(context.waker().clone());
+            ring.turn()
+        });
+        if let Err(error) = turned {
+            return Poll::Ready(error);
+        }
+        match ready!(completions.poll_read_ready(context)) {
+            Ok(mut readiness) => readiness.clear_ready(),
+            Err(error) => return Poll::Ready(error),
+        }
+    }
+}
+
+impl Ring {
+    fn turn(&mut self) -> io::Result<()> {
+        loop {
+            self.reap();
+            while self.in_flight.len() < DEPTH
+                && let Some((call, reply)) = self.waiting.pop_front()
+            {
+                self.push(call, reply);
+            }
+            if self.ring.submission().is_empty() {
+                return Ok(());
+            }
+            if self.ring.submit()? == 0 {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+        }
+    }
+
+    fn push(&mut self, mut call: Syscall, reply: oneshot::Sender<Outcome>) {
+        let (entry, pieces) = describe(&mut call);
+        let key = self.in_flight.insert(InFlight {
+            call,
+            reply,
+            _pieces: pieces,
+        });
+        // SAFETY: the entry points to the descriptor, the vector of pieces and the buffers.
+        // `in_flight` owns them all, untouched, until the completion is reaped, and moving their
+        // owners does not move them. `drop` waits for every completion.
+        let pushed = unsafe { self.ring.submission().push(&entry.user_data(key as u64)) };
+        pushed.expect("the submission queue has a place for each call in flight");
+    }
+
+    fn reap(&mut self) {
+        for completion in self.ring.completion() {
+            let finished = self.in_flight.remove(completion.user_data() as usize);
+            let result = usize::try_from(completion.result())
+                .map_err(|_| io::Error::from_raw_os_error(-completion.result()));
+            let _ = finished.reply.send((result, finished.call));
+        }
+    }
+}
+
+fn describe(call: &mut Syscall) -> (squeue::Entry, Vec<libc::iovec>) {
+    let (file, position) = (types::Fd(call.file.as_raw_fd()), call.position());
+    let piece = |start: *mut u8, iov_len| libc::iovec {
+        iov_base: start.cast(),
+        iov_len,
+    };
+    match &mut call.action {
+        Action::Read(bufs) => {
+            let rests = unfilled(bufs, call.done);
+            let pieces: Vec<_> = rests.map(|r| piece(r.as_mut_ptr(), r.len())).collect();
+            let read = opcode::Readv::new(file, pieces.as_ptr(), pieces.len() as u32);
+            (read.offset(position).build(), pieces)
+        }
+        Action::Write(data) => {
+            let rests = unwritten(data, call.done);
+            let pieces: Vec<_> = rests
+                .map(|rest| piece(rest.as_ptr().cast_mut(), rest.len()))
+                .collect();
+            let write = opcode::Writev::new(file, pieces.as_ptr(), pieces.len() as u32);
+            (write.offset(position).build(), pieces)
+        }
+        Action::Sync => {
+            let sync = opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC);
+            (sync.build(), Vec::new())
+        }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        while !self.in_flight.is_empty() {
+            match self.ring.submit_and_wait(1) {
+                Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                    // The kernel may still use these buffers, so nobody else ever may.
+                    mem::forget(mem::take(&mut self.in_flight));
+                }
+                _ => self.reap(),
+            }
+        }
+    }
+}

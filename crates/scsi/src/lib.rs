@@ -1,0 +1,28 @@
+//! A SCSI disk (SPC-4, SBC-3) over a volume: commands in, status and data out.
+//!
+//! A transport opens a [`Nexus`] to a [`TargetDevice`] for each initiator, turns each command into
+//! a [`Task`], feeds it its Data-Out, and runs it.
+
+mod block;
+mod command;
+mod copy;
+mod field;
+mod inquiry;
+mod ledger;
+mod mode;
+mod nexus;
+mod opcodes;
+mod path;
+mod provisioning;
+mod reservation;
+mod sense;
+mod task;
+mod unit;
+
+pub use command::Cdb;
+pub use ledger::Settling;
+pub use nexus::{Lun, MAX_LUN, Nexus, Ports, TargetDevice};
+pub use reservation::{RegistrationStatus, ReservationKind, ReservationStatus};
+pub use sense::{Failure, Sense};
+pub use task::{Outcome, Task};
+pub use unit::LogicalUnit;

@@ -1,0 +1,220 @@
+//! The table of commands, which drives both decoding and REPORT SUPPORTED OPERATION CODES.
+
+use crate::command::{
+    self, Cdb, Command, Decoded, Geometry, Parameters as P, Report as R, cdb_len, parameters,
+    report, valid_field,
+};
+use crate::field::{be16, be32, flag, put16, put32};
+use crate::sense::Sense;
+
+/// What a command needs of the disk, which decides what can stand in its way
+/// (SPC-4 5.13.1, SBC-3 4.17).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Passes reservations and unit attentions, and needs no logical unit.
+    Nothing,
+    /// Passes all reservations, or has rules of its own for them.
+    Presence,
+    /// Passes persistent reservations, but not one made by RESERVE.
+    Status,
+    Read,
+    /// Conflicts as a write does, but is allowed on a write-protected disk.
+    Control,
+    Write,
+}
+
+pub struct Operation {
+    /// The CDB usage data: the operation code, then a one for each bit that is looked at.
+    usage: &'static [u8],
+    service_action: Option<u8>,
+    pub need: Need,
+    pub decode: fn(&Cdb, Geometry) -> Decoded,
+}
+
+const fn plain(usage: &'static [u8], need: Need, decode: fn(&Cdb, Geometry) -> Decoded) -> Operation {
+    Operation {
+        usage,
+        service_action: None,
+        need,
+        decode,
+    }
+}
+
+/// An operation with a service action, which stands in byte 1 of `usage`.
+const fn action(usage: &'static [u8], need: Need, decode: fn(&Cdb, Geometry) -> Decoded) -> Operation {
+    Operation {
+        service_action: Some(usage[1]),
+        ..plain(usage, need, decode)
+    }
+}
+
+const X: u8 = 0xFF;
+
+/// Usage data of the commands that have flags, a logical block address and a count.
+macro_rules! blocks {
+    (6: $opcode:literal) => { &[$opcode, 0x1F, X, X, X, 0] };
+    (10: $opcode:literal, $flags:literal) => { &[$opcode, $flags, X, X, X, X, 0, X, X, 0] };
+    (12: $opcode:literal, $flags:literal) => { &[$opcode, $flags, X, X, X, X, X, X, X, X, 0, 0] };
+    (16: $opcode:literal, $flags:literal) => {
+        &[$opcode, $flags, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0]
+    };
+}
+
+macro_rules! persistent_reserve {
+    (in $action:literal) => {
+        action(&[0x5E, $action, 0, 0, 0, 0, 0, X, X, 0], Need::Presence, |cdb, _| {
+            report(R::Reservations, be16(cdb, 7))
+        })
+    };
+    (out $action:literal, $type:literal) => {
+        action(&[0x5F, $action, $type, 0, 0, X, X, X, X, 0], Need::Presence, |cdb, _| {
+            parameters(P::PersistentReserveOut, be32(cdb, 5))
+        })
+    };
+}
+
+/// Searched in order, so reads and writes come first.
+#[rustfmt::skip]
+static OPERATIONS: &[Operation] = &[
+    plain(blocks!(10: 0x28, 0xF8), Need::Read, command::read),
+    plain(blocks!(10: 0x2A, 0xF8), Need::Write, command::write),
+    plain(blocks!(16: 0x88, 0xF8), Need::Read, command::read),
+    plain(blocks!(16: 0x8A, 0xF8), Need::Write, command::write),
+    plain(blocks!(12: 0xA8, 0xF8), Need::Read, command::read),
+    plain(blocks!(12: 0xAA, 0xF8), Need::Write, command::write),
+    plain(blocks!(6: 0x08), Need::Read, command::read),
+    plain(blocks!(6: 0x0A), Need::Write, command::write),
+    plain(blocks!(10: 0x35, 0x00), Need::Control, command::synchronize_cache),
+    plain(blocks!(16: 0x91, 0x00), Need::Control, command::synchronize_cache),
+    plain(blocks!(10: 0x2F, 0xF6), Need::Read, command::verify),
+    plain(blocks!(12: 0xAF, 0xF6), Need::Read, command::verify),
+    plain(blocks!(16: 0x8F, 0xF6), Need::Read, command::verify),
+    plain(blocks!(10: 0x2E, 0xF6), Need::Write, command::write_and_verify),
+    plain(blocks!(12: 0xAE, 0xF6), Need::Write, command::write_and_verify),
+    plain(blocks!(16: 0x8E, 0xF6), Need::Write, command::write_and_verify),
+    plain(blocks!(10: 0x41, 0xE8), Need::Write, command::write_same),
+    plain(blocks!(16: 0x93, 0xE9), Need::Write, command::write_same),
+    plain(blocks!(10: 0x34, 0x00), Need::Read, command::prefetch),
+    plain(blocks!(16: 0x90, 0x00), Need::Read, command::prefetch),
+    plain(blocks!(16: 0x8B, 0xF8), Need::Write, command::or_write),
+    plain(&[0x89, 0xF8, X, X, X, X, X, X, X, X, 0, 0, 0, X, 0, 0], Need::Write, command::compare_and_write),
+    plain(&[0x42, 0, 0, 0, 0, 0, 0, X, X, 0], Need::Write, |cdb, _| {
+        const ANCHOR: u8 = 0x01;
+        valid_field(cdb[1] & ANCHOR == 0)?;
+        parameters(P::Unmap, be16(cdb, 7))
+    }),
+    action(&[0x9E, 0x12, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Need::Read, command::get_lba_status),
+    plain(&[0x1B, 0, 0, 0, 0xF7, 0], Need::Control, command::start_stop_unit),
+    plain(&[0x16, 0, 0, 0, 0, 0], Need::Presence, command::reserve),
+    plain(&[0x56, 0, 0, 0, 0, 0, 0, 0, 0, 0], Need::Presence, command::reserve),
+    plain(&[0x17, 0, 0, 0, 0, 0], Need::Presence, command::release),
+    plain(&[0x57, 0, 0, 0, 0, 0, 0, 0, 0, 0], Need::Presence, command::release),
+    // TEST UNIT READY, and PREVENT ALLOW MEDIUM REMOVAL of a medium that cannot be removed.
+    plain(&[0x00, 0, 0, 0, 0, 0], Need::Status, |_, _| Ok(Command::Ready)),
+    plain(&[0x1E, 0, 0, 0, 0, 0], Need::Status, |_, _| Ok(Command::Ready)),
+    plain(&[0x03, 0x01, 0, 0, X, 0], Need::Nothing, |cdb, _| report(R::RequestSense, cdb[4])),
+    plain(&[0x12, 0x01, X, X, X, 0], Need::Nothing, |cdb, _| report(R::Inquiry, be16(cdb, 3))),
+    plain(&[0xA0, 0, X, 0, 0, 0, X, X, X, X, 0, 0], Need::Nothing, |cdb, _| report(R::Luns, be32(cdb, 6))),
+    plain(&[0x25, 0, 0, 0, 0, 0, 0, 0, 0, 0], Need::Presence, |_, _| report(R::Capacity10, 8u8)),
+    action(&[0x9E, 0x10, 0, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0], Need::Presence, |cdb, _| report(R::Capacity16, be32(cdb, 10))),
+    plain(&[0x37, 0, 0x1F, 0, 0, 0, 0, X, X, 0], Need::Read, |cdb, _| report(R::DefectData, be16(cdb, 7))),
+    plain(&[0xB7, 0x1F, 0, 0, 0, 0, X, X, X, X, 0, 0], Need::Read, |cdb, _| report(R::DefectData, be32(cdb, 6))),
+    plain(&[0x1A, 0x08, X, X, X, 0], Need::Read, |cdb, _| report(R::ModeSense, cdb[4])),
+    plain(&[0x5A, 0x18, X, X, 0, 0, 0, X, X, 0], Need::Read, |cdb, _| report(R::ModeSense, be16(cdb, 7))),
+    plain(&[0x15, 0x11, 0, 0, X, 0], Need::Control, |cdb, _| parameters(P::ModeSelect, cdb[4])),
+    plain(&[0x55, 0x11, 0, 0, 0, 0, 0, X, X, 0], Need::Control, |cdb, _| parameters(P::ModeSelect, be16(cdb, 7))),
+    persistent_reserve!(in 0),
+    persistent_reserve!(in 1),
+    persistent_reserve!(in 2),
+    persistent_reserve!(in 3),
+    persistent_reserve!(out 0, 0x00),
+    persistent_reserve!(out 1, 0xFF),
+    persistent_reserve!(out 2, 0xFF),
+    persistent_reserve!(out 3, 0x00),
+    persistent_reserve!(out 4, 0xFF),
+    persistent_reserve!(out 5, 0xFF),
+    persistent_reserve!(out 6, 0x00),
+    action(&[0x83, 0x00, 0, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0], Need::Control, |cdb, _| parameters(P::ExtendedCopy, be32(cdb, 10))),
+    action(&[0x84, 0x00, X, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0], Need::Read, |cdb, _| report(R::CopyStatus, be32(cdb, 10))),
+    action(&[0x84, 0x03, 0, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0], Need::Read, |cdb, _| report(R::CopyParameters, be32(cdb, 10))),
+    action(&[0xA3, 0x0C, 0x87, X, X, X, X, X, X, X, 0, 0], Need::Status, |cdb, _| report(R::OperationCodes, be32(cdb, 6))),
+    action(&[0xA3, 0x0D, 0, 0, 0, 0, X, X, X, X, 0, 0], Need::Status, |cdb, _| report(R::TaskManagementFunctions, be32(cdb, 6))),
+];
+
+fn with_opcode(opcode: u8) -> impl Iterator<Item = &'static Operation> {
+    OPERATIONS.iter().filter(move |op| op.usage[0] == opcode)
+}
+
+pub fn find(cdb: &Cdb) -> Result<&'static Operation, Sense> {
+    const NACA: u8 = 0x04;
+    let mut unknown = Sense::INVALID_COMMAND_OPERATION_CODE;
+    for operation in with_opcode(cdb[0]) {
+        if operation.service_action.is_none_or(|action| action == cdb[1] & 0x1F) {
+            valid_field(cdb[cdb_len(cdb[0]) - 1] & NACA == 0)?;
+            return Ok(operation);
+        }
+        unknown = Sense::INVALID_FIELD_IN_CDB;
+    }
+    Err(unknown)
+}
+
+/// A command timeouts descriptor that names no timeout.
+const TIMEOUTS: [u8; 12] = [0, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+
+/// REPORT SUPPORTED OPERATION CODES (SPC-4 6.35).
+pub fn report_supported(cdb: &Cdb) -> Result<Vec<u8>, Sense> {
+    const RCTD: u8 = 0x80;
+    let timeouts = cdb[2] & RCTD != 0;
+    let has_actions = with_opcode(cdb[3]).next().map(|op| op.service_action.is_some());
+    match cdb[2] & 7 {
+        0 => return Ok(all_commands(timeouts)),
+        1 => valid_field(has_actions != Some(true))?,
+        2 => valid_field(has_actions != Some(false))?,
+        option => valid_field(option == 3)?,
+    }
+    let asked = |action| u16::from(action) == be16(cdb, 4);
+    let Some(operation) = with_opcode(cdb[3]).find(|op| op.service_action.is_none_or(asked)) else {
+        const NOT_SUPPORTED: u8 = 1;
+        return Ok(vec![0, NOT_SUPPORTED, 0, 0]);
+    };
+    const SUPPORTED: u8 = 3;
+    let mut data = vec![0, flag(timeouts, 0x80) | SUPPORTED, 0, operation.usage.len() as u8];
+    data.extend(operation.usage);
+    if timeouts {
+        data.extend(TIMEOUTS);
+    }
+    Ok(data)
+}
+
+fn all_commands(timeouts: bool) -> Vec<u8> {
+    let mut data = vec![0; 4];
+    for operation in OPERATIONS {
+        let mut descriptor = [0; 8];
+        descriptor[0] = operation.usage[0];
+        descriptor[3] = operation.service_action.unwrap_or(0);
+        descriptor[5] = flag(timeouts, 0x02) | flag(operation.service_action.is_some(), 0x01);
+        put16(&mut descriptor, 6, operation.usage.len() as u16);
+        data.extend(descriptor);
+        if timeouts {
+            data.extend(TIMEOUTS);
+        }
+    }
+    let len = data.len() as u32 - 4;
+    put32(&mut data, 0, len);
+    data
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_operation_is_found_by_its_own_usage_data() {
+        for operation in OPERATIONS {
+            let mut cdb = [0; 16];
+            assert_eq!(operation.usage.len(), cdb_len(operation.usage[0]));
+            cdb[..operation.usage.len()].copy_from_slice(operation.usage);
+            assert!(std::ptr::eq(find(&cdb).unwrap(), operation), "{cdb:02x?}");
+        }
+    }
+}

@@ -1,0 +1,347 @@
+//! One command, from its CDB to its status.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hotplate_cache::Payload;
+
+use crate::command::{Cdb, Command, Geometry, Parameters, Report, valid_field};
+use crate::opcodes::{self, Need};
+use crate::path::{Access, Path, Paths};
+use crate::sense::require;
+use crate::{Failure, Sense, block, copy, inquiry, mode, nexus, provisioning, reservation};
+
+/// GOOD status with the Data-In, or another status.
+pub type Outcome = Result<Vec<Bytes>, Failure>;
+
+/// Feed it its Data-Out with `push`, then call `try_finish`, and `finish` if that could not.
+pub struct Task {
+    data_out_len: usize,
+    stage: Stage,
+}
+
+// Boxing the large variant would cost every hit an allocation.
+#[expect(clippy::large_enum_variant)]
+enum Stage {
+    Answered(Result<Bytes, Failure>),
+    Ready(Work),
+}
+
+struct Work {
+    access: Access,
+    cdb: Cdb,
+    command: Command,
+    need: Need,
+    geometry: Geometry,
+    /// Bytes of Data-Out that are still wanted.
+    missing: usize,
+    /// The Data-Out of a WRITE, and of any other command.
+    payload: Option<Payload>,
+    data: Vec<u8>,
+    /// The units that an EXTENDED COPY may name.
+    neighbours: Option<Arc<Paths>>,
+}
+
+impl Task {
+    pub(crate) fn new(
+        path: Option<&Arc<Path>>,
+        paths: &Arc<Paths>,
+        tag: u32,
+        cdb: &Cdb,
+        offered: usize,
+    ) -> Self {
+        let Some(path) = path else {
+            return Self::answered(without_unit(cdb, paths).map_err(Failure::from));
+        };
+        Self::check(path, paths, tag, cdb, offered)
+            .unwrap_or_else(|failure| Self::answered(Err(formatted(failure, path))))
+    }
+
+    fn answered(answer: Result<Bytes, Failure>) -> Self {
+        Self {
+            data_out_len: 0,
+            stage: Stage::Answered(answer),
+        }
+    }
+
+    fn check(
+        path: &Arc<Path>,
+        paths: &Arc<Paths>,
+        tag: u32,
+        cdb: &Cdb,
+        offered: usize,
+    ) -> Result<Self, Failure> {
+        let access = Access::new(path, tag);
+        let info = path.unit.volume().info();
+        let operation = opcodes::find(cdb)?;
+        let need = operation.need;
+        if need != Need::Nothing
+            && let Some(attention) = path.next_attention(&info)
+        {
+            return Err(attention.into());
+        }
+        path.permit(need, &info)?;
+        let geometry = Geometry::of(&info);
+        let mut command = (operation.decode)(cdb, geometry)?;
+        let data_out_len = command.data_out_len(geometry);
+        let mut payload = None;
+        let mut neighbours = None;
+        match &mut command {
+            Command::Report {
+                report: Report::Luns,
+                allocation,
+            } => return Ok(Self::answered(Ok(cut(nexus::report_luns(cdb, paths)?, *allocation)))),
+            // Given too little data, a write takes its whole sectors and reports the overflow.
+            Command::Write { span, .. } | Command::WriteAndVerify { span, .. } => {
+                if offered < data_out_len {
+                    span.len = offered as u64 / geometry.sector * geometry.sector;
+                }
+            }
+            Command::CompareAndWrite { .. } | Command::WriteSame { .. } => {
+                valid_field(offered == data_out_len)?;
+            }
+            _ => require(
+                offered >= data_out_len,
+                Sense::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT,
+            )?,
+        }
+        match command {
+            Command::Write { span, .. } if span.len > 0 => {
+                let place = path.client.payload(span.offset, span.len as usize);
+                payload = Some(place.map_err(Failure::writing)?);
+            }
+            Command::Parameters {
+                kind: Parameters::ExtendedCopy,
+                ..
+            } => neighbours = Some(paths.clone()),
+            _ => {}
+        }
+        let work = Work {
+            access,
+            cdb: *cdb,
+            command,
+            need,
+            geometry,
+            missing: command.data_out_len(geometry),
+            payload,
+            data: Vec::new(),
+            neighbours,
+        };
+        Ok(Self {
+            data_out_len,
+            stage: Stage::Ready(work),
+        })
+    }
+
+    /// The bytes of Data-Out that the CDB asks for, which may be more than was offered.
+    pub fn data_out_len(&self) -> usize {
+        self.data_out_len
+    }
+
+    /// The bytes of data that the task holds at its largest, apart from small reports.
+    pub fn footprint(&self) -> usize {
+        match &self.stage {
+            Stage::Answered(_) => 0,
+            Stage::Ready(work) => match work.command {
+                Command::Read(span) => span.len as usize,
+                Command::Verify { .. } | Command::WriteSame { .. } | Command::Parameters { .. } => {
+                    self.data_out_len + (1 << 20)
+                }
+                _ => self.data_out_len,
+            },
+        }
+    }
+
+    /// Takes the next Data-Out. What the command has no use for is dropped.
+    pub fn push(&mut self, bytes: &[u8]) {
+        let Stage::Ready(work) = &mut self.stage else {
+            return;
+        };
+        let bytes = &bytes[..bytes.len().min(work.missing)];
+        work.missing -= bytes.len();
+        match &mut work.payload {
+            Some(payload) => _ = payload.push(bytes),
+            None => work.data.extend_from_slice(bytes),
+        }
+    }
+
+    /// Ends the task if that takes no waiting, appending its Data-In to `data_in`.
+    pub fn try_finish(&mut self, data_in: &mut Vec<Bytes>) -> Option<Result<(), Failure>> {
+        match &mut self.stage {
+            Stage::Answered(answer) => Some(answer.clone().map(|data| data_in.push(data))),
+            Stage::Ready(work) => match work.try_finish(data_in) {
+                Ok(done) => done.then_some(Ok(())),
+                Err(failure) => Some(Err(formatted(failure, &work.access.path))),
+            },
+        }
+    }
+
+    /// Runs the task, for `timeout` at most. Dropping the future aborts it, except for a write
+    /// that the engine already has: the task management functions of the nexus wait for that.
+    pub async fn finish(self, timeout: Duration) -> Outcome {
+        let mut work = match self.stage {
+            Stage::Answered(answer) => return answer.map(|data| vec![data]),
+            Stage::Ready(work) => work,
+        };
+        let outcome = tokio::time::timeout(timeout, work.run()).await;
+        if work.access.is_aborted() {
+            return Err(Failure::TaskAborted);
+        }
+        outcome
+            .unwrap_or(Err(Sense::COMMAND_TIMEOUT_DURING_PROCESSING.into()))
+            .map_err(|failure| formatted(failure, &work.access.path))
+    }
+}
+
+impl Work {
+    fn check_enabled(&self) -> Result<(), Failure> {
+        let complete = self.missing == 0;
+        require(complete, Sense::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT)?;
+        // A reservation may have been made while the task waited for its data or its turn.
+        let path = &self.access.path;
+        path.unit.reservations.permit(&path.ports, self.need)
+    }
+
+    fn try_finish(&mut self, data_in: &mut Vec<Bytes>) -> Result<bool, Failure> {
+        self.check_enabled()?;
+        let path = &self.access.path;
+        Ok(match self.command {
+            Command::Read(span) => {
+                span.len == 0 || path.client.try_read(span.offset, span.len as usize, data_in)
+            }
+            Command::Write { span, fua } => {
+                let write = |payload| self.access.try_write(payload, span, fua).err();
+                self.payload = self.payload.take().and_then(write);
+                self.payload.is_none()
+            }
+            Command::Report { report, allocation } => {
+                data_in.push(cut(answer(report, &self.cdb, path)?, allocation));
+                true
+            }
+            command => command == Command::Ready,
+        })
+    }
+
+    async fn run(&mut self) -> Outcome {
+        self.check_enabled()?;
+        let access = &self.access;
+        match self.command {
+            Command::Read(span) if span.len > 0 => return access.read(span).await,
+            Command::Write { span, fua } => {
+                if let Some(payload) = self.payload.take() {
+                    access.write(span, |client| async move { client.write(payload, fua).await }).await?;
+                }
+            }
+            Command::Flush => access.path.client.flush().await.map_err(Failure::writing)?,
+            // Boxed, so that the futures of the common commands stay small.
+            _ => return Box::pin(self.run_uncommon()).await,
+        }
+        Ok(Vec::new())
+    }
+
+    async fn run_uncommon(&mut self) -> Outcome {
+        let data = std::mem::take(&mut self.data);
+        let (access, cdb, geometry) = (&self.access, &self.cdb, self.geometry);
+        match self.command {
+            Command::Read(_) | Command::Write { .. } | Command::Flush | Command::Ready => {}
+            Command::Report { report, allocation } => {
+                return Ok(vec![cut(answer(report, cdb, &access.path)?, allocation)]);
+            }
+            Command::LbaStatus { span, allocation } => {
+                let status = provisioning::lba_status(access, geometry, span, allocation).await?;
+                return Ok(vec![cut(status, allocation)]);
+            }
+            Command::WriteAndVerify { span, compare } => {
+                block::write_and_verify(access, span, data.into(), compare).await?;
+            }
+            Command::Verify { span, .. } => block::verify(access, span, &data).await?,
+            Command::OrWrite { span, fua } => block::or_write(access, span, data, fua).await?,
+            Command::CompareAndWrite { span, fua } => {
+                block::compare_and_write(access, span, data, fua).await?;
+            }
+            Command::WriteSame { span, unmap, .. } => {
+                provisioning::write_same(access, span, &data, unmap).await?;
+            }
+            Command::Prefetch(span) => {
+                let done = access.path.client.prefetch(span.offset, span.len).await;
+                done.map_err(|error| access.read_failure(error))?;
+            }
+            Command::Reserve => reservation::reserve(access).await?,
+            Command::Release => reservation::release(access)?,
+            Command::Parameters { kind, .. } => match kind {
+                Parameters::ModeSelect => mode::select(access, cdb, &data).await?,
+                Parameters::Unmap => provisioning::unmap(access, geometry, &data).await?,
+                Parameters::PersistentReserveOut => reservation::change(access, cdb, &data).await?,
+                Parameters::ExtendedCopy => {
+                    let neighbours = self.neighbours.take().unwrap_or_default();
+                    copy::extended_copy(access, &neighbours, &data).await?;
+                }
+            },
+        }
+        Ok(Vec::new())
+    }
+}
+
+fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure> {
+    let info = path.unit.volume().info();
+    Ok(match report {
+        Report::Inquiry => inquiry::inquiry(cdb, &info, &path.ports)?,
+        Report::RequestSense => request_sense(cdb, path.next_attention(&info).unwrap_or(Sense::NONE)),
+        Report::Luns => unreachable!("answered when it is checked"),
+        Report::Capacity10 => block::capacity_10(&info),
+        Report::Capacity16 => block::capacity_16(&info),
+        Report::DefectData => block::defect_data(cdb),
+        Report::ModeSense => mode::sense(cdb, Geometry::of(&info), path.unit.modes(&info))?,
+        Report::Reservations => reservation::report(cdb, &path.unit)?,
+        Report::CopyStatus => copy::status(cdb, path)?,
+        Report::CopyParameters => copy::operating_parameters(&info),
+        Report::OperationCodes => opcodes::report_supported(cdb)?,
+        // ABORT TASK, ABORT TASK SET, CLEAR TASK SET, LOGICAL UNIT RESET and TARGET RESET.
+        Report::TaskManagementFunctions => vec![0xDA, 0, 0, 0],
+    })
+}
+
+/// The answer at a LUN that has no logical unit (SAM-5 5.11).
+fn without_unit(cdb: &Cdb, paths: &Paths) -> Result<Bytes, Sense> {
+    let absent = Sense::LOGICAL_UNIT_NOT_SUPPORTED;
+    let nothing = Geometry {
+        sector: 512,
+        sectors: 0,
+    };
+    let command = opcodes::find(cdb).and_then(|operation| (operation.decode)(cdb, nothing));
+    let Ok(Command::Report { report, allocation }) = command else {
+        return Err(absent);
+    };
+    let data = match report {
+        Report::Inquiry => inquiry::without_unit(cdb)?,
+        Report::RequestSense => request_sense(cdb, absent),
+        Report::Luns => nexus::report_luns(cdb, paths)?,
+        _ => return Err(absent),
+    };
+    Ok(cut(data, allocation))
+}
+
+fn request_sense(cdb: &Cdb, sense: Sense) -> Vec<u8> {
+    const DESC: u8 = 0x01;
+    sense.in_format(cdb[1] & DESC != 0).to_bytes()
+}
+
+fn cut(mut data: Vec<u8>, allocation: usize) -> Bytes {
+    data.truncate(allocation);
+    data.into()
+}
+
+fn formatted(failure: Failure, path: &Path) -> Failure {
+    match failure {
+        // These are always in fixed format (SPC-4 4.5.1): the initiator has yet to learn
+        // which format is in force.
+        Failure::CheckCondition(
+            Sense::POWER_ON_OR_RESET_OCCURRED
+            | Sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED
+            | Sense::MODE_PARAMETERS_CHANGED,
+        ) => failure,
+        Failure::CheckCondition(sense) => sense.in_format(path.unit.descriptor_sense()).into(),
+        _ => failure,
+    }
+}

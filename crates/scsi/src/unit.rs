@@ -1,0 +1,89 @@
+//! A volume as a SCSI logical unit: the state that all its initiators share.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use hotplate_cache::{Volume, VolumeInfo, WriteCache};
+use parking_lot::Mutex;
+
+use crate::ledger::{Ledger, Settling};
+use crate::mode::Modes;
+use crate::path::Path;
+use crate::reservation::Reservations;
+use crate::{Ports, Sense};
+
+/// A volume must have exactly one, made before any client can reach it.
+pub struct LogicalUnit {
+    volume: Volume,
+    paths: Mutex<Vec<Weak<Path>>>,
+    descriptor_sense: AtomicBool,
+    software_write_protect: AtomicBool,
+    pub(crate) reservations: Reservations,
+    pub(crate) ledger: Arc<Ledger>,
+}
+
+impl LogicalUnit {
+    /// Takes up the reservations that were kept with the volume.
+    pub fn new(volume: Volume) -> Arc<Self> {
+        Arc::new(Self {
+            reservations: Reservations::load(volume.clone()),
+            volume,
+            paths: Mutex::default(),
+            descriptor_sense: AtomicBool::new(false),
+            software_write_protect: AtomicBool::new(false),
+            ledger: Arc::default(),
+        })
+    }
+
+    pub fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    pub(crate) fn modes(&self, info: &VolumeInfo) -> Modes {
+        Modes {
+            // With `auto` too: an initiator that sees no write cache never flushes.
+            write_cache: info.write_cache != WriteCache::Off,
+            read_only: info.read_only,
+            descriptor_sense: self.descriptor_sense(),
+            software_write_protect: self.software_write_protect.load(Ordering::Acquire),
+        }
+    }
+
+    pub(crate) fn descriptor_sense(&self) -> bool {
+        self.descriptor_sense.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn set_control_modes(&self, descriptor_sense: bool, write_protect: bool) {
+        self.descriptor_sense.store(descriptor_sense, Ordering::Release);
+        self.software_write_protect.store(write_protect, Ordering::Release);
+    }
+
+    pub(crate) fn add_path(&self, path: &Arc<Path>) {
+        let mut paths = self.paths.lock();
+        paths.retain(|path| path.strong_count() > 0);
+        paths.push(Arc::downgrade(path));
+    }
+
+    pub(crate) fn paths(&self) -> Vec<Arc<Path>> {
+        self.paths.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Aborts every task of the initiators that `matches` picks.
+    pub(crate) fn abort_tasks(&self, matches: impl Fn(&Ports) -> bool) -> Settling {
+        for path in self.paths().iter().filter(|path| matches(&path.ports)) {
+            path.abort_tasks();
+        }
+        self.ledger.settling(|entry| matches(&entry.ports))
+    }
+
+    /// A logical unit reset (SAM-5 6.3.3). Persistent reservations stay.
+    pub(crate) fn reset(&self, attention: Sense) -> Settling {
+        let settling = self.abort_tasks(|_| true);
+        self.reservations.release_plain(|_| true);
+        self.set_control_modes(false, false);
+        for path in self.paths() {
+            path.raise(attention);
+        }
+        settling
+    }
+}

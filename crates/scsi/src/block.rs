@@ -13,7 +13,9 @@ fn first_difference(left: &[u8], right: &[u8]) -> Option<usize> {
 }
 
 fn miscompare(offset: usize) -> Failure {
-    Sense::MISCOMPARE_DURING_VERIFY_OPERATION.with_information(offset as u64).into()
+    Sense::MISCOMPARE_DURING_VERIFY_OPERATION
+        .with_information(offset as u64)
+        .into()
 }
 
 /// Reads the span, and compares it with `expected`, repeated, unless that is empty.
@@ -47,22 +49,34 @@ pub async fn write_and_verify(
     }
     let expected = if compare { data.clone() } else { Bytes::new() };
     access
-        .write(span, |client| async move { client.write_slice(span.offset, &data, true).await })
+        .write(span, |client| async move {
+            client.write_slice(span.offset, &data, true).await
+        })
         .await?;
     verify(access, span, &expected).await
 }
 
-pub async fn or_write(access: &Access, span: Span, data: Vec<u8>, fua: bool) -> Result<(), Failure> {
+pub async fn or_write(
+    access: &Access,
+    span: Span,
+    data: Vec<u8>,
+    fua: bool,
+) -> Result<(), Failure> {
     if span.len == 0 {
         return Ok(());
     }
     let len = data.len();
     let combine = move |stored: &mut [u8]| {
-        stored.iter_mut().zip(data).for_each(|(old, new)| *old |= new);
+        stored
+            .iter_mut()
+            .zip(data)
+            .for_each(|(old, new)| *old |= new);
         true
     };
     access
-        .write(span, |client| async move { client.modify(span.offset, len, fua, combine).await })
+        .write(span, |client| async move {
+            client.modify(span.offset, len, fua, combine).await
+        })
         .await?;
     Ok(())
 }
@@ -101,7 +115,9 @@ fn last_lba(info: &VolumeInfo) -> u64 {
 
 /// READ CAPACITY (10) (SBC-3 5.15).
 pub fn capacity_10(info: &VolumeInfo) -> Vec<u8> {
-    [saturate32(last_lba(info)), info.sector_size].map(u32::to_be_bytes).concat()
+    [saturate32(last_lba(info)), info.sector_size]
+        .map(u32::to_be_bytes)
+        .concat()
 }
 
 /// READ CAPACITY (16) (SBC-3 5.16).

@@ -112,21 +112,49 @@ pub enum Parameters {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Read(Span),
-    Write { span: Span, fua: bool },
-    WriteAndVerify { span: Span, compare: bool },
-    Verify { span: Span, compare: Compare },
-    OrWrite { span: Span, fua: bool },
-    CompareAndWrite { span: Span, fua: bool },
-    WriteSame { span: Span, unmap: bool, data: bool },
+    Write {
+        span: Span,
+        fua: bool,
+    },
+    WriteAndVerify {
+        span: Span,
+        compare: bool,
+    },
+    Verify {
+        span: Span,
+        compare: Compare,
+    },
+    OrWrite {
+        span: Span,
+        fua: bool,
+    },
+    CompareAndWrite {
+        span: Span,
+        fua: bool,
+    },
+    WriteSame {
+        span: Span,
+        unmap: bool,
+        data: bool,
+    },
     Prefetch(Span),
     Flush,
-    LbaStatus { span: Span, allocation: usize },
+    LbaStatus {
+        span: Span,
+        allocation: usize,
+    },
     Reserve,
     Release,
     /// Nothing to do beyond the checks that every command goes through.
     Ready,
-    Report { report: Report, allocation: usize },
-    Parameters { kind: Parameters, len: usize },
+    Report {
+        report: Report,
+        allocation: usize,
+    },
+    Parameters {
+        kind: Parameters,
+        len: usize,
+    },
 }
 
 impl Command {
@@ -242,7 +270,11 @@ pub fn compare_and_write(cdb: &Cdb, geometry: Geometry) -> Decoded {
 pub fn write_same(cdb: &Cdb, geometry: Geometry) -> Decoded {
     const UNMAP: u8 = 0x08;
     const NDOB: u8 = 0x01;
-    let allowed = if cdb_len(cdb[0]) == 16 { UNMAP | NDOB } else { UNMAP };
+    let allowed = if cdb_len(cdb[0]) == 16 {
+        UNMAP | NDOB
+    } else {
+        UNMAP
+    };
     valid_field(cdb[1] & !allowed == 0)?;
     let (lba, count) = blocks(cdb);
     let span = geometry.open_span(lba, count)?;
@@ -286,7 +318,11 @@ pub fn start_stop_unit(cdb: &Cdb, _: Geometry) -> Decoded {
         power_condition => power_condition != ACTIVE,
     };
     let flush = stops && cdb[4] & NO_FLUSH == 0;
-    Ok(if flush { Command::Flush } else { Command::Ready })
+    Ok(if flush {
+        Command::Flush
+    } else {
+        Command::Ready
+    })
 }
 
 /// Third-party and extent reservations are obsolete.

@@ -60,10 +60,12 @@ pub async fn extended_copy(access: &Access, paths: &Paths, list: &[u8]) -> Resul
     for (source, destination) in &segments {
         progress.status.segments += 1;
         progress.publish();
-        copy_segment(access, source, destination).await.map_err(|failure| match failure {
-            Failure::CheckCondition(_) => Sense::THIRD_PARTY_DEVICE_FAILURE.into(),
-            _ => failure,
-        })?;
+        copy_segment(access, source, destination)
+            .await
+            .map_err(|failure| match failure {
+                Failure::CheckCondition(_) => Sense::THIRD_PARTY_DEVICE_FAILURE.into(),
+                _ => failure,
+            })?;
         progress.status.bytes += source.span.len as u32;
     }
     progress.status.succeeded = Some(true);
@@ -97,13 +99,21 @@ type Descriptors<'a> = Vec<&'a [u8]>;
 /// The target descriptors and the segment descriptors of a parameter list.
 fn split(list: &[u8]) -> Result<(Descriptors<'_>, Descriptors<'_>), Sense> {
     let (header, rest) = list.split_at_checked(HEADER_LEN).ok_or(TRUNCATED)?;
-    let (targets, rest) = rest.split_at_checked(be16(header, 2).into()).ok_or(TRUNCATED)?;
+    let (targets, rest) = rest
+        .split_at_checked(be16(header, 2).into())
+        .ok_or(TRUNCATED)?;
     let mut rest = rest.get(..be32(header, 8) as usize).ok_or(TRUNCATED)?;
-    require(targets.len() + rest.len() <= MAX_DESCRIPTOR_LIST_LEN, TRUNCATED)?;
+    require(
+        targets.len() + rest.len() <= MAX_DESCRIPTOR_LIST_LEN,
+        TRUNCATED,
+    )?;
     require(be32(header, 12) == 0, Sense::INLINE_DATA_LENGTH_EXCEEDED)?;
 
     let targets: Descriptors = targets.chunks(TARGET_LEN).collect();
-    require(targets.len() <= MAX_TARGETS, Sense::TOO_MANY_TARGET_DESCRIPTORS)?;
+    require(
+        targets.len() <= MAX_TARGETS,
+        Sense::TOO_MANY_TARGET_DESCRIPTORS,
+    )?;
     for target in &targets {
         const LU_ID_TYPE: u8 = 0xC0;
         let known = target[0] == IDENTIFICATION_DESCRIPTOR;
@@ -113,13 +123,19 @@ fn split(list: &[u8]) -> Result<(Descriptors<'_>, Descriptors<'_>), Sense> {
     }
     let mut segments = Vec::new();
     while let Some(kind) = rest.first() {
-        require(*kind == BLOCK_TO_BLOCK, Sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE_CODE)?;
+        require(
+            *kind == BLOCK_TO_BLOCK,
+            Sense::UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE_CODE,
+        )?;
         let (segment, later) = rest.split_at_checked(SEGMENT_LEN).ok_or(TRUNCATED)?;
         require(usize::from(be16(segment, 2)) == SEGMENT_LEN - 4, INVALID)?;
         segments.push(segment);
         rest = later;
     }
-    require(segments.len() <= MAX_SEGMENTS, Sense::TOO_MANY_SEGMENT_DESCRIPTORS)?;
+    require(
+        segments.len() <= MAX_SEGMENTS,
+        Sense::TOO_MANY_SEGMENT_DESCRIPTORS,
+    )?;
     Ok((targets, segments))
 }
 
@@ -142,22 +158,37 @@ fn reach(
     let access = Access::new(path, tag);
     let info = path.unit.volume().info();
     let block_length = be32(descriptor, 28) & 0xFF_FFFF;
-    require(block_length == 0 || block_length == info.sector_size, INVALID)?;
+    require(
+        block_length == 0 || block_length == info.sector_size,
+        INVALID,
+    )?;
     path.permit(need, &info)?;
     Ok((access, Geometry::of(&info)))
 }
 
-fn resolve(segment: &[u8], targets: &[&[u8]], paths: &Paths, tag: u32) -> Result<(Side, Side), Failure> {
+fn resolve(
+    segment: &[u8],
+    targets: &[&[u8]],
+    paths: &Paths,
+    tag: u32,
+) -> Result<(Side, Side), Failure> {
     /// The count is of the destination's blocks, not the source's.
     const DC: u8 = 0x02;
     let target = |at| targets.get(usize::from(be16(segment, at)));
     let source = reach(target(4), paths, tag, Need::Read)?;
     let destination = reach(target(6), paths, tag, Need::Write)?;
-    let counted = if segment[1] & DC == 0 { source.1 } else { destination.1 };
+    let counted = if segment[1] & DC == 0 {
+        source.1
+    } else {
+        destination.1
+    };
     let len = u64::from(be16(segment, 10)) * counted.sector;
     require(len <= MAX_SEGMENT_BYTES, INVALID)?;
     let side = |(access, geometry): (Access, Geometry), at| -> Result<Side, Sense> {
-        require(len.is_multiple_of(geometry.sector), Sense::UNEXPECTED_INEXACT_SEGMENT)?;
+        require(
+            len.is_multiple_of(geometry.sector),
+            Sense::UNEXPECTED_INEXACT_SEGMENT,
+        )?;
         let span = geometry.span(be64(segment, at), len / geometry.sector);
         let span = span.map_err(|_| Sense::COPY_SEGMENT_OUT_OF_RANGE)?;
         Ok(Side { access, span })
@@ -174,7 +205,9 @@ async fn copy_segment(manager: &Access, source: &Side, destination: &Side) -> Re
     for (from, to) in steps {
         let data = source.access.read(from).await?;
         let client = destination.access.path.client.clone();
-        let mut payload = client.payload(to.offset, to.len as usize).map_err(Failure::writing)?;
+        let mut payload = client
+            .payload(to.offset, to.len as usize)
+            .map_err(Failure::writing)?;
         for piece in data {
             payload.push(&piece);
         }

@@ -113,8 +113,16 @@ fn designators(info: &VolumeInfo, ports: &Ports) -> Vec<u8> {
     let all = [
         (BINARY, DESIGNATOR_NAA, naa(info.id).to_vec()),
         (ASCII, T10_VENDOR_ID, [&VENDOR[..], &serial(info)].concat()),
-        (iscsi | BINARY, TARGET_PORT | RELATIVE_PORT, relative_port.to_vec()),
-        (iscsi | UTF_8, TARGET_PORT | SCSI_NAME_STRING, padded_name(&ports.target)),
+        (
+            iscsi | BINARY,
+            TARGET_PORT | RELATIVE_PORT,
+            relative_port.to_vec(),
+        ),
+        (
+            iscsi | UTF_8,
+            TARGET_PORT | SCSI_NAME_STRING,
+            padded_name(&ports.target),
+        ),
     ];
     let encode = |(code_set, kind, value): (u8, u8, Vec<u8>)| {
         [vec![code_set, kind, 0, value.len() as u8], value].concat()

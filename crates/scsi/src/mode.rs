@@ -63,7 +63,10 @@ fn changeable(code: u8) -> Option<Vec<u8>> {
         read_only: false,
     };
     let (mut mask, fixed) = (page(code, all)?, page(code, Modes::default())?);
-    mask.iter_mut().zip(fixed).skip(2).for_each(|(bits, fixed)| *bits ^= fixed);
+    mask.iter_mut()
+        .zip(fixed)
+        .skip(2)
+        .for_each(|(bits, fixed)| *bits ^= fixed);
     Some(mask)
 }
 
@@ -96,10 +99,22 @@ pub fn sense(cdb: &Cdb, geometry: Geometry, modes: Modes) -> Result<Vec<u8>, Sen
         _ => Vec::new(),
     };
     let specific = flag(modes.read_only || modes.software_write_protect, WP) | DPOFUA;
-    let (len, descriptor_len) = ((descriptor.len() + pages.len()) as u8, descriptor.len() as u8);
+    let (len, descriptor_len) = (
+        (descriptor.len() + pages.len()) as u8,
+        descriptor.len() as u8,
+    );
     let header = match short {
         true => vec![len + 3, 0, specific, descriptor_len],
-        false => vec![0, len + 6, 0, specific, flag(descriptor_len == 16, LONGLBA), 0, 0, descriptor_len],
+        false => vec![
+            0,
+            len + 6,
+            0,
+            specific,
+            flag(descriptor_len == 16, LONGLBA),
+            0,
+            0,
+            descriptor_len,
+        ],
     };
     Ok([header, descriptor, pages].concat())
 }
@@ -118,21 +133,42 @@ fn block_descriptor(geometry: Geometry, long_lba: bool) -> Vec<u8> {
 /// The modes that a parameter list asks for, if all of it is acceptable.
 fn selected(cdb: &Cdb, list: &[u8], sector_size: u32, mut modes: Modes) -> Result<Modes, Sense> {
     const PS: u8 = 0x80;
-    let (truncated, invalid) = (Sense::PARAMETER_LIST_LENGTH_ERROR, Sense::INVALID_FIELD_IN_PARAMETER_LIST);
+    let (truncated, invalid) = (
+        Sense::PARAMETER_LIST_LENGTH_ERROR,
+        Sense::INVALID_FIELD_IN_PARAMETER_LIST,
+    );
     let short = cdb_len(cdb[0]) == 6;
-    let (header, rest) = list.split_at_checked(if short { 4 } else { 8 }).ok_or(truncated)?;
-    let descriptor_len = if short { header[3].into() } else { be16(header, 6) };
-    let (descriptor, mut pages) = rest.split_at_checked(descriptor_len.into()).ok_or(truncated)?;
+    let (header, rest) = list
+        .split_at_checked(if short { 4 } else { 8 })
+        .ok_or(truncated)?;
+    let descriptor_len = if short {
+        header[3].into()
+    } else {
+        be16(header, 6)
+    };
+    let (descriptor, mut pages) = rest
+        .split_at_checked(descriptor_len.into())
+        .ok_or(truncated)?;
     if !descriptor.is_empty() {
-        let len = if !short && header[4] & LONGLBA != 0 { 16 } else { 8 };
-        require(descriptor.len() == len && be32(descriptor, len - 4) == sector_size, invalid)?;
+        let len = if !short && header[4] & LONGLBA != 0 {
+            16
+        } else {
+            8
+        };
+        require(
+            descriptor.len() == len && be32(descriptor, len - 4) == sector_size,
+            invalid,
+        )?;
     }
     while let Some(first) = pages.first() {
         let code = first & !PS;
         let (current, mask) = page(code, modes).zip(changeable(code)).ok_or(invalid)?;
         require(*pages.get(1).ok_or(truncated)? == current[1], invalid)?;
         let (new, rest) = pages.split_at_checked(current.len()).ok_or(truncated)?;
-        require((2..new.len()).all(|at| (new[at] ^ current[at]) & !mask[at] == 0), invalid)?;
+        require(
+            (2..new.len()).all(|at| (new[at] ^ current[at]) & !mask[at] == 0),
+            invalid,
+        )?;
         match code {
             CACHING => modes.write_cache = new[2] & WCE != 0,
             CONTROL => {
@@ -161,7 +197,11 @@ pub async fn select(access: &Access, cdb: &Cdb, list: &[u8]) -> Result<(), Failu
     if new.write_cache != old.write_cache {
         let mut settings = volume.settings();
         // Never `On`: other initiators have seen no write cache, and may never flush.
-        settings.write_cache = if new.write_cache { WriteCache::Auto } else { WriteCache::Off };
+        settings.write_cache = if new.write_cache {
+            WriteCache::Auto
+        } else {
+            WriteCache::Off
+        };
         if let Err(error) = volume.configure(settings).await {
             tracing::warn!(volume = volume.name(), %error, "MODE SELECT could not set the write cache");
             return Err(Sense::INTERNAL_TARGET_FAILURE.into());

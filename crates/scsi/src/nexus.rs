@@ -60,7 +60,9 @@ impl TargetDevice {
     pub fn writes_of(&self, ports: &Ports) -> Settling {
         let units = self.units.lock();
         let ledgers = units.values().map(|unit| &unit.ledger);
-        ledgers.map(|ledger| ledger.settling(|entry| *entry.ports == *ports)).collect()
+        ledgers
+            .map(|ledger| ledger.settling(|entry| *entry.ports == *ports))
+            .collect()
     }
 }
 
@@ -93,7 +95,8 @@ impl Nexus {
     /// Catches up with added and removed units. Call it now and then, so that an idle initiator
     /// does not keep a removed volume in memory.
     pub fn refresh(&mut self) {
-        if self.device.generation.load(Ordering::Acquire) != self.generation && self.reopen_paths() {
+        if self.device.generation.load(Ordering::Acquire) != self.generation && self.reopen_paths()
+        {
             for path in self.paths.values() {
                 path.raise(Sense::REPORTED_LUNS_DATA_HAS_CHANGED);
             }
@@ -106,7 +109,9 @@ impl Nexus {
         let units = self.device.units.lock().clone();
         let mut paths = Paths::clone(&self.paths);
         paths.retain(|lun, path| {
-            let stays = units.get(lun).is_some_and(|unit| Arc::ptr_eq(unit, &path.unit));
+            let stays = units
+                .get(lun)
+                .is_some_and(|unit| Arc::ptr_eq(unit, &path.unit));
             if !stays {
                 close(path);
             }
@@ -139,7 +144,11 @@ impl Nexus {
     }
 
     pub fn abort_task_set(&self, lun: Lun) -> Option<Settling> {
-        Some(self.path(lun)?.unit.abort_tasks(|ports| *ports == *self.ports))
+        Some(
+            self.path(lun)?
+                .unit
+                .abort_tasks(|ports| *ports == *self.ports),
+        )
     }
 
     pub fn clear_task_set(&self, lun: Lun) -> Option<Settling> {
@@ -153,13 +162,17 @@ impl Nexus {
 
     pub fn reset_target(&self) -> Settling {
         let units = self.paths.values().map(|path| &path.unit);
-        units.map(|unit| unit.reset(Sense::POWER_ON_OR_RESET_OCCURRED)).collect()
+        units
+            .map(|unit| unit.reset(Sense::POWER_ON_OR_RESET_OCCURRED))
+            .collect()
     }
 
     /// Aborts this initiator's tasks on every unit, as at the end of its session.
     pub fn abort_all(&self) -> Settling {
         let units = self.paths.values().map(|path| &path.unit);
-        units.map(|unit| unit.abort_tasks(|ports| *ports == *self.ports)).collect()
+        units
+            .map(|unit| unit.abort_tasks(|ports| *ports == *self.ports))
+            .collect()
     }
 
     /// Ends the nexus in an orderly way.
@@ -173,7 +186,9 @@ impl Nexus {
 
 fn close(path: &Path) {
     path.abort_tasks();
-    path.unit.reservations.release_plain(|holder| *holder == *path.ports);
+    path.unit
+        .reservations
+        .release_plain(|holder| *holder == *path.ports);
 }
 
 impl Drop for Nexus {

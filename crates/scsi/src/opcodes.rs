@@ -31,7 +31,11 @@ pub struct Operation {
     pub decode: fn(&Cdb, Geometry) -> Decoded,
 }
 
-const fn plain(usage: &'static [u8], need: Need, decode: fn(&Cdb, Geometry) -> Decoded) -> Operation {
+const fn plain(
+    usage: &'static [u8],
+    need: Need,
+    decode: fn(&Cdb, Geometry) -> Decoded,
+) -> Operation {
     Operation {
         usage,
         service_action: None,
@@ -41,7 +45,11 @@ const fn plain(usage: &'static [u8], need: Need, decode: fn(&Cdb, Geometry) -> D
 }
 
 /// An operation with a service action, which stands in byte 1 of `usage`.
-const fn action(usage: &'static [u8], need: Need, decode: fn(&Cdb, Geometry) -> Decoded) -> Operation {
+const fn action(
+    usage: &'static [u8],
+    need: Need,
+    decode: fn(&Cdb, Geometry) -> Decoded,
+) -> Operation {
     Operation {
         service_action: Some(usage[1]),
         ..plain(usage, need, decode)
@@ -52,9 +60,15 @@ const X: u8 = 0xFF;
 
 /// Usage data of the commands that have flags, a logical block address and a count.
 macro_rules! blocks {
-    (6: $opcode:literal) => { &[$opcode, 0x1F, X, X, X, 0] };
-    (10: $opcode:literal, $flags:literal) => { &[$opcode, $flags, X, X, X, X, 0, X, X, 0] };
-    (12: $opcode:literal, $flags:literal) => { &[$opcode, $flags, X, X, X, X, X, X, X, X, 0, 0] };
+    (6: $opcode:literal) => {
+        &[$opcode, 0x1F, X, X, X, 0]
+    };
+    (10: $opcode:literal, $flags:literal) => {
+        &[$opcode, $flags, X, X, X, X, 0, X, X, 0]
+    };
+    (12: $opcode:literal, $flags:literal) => {
+        &[$opcode, $flags, X, X, X, X, X, X, X, X, 0, 0]
+    };
     (16: $opcode:literal, $flags:literal) => {
         &[$opcode, $flags, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0]
     };
@@ -62,14 +76,18 @@ macro_rules! blocks {
 
 macro_rules! persistent_reserve {
     (in $action:literal) => {
-        action(&[0x5E, $action, 0, 0, 0, 0, 0, X, X, 0], Need::Presence, |cdb, _| {
-            report(R::Reservations, be16(cdb, 7))
-        })
+        action(
+            &[0x5E, $action, 0, 0, 0, 0, 0, X, X, 0],
+            Need::Presence,
+            |cdb, _| report(R::Reservations, be16(cdb, 7)),
+        )
     };
     (out $action:literal, $type:literal) => {
-        action(&[0x5F, $action, $type, 0, 0, X, X, X, X, 0], Need::Presence, |cdb, _| {
-            parameters(P::PersistentReserveOut, be32(cdb, 5))
-        })
+        action(
+            &[0x5F, $action, $type, 0, 0, X, X, X, X, 0],
+            Need::Presence,
+            |cdb, _| parameters(P::PersistentReserveOut, be32(cdb, 5)),
+        )
     };
 }
 
@@ -149,7 +167,10 @@ pub fn find(cdb: &Cdb) -> Result<&'static Operation, Sense> {
     const NACA: u8 = 0x04;
     let mut unknown = Sense::INVALID_COMMAND_OPERATION_CODE;
     for operation in with_opcode(cdb[0]) {
-        if operation.service_action.is_none_or(|action| action == cdb[1] & 0x1F) {
+        if operation
+            .service_action
+            .is_none_or(|action| action == cdb[1] & 0x1F)
+        {
             valid_field(cdb[cdb_len(cdb[0]) - 1] & NACA == 0)?;
             return Ok(operation);
         }
@@ -165,7 +186,9 @@ const TIMEOUTS: [u8; 12] = [0, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 pub fn report_supported(cdb: &Cdb) -> Result<Vec<u8>, Sense> {
     const RCTD: u8 = 0x80;
     let timeouts = cdb[2] & RCTD != 0;
-    let has_actions = with_opcode(cdb[3]).next().map(|op| op.service_action.is_some());
+    let has_actions = with_opcode(cdb[3])
+        .next()
+        .map(|op| op.service_action.is_some());
     match cdb[2] & 7 {
         0 => return Ok(all_commands(timeouts)),
         1 => valid_field(has_actions != Some(true))?,
@@ -178,7 +201,12 @@ pub fn report_supported(cdb: &Cdb) -> Result<Vec<u8>, Sense> {
         return Ok(vec![0, NOT_SUPPORTED, 0, 0]);
     };
     const SUPPORTED: u8 = 3;
-    let mut data = vec![0, flag(timeouts, 0x80) | SUPPORTED, 0, operation.usage.len() as u8];
+    let mut data = vec![
+        0,
+        flag(timeouts, 0x80) | SUPPORTED,
+        0,
+        operation.usage.len() as u8,
+    ];
     data.extend(operation.usage);
     if timeouts {
         data.extend(TIMEOUTS);

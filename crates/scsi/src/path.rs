@@ -154,7 +154,11 @@ impl Access {
         Ok(ledger.enter(self.path.ports.clone(), self.tag, span))
     }
 
-    pub async fn write<T, F>(&self, span: Span, write: impl FnOnce(Client) -> F) -> Result<T, Failure>
+    pub async fn write<T, F>(
+        &self,
+        span: Span,
+        write: impl FnOnce(Client) -> F,
+    ) -> Result<T, Failure>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, IoError>> + Send + 'static,

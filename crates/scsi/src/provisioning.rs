@@ -24,7 +24,10 @@ fn unmap_spans(list: &[u8], geometry: Geometry) -> Result<Vec<Span>, Sense> {
     let spans = descriptors
         .map(|descriptor| geometry.span(be64(descriptor, 0), be32(descriptor, 8).into()))
         .collect::<Result<Vec<_>, _>>()?;
-    require(spans.iter().map(|span| span.len).sum::<u64>() <= MAX_UNMAP_BYTES, invalid)?;
+    require(
+        spans.iter().map(|span| span.len).sum::<u64>() <= MAX_UNMAP_BYTES,
+        invalid,
+    )?;
     Ok(spans)
 }
 
@@ -32,7 +35,9 @@ pub async fn unmap(access: &Access, geometry: Geometry, list: &[u8]) -> Result<(
     for span in unmap_spans(list, geometry)? {
         if span.len > 0 {
             access
-                .write(span, |client| async move { client.discard(span.offset, span.len, false).await })
+                .write(span, |client| async move {
+                    client.discard(span.offset, span.len, false).await
+                })
                 .await?;
         }
     }
@@ -41,18 +46,34 @@ pub async fn unmap(access: &Access, geometry: Geometry, list: &[u8]) -> Result<(
 
 /// An empty `block` stands for zeroes. Any other pattern is written out, even with `unmap`:
 /// a deallocated block could not read back as it.
-pub async fn write_same(access: &Access, span: Span, block: &[u8], unmap: bool) -> Result<(), Failure> {
+pub async fn write_same(
+    access: &Access,
+    span: Span,
+    block: &[u8],
+    unmap: bool,
+) -> Result<(), Failure> {
     if block.iter().all(|byte| *byte == 0) {
-        let how = if unmap { Zeroing::Deallocate } else { Zeroing::KeepAllocated };
+        let how = if unmap {
+            Zeroing::Deallocate
+        } else {
+            Zeroing::KeepAllocated
+        };
         return access
-            .write(span, |client| async move { client.write_zeroes(span.offset, span.len, how, false).await })
+            .write(span, |client| async move {
+                client.write_zeroes(span.offset, span.len, how, false).await
+            })
             .await;
     }
     for step in span.steps() {
         let payload = access.path.client.payload(step.offset, step.len as usize);
         let mut payload = payload.map_err(Failure::writing)?;
         while payload.push(block) > 0 {}
-        access.write(step, |client| async move { client.write(payload, false).await }).await?;
+        access
+            .write(
+                step,
+                |client| async move { client.write(payload, false).await },
+            )
+            .await?;
     }
     Ok(())
 }

@@ -147,6 +147,9 @@ impl Failure {
         }
     }
 
+    /// For a task that is given up without knowing what became of it.
+    pub const TIMED_OUT: Self = Self::CheckCondition(Sense::COMMAND_TIMEOUT_DURING_PROCESSING);
+
     pub(crate) fn writing(error: IoError) -> Self {
         Sense::of_io(&error, Sense::WRITE_ERROR).into()
     }

@@ -21,8 +21,6 @@ pub struct Task {
     stage: Stage,
 }
 
-// Boxing the large variant would cost every hit an allocation.
-#[expect(clippy::large_enum_variant)]
 enum Stage {
     Answered(Result<Bytes, Failure>),
     Ready(Work),
@@ -91,7 +89,12 @@ impl Task {
             Command::Report {
                 report: Report::Luns,
                 allocation,
-            } => return Ok(Self::answered(Ok(cut(nexus::report_luns(cdb, paths)?, *allocation)))),
+            } => {
+                return Ok(Self::answered(Ok(cut(
+                    nexus::report_luns(cdb, paths)?,
+                    *allocation,
+                ))));
+            }
             // Given too little data, a write takes its whole sectors and reports the overflow.
             Command::Write { span, .. } | Command::WriteAndVerify { span, .. } => {
                 if offered < data_out_len {
@@ -189,7 +192,7 @@ impl Task {
             return Err(Failure::TaskAborted);
         }
         outcome
-            .unwrap_or(Err(Sense::COMMAND_TIMEOUT_DURING_PROCESSING.into()))
+            .unwrap_or(Err(Failure::TIMED_OUT))
             .map_err(|failure| formatted(failure, &work.access.path))
     }
 }
@@ -208,7 +211,10 @@ impl Work {
         let path = &self.access.path;
         Ok(match self.command {
             Command::Read(span) => {
-                span.len == 0 || path.client.try_read(span.offset, span.len as usize, data_in)
+                span.len == 0
+                    || path
+                        .client
+                        .try_read(span.offset, span.len as usize, data_in)
             }
             Command::Write { span, fua } => {
                 let write = |payload| self.access.try_write(payload, span, fua).err();
@@ -230,7 +236,12 @@ impl Work {
             Command::Read(span) if span.len > 0 => return access.read(span).await,
             Command::Write { span, fua } => {
                 if let Some(payload) = self.payload.take() {
-                    access.write(span, |client| async move { client.write(payload, fua).await }).await?;
+                    access
+                        .write(
+                            span,
+                            |client| async move { client.write(payload, fua).await },
+                        )
+                        .await?;
                 }
             }
             Command::Flush => access.path.client.flush().await.map_err(Failure::writing)?,
@@ -287,7 +298,9 @@ fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure> {
     let info = path.unit.volume().info();
     Ok(match report {
         Report::Inquiry => inquiry::inquiry(cdb, &info, &path.ports)?,
-        Report::RequestSense => request_sense(cdb, path.next_attention(&info).unwrap_or(Sense::NONE)),
+        Report::RequestSense => {
+            request_sense(cdb, path.next_attention(&info).unwrap_or(Sense::NONE))
+        }
         Report::Luns => unreachable!("answered when it is checked"),
         Report::Capacity10 => block::capacity_10(&info),
         Report::Capacity16 => block::capacity_16(&info),

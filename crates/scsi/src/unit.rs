@@ -54,8 +54,10 @@ impl LogicalUnit {
     }
 
     pub(crate) fn set_control_modes(&self, descriptor_sense: bool, write_protect: bool) {
-        self.descriptor_sense.store(descriptor_sense, Ordering::Release);
-        self.software_write_protect.store(write_protect, Ordering::Release);
+        self.descriptor_sense
+            .store(descriptor_sense, Ordering::Release);
+        self.software_write_protect
+            .store(write_protect, Ordering::Release);
     }
 
     pub(crate) fn add_path(&self, path: &Arc<Path>) {

@@ -159,7 +159,9 @@ impl LogicalUnit {
         self.reservations.update(|state| state.persistent = new);
         self.tell(&effects.attentions);
         Ok(match request.action {
-            Action::Preempt { abort: true, .. } => self.abort_tasks(|ports| effects.preempted.contains(ports)),
+            Action::Preempt { abort: true, .. } => {
+                self.abort_tasks(|ports| effects.preempted.contains(ports))
+            }
             _ => Settling::default(),
         })
     }
@@ -184,7 +186,11 @@ impl LogicalUnit {
         });
         let registrants = old.persistent.registrations.into_iter().map(|r| r.ports);
         let losers = registrants.chain(old.plain);
-        self.tell(&losers.map(|ports| (ports, Sense::RESERVATIONS_PREEMPTED)).collect::<Vec<_>>());
+        self.tell(
+            &losers
+                .map(|ports| (ports, Sense::RESERVATIONS_PREEMPTED))
+                .collect::<Vec<_>>(),
+        );
         Ok(())
     }
 }

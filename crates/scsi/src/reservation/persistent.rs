@@ -39,7 +39,10 @@ impl ReservationKind {
     }
 
     fn lets_anyone_read(self) -> bool {
-        matches!(self, WriteExclusive | WriteExclusiveRegistrantsOnly | WriteExclusiveAllRegistrants)
+        matches!(
+            self,
+            WriteExclusive | WriteExclusiveRegistrantsOnly | WriteExclusiveAllRegistrants
+        )
     }
 
     fn admits_registrants(self) -> bool {
@@ -47,7 +50,10 @@ impl ReservationKind {
     }
 
     pub(super) fn is_held_by_all(self) -> bool {
-        matches!(self, WriteExclusiveAllRegistrants | ExclusiveAccessAllRegistrants)
+        matches!(
+            self,
+            WriteExclusiveAllRegistrants | ExclusiveAccessAllRegistrants
+        )
     }
 }
 
@@ -155,10 +161,12 @@ impl Persistent {
     }
 
     pub fn is_holder(&self, ports: &Ports) -> bool {
-        self.reservation.as_ref().is_some_and(|reservation| match &reservation.holder {
-            Some(holder) => holder == ports,
-            None => self.key_of(ports).is_some(),
-        })
+        self.reservation
+            .as_ref()
+            .is_some_and(|reservation| match &reservation.holder {
+                Some(holder) => holder == ports,
+                None => self.key_of(ports).is_some(),
+            })
     }
 
     /// The key that the reservation goes by, which is zero if all registrants hold it.
@@ -168,7 +176,9 @@ impl Persistent {
     }
 
     pub fn kind(&self) -> Option<ReservationKind> {
-        self.reservation.as_ref().map(|reservation| reservation.kind)
+        self.reservation
+            .as_ref()
+            .map(|reservation| reservation.kind)
     }
 
     /// Whether there is a reservation, and it lets this initiator do everything.
@@ -178,7 +188,8 @@ impl Persistent {
     }
 
     pub fn allows(&self, ports: &Ports, write: bool) -> bool {
-        self.kind().is_none_or(|kind| !write && kind.lets_anyone_read() || self.has_full_access(ports))
+        self.kind()
+            .is_none_or(|kind| !write && kind.lets_anyone_read() || self.has_full_access(ports))
     }
 
     /// Changes nothing if it fails.
@@ -206,13 +217,19 @@ impl Persistent {
                 self.aptpl = aptpl;
             }
             Action::Reserve(kind) => {
-                conflict_unless(self.kind().is_none_or(|held| held == kind && self.is_holder(ports)))?;
+                conflict_unless(
+                    self.kind()
+                        .is_none_or(|held| held == kind && self.is_holder(ports)),
+                )?;
                 self.reservation = Some(Reservation::new(kind, ports));
                 return Ok(effects);
             }
             Action::Release(kind) => {
                 if self.is_holder(ports) {
-                    require(self.kind() == kind, Sense::INVALID_RELEASE_OF_PERSISTENT_RESERVATION)?;
+                    require(
+                        self.kind() == kind,
+                        Sense::INVALID_RELEASE_OF_PERSISTENT_RESERVATION,
+                    )?;
                     self.release(ports, &mut effects);
                 }
                 return Ok(effects);
@@ -252,7 +269,11 @@ impl Persistent {
     }
 
     fn release(&mut self, ports: &Ports, effects: &mut Effects) {
-        if self.reservation.take().is_some_and(|released| released.kind.admits_registrants()) {
+        if self
+            .reservation
+            .take()
+            .is_some_and(|released| released.kind.admits_registrants())
+        {
             self.tell_others(ports, Sense::RESERVATIONS_RELEASED, effects);
         }
     }
@@ -274,7 +295,9 @@ impl Persistent {
         };
         let loses = |r: &mut Registration| r.ports != *ports && (key == 0 || r.key == key);
         for loser in self.registrations.extract_if(.., loses) {
-            effects.attentions.push((loser.ports.clone(), Sense::REGISTRATIONS_PREEMPTED));
+            effects
+                .attentions
+                .push((loser.ports.clone(), Sense::REGISTRATIONS_PREEMPTED));
             effects.preempted.push(loser.ports);
         }
         if let Some(kind) = new_kind {
@@ -288,6 +311,8 @@ impl Persistent {
 
     fn tell_others(&self, ports: &Ports, attention: Sense, effects: &mut Effects) {
         let others = self.registrations.iter().filter(|r| r.ports != *ports);
-        effects.attentions.extend(others.map(|r| (r.ports.clone(), attention)));
+        effects
+            .attentions
+            .extend(others.map(|r| (r.ports.clone(), attention)));
     }
 }

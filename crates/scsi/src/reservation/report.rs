@@ -50,7 +50,12 @@ impl LogicalUnit {
         ReservationStatus {
             reserved_by: state.plain.as_ref().map(|ports| ports.initiator.clone()),
             persistent_type: state.persistent.kind(),
-            registrations: state.persistent.registrations.iter().map(describe).collect(),
+            registrations: state
+                .persistent
+                .registrations
+                .iter()
+                .map(describe)
+                .collect(),
             aptpl: state.persistent.aptpl,
             unreadable: state.unreadable,
         }
@@ -67,7 +72,9 @@ pub fn report(cdb: &Cdb, unit: &LogicalUnit) -> Result<Vec<u8>, Failure> {
         READ_KEYS => registrations.flat_map(|r| r.key.to_be_bytes()).collect(),
         READ_RESERVATION => reservation(persistent).map_or(Vec::new(), Vec::from),
         REPORT_CAPABILITIES => return Ok(capabilities(can_persist, persistent.aptpl)),
-        _ => registrations.flat_map(|r| full_status(persistent, r)).collect(),
+        _ => registrations
+            .flat_map(|r| full_status(persistent, r))
+            .collect(),
     };
     let header = [persistent.generation, body.len() as u32].map(u32::to_be_bytes);
     Ok([header.concat(), body].concat())
@@ -103,7 +110,10 @@ fn full_status(persistent: &Persistent, registration: &Registration) -> Vec<u8> 
     let mut data = vec![0; 28];
     put64(&mut data, 0, registration.key);
     data[12] = flag(registration.all_target_ports, ALL_TG_PT);
-    if let Some(kind) = persistent.kind().filter(|_| persistent.is_holder(&registration.ports)) {
+    if let Some(kind) = persistent
+        .kind()
+        .filter(|_| persistent.is_holder(&registration.ports))
+    {
         data[12] |= R_HOLDER;
         data[13] = kind as u8;
     }

@@ -53,7 +53,9 @@ pub fn encode(state: &Persistent) -> Option<String> {
 pub fn decode(text: &str) -> Result<Persistent, String> {
     let Versioned { version } = serde_json::from_str(text).map_err(|e| e.to_string())?;
     if version != VERSION {
-        return Err(format!("they have version {version}, and this hotplate reads {VERSION}"));
+        return Err(format!(
+            "they have version {version}, and this hotplate reads {VERSION}"
+        ));
     }
     let stored: Stored = serde_json::from_str(text).map_err(|e| e.to_string())?;
     let mut state = Persistent {
@@ -99,7 +101,11 @@ mod tests {
 
     #[test]
     fn newer_and_inconsistent_texts_are_refused() {
-        assert!(decode(r#"{"version":2}"#).unwrap_err().contains("version 2"));
+        assert!(
+            decode(r#"{"version":2}"#)
+                .unwrap_err()
+                .contains("version 2")
+        );
         let orphan = VERSION_1.replace(r#""holder":true"#, r#""holder":false"#);
         assert!(decode(&orphan).unwrap_err().contains("no holder"));
     }

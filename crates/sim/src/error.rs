@@ -1,0 +1,40 @@
+//! Why a trace could not be read or replayed.
+
+use std::io;
+
+use crate::Format;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read {trace}: {cause}")]
+    Io { trace: String, cause: io::Error },
+    #[error("{trace}, line {line}: {problem} (read as {format}): {text}")]
+    BadLine {
+        trace: String,
+        line: u64,
+        format: Format,
+        problem: String,
+        text: String,
+    },
+    #[error(
+        "{trace} is not MSR Cambridge CSV, SPC, the ARC format, a fio iolog or blkparse text; \
+         line {line} is: {text}"
+    )]
+    UnknownFormat {
+        trace: String,
+        line: u64,
+        text: String,
+    },
+    #[error("{trace} holds no reads or writes")]
+    Empty { trace: String },
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Cache(#[from] hotplate_cache::Error),
+}
+
+impl From<hotplate_cache::IoError> for Error {
+    fn from(error: hotplate_cache::IoError) -> Self {
+        Self::Cache(error.into())
+    }
+}

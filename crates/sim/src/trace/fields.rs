@@ -1,0 +1,123 @@
+//! Cutting a line into fields, and reading numbers from them.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+pub(super) type Fields<'a> = SmallVec<[&'a [u8]; 12]>;
+
+/// What is wrong with a line.
+pub(super) type Problem = String;
+
+const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
+const SHOWN_CHARACTERS: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Separator {
+    /// As in CSV: fields may be empty or quoted.
+    Byte(u8),
+    /// Any run of white space and semicolons.
+    Space,
+}
+
+impl Separator {
+    pub const ALL: [Self; 5] = [
+        Self::Byte(b','),
+        Self::Byte(b';'),
+        Self::Byte(b'\t'),
+        Self::Byte(b'|'),
+        Self::Space,
+    ];
+
+    pub fn split(self, line: &[u8]) -> Fields<'_> {
+        let Self::Byte(separator) = self else {
+            let words = line.split(|byte| matches!(byte, b' ' | b'\t' | b';'));
+            return words.map(clean).filter(|word| !word.is_empty()).collect();
+        };
+        let mut quoted = false;
+        let is_end = |&byte: &u8| {
+            quoted ^= byte == b'"';
+            byte == separator && !quoted
+        };
+        let mut fields: Fields = line.split(is_end).map(clean).collect();
+        while fields.last().is_some_and(|field| field.is_empty()) {
+            fields.pop();
+        }
+        fields
+    }
+}
+
+fn clean(mut field: &[u8]) -> &[u8] {
+    loop {
+        field = match field {
+            [b'0'..=b'z', .., b'0'..=b'z'] => return field,
+            [b' ' | b'\t' | b'"' | b'\'', rest @ ..] | [rest @ .., b' ' | b'\t' | b'"' | b'\''] => {
+                rest
+            }
+            _ => {
+                let inner = field.strip_prefix(NO_BREAK_SPACE);
+                match inner.or_else(|| field.strip_suffix(NO_BREAK_SPACE)) {
+                    Some(inner) => inner,
+                    None => return field,
+                }
+            }
+        };
+    }
+}
+
+/// Text from a trace, made safe and short for a message.
+pub(super) fn shown(bytes: &[u8]) -> String {
+    let text = String::from_utf8_lossy(bytes);
+    let printable = |c: char| if c.is_control() { ' ' } else { c };
+    let start: String = text.chars().take(SHOWN_CHARACTERS).map(printable).collect();
+    let more = text.chars().nth(SHOWN_CHARACTERS).map_or("", |_| "...");
+    format!("`{start}{more}`")
+}
+
+pub(super) fn digits(field: &[u8]) -> Option<u64> {
+    if field.is_empty() {
+        return None;
+    }
+    field.iter().try_fold(0u64, |number, byte| {
+        let digit = byte.checked_sub(b'0').filter(|digit| *digit < 10)?;
+        number.checked_mul(10)?.checked_add(digit.into())
+    })
+}
+
+pub(super) fn whole(field: &[u8], what: &str) -> Result<u64, Problem> {
+    // Three zeroes after a point could be a separated thousand.
+    let without_fraction = || match field {
+        [number @ .., b'.' | b',', b'0'] | [number @ .., b'.' | b',', b'0', b'0'] => digits(number),
+        _ => None,
+    };
+    digits(field).or_else(without_fraction).ok_or_else(|| {
+        let found = shown(field);
+        format!("the {what} must be a whole number in plain digits, not {found}")
+    })
+}
+
+/// A count of 512-byte sectors, in bytes.
+pub(super) fn sectors(field: &[u8], what: &str) -> Result<u64, Problem> {
+    Ok(whole(field, what)?.saturating_mul(512))
+}
+
+/// With a decimal point or a decimal comma.
+pub(super) fn seconds(field: &[u8]) -> Result<Duration, Problem> {
+    let plain = || {
+        let mut parts = field.splitn(2, |byte| matches!(byte, b'.' | b','));
+        let (whole, fraction) = (parts.next()?, parts.next().unwrap_or(b"0"));
+        let scale = 10u64.pow(9usize.checked_sub(fraction.len())? as u32);
+        let nanos = digits(fraction)? * scale;
+        Some(Duration::new(digits(whole)?, nanos as u32))
+    };
+    let general = || {
+        let text = str::from_utf8(field).ok()?.replace(',', ".");
+        Duration::try_from_secs_f64(text.parse().ok()?).ok()
+    };
+    let time = plain().or_else(general);
+    time.ok_or_else(|| format!("the time must be a number of seconds, not {}", shown(field)))
+}
+
+pub(super) fn is_any_of(field: &[u8], words: &[&str]) -> bool {
+    (words.iter()).any(|word| field.eq_ignore_ascii_case(word.as_bytes()))
+}

@@ -14,7 +14,7 @@ mod text;
 pub use allow::{AllowList, BadAddress};
 pub use budget::{Allowance, Budget, Charge};
 pub use link::{Expect, Link, Transfer};
-pub use listener::{Accepted, Acceptor, Limits, Listener, Login, Spawn, is_disconnect};
+pub use listener::{Accepted, Acceptor, Limits, Listener, Login, Spawn, is_disconnect, tune};
 pub use receiver::Receiver;
 pub use replies::ReplyQueue;
 pub use text::printable;

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 use std::net::{self, IpAddr, SocketAddr};
+use std::os::fd::AsFd;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -275,9 +276,9 @@ where
     }
 }
 
-/// Sends replies at once, and notices a peer that vanished within about a minute.
-fn tune(stream: &net::TcpStream) -> io::Result<()> {
-    stream.set_nodelay(true)?;
+/// Makes a socket send at once, and notice a peer that vanished within about a minute.
+pub fn tune(stream: &impl AsFd) -> io::Result<()> {
+    sockopt::set_tcp_nodelay(stream, true)?;
     sockopt::set_socket_keepalive(stream, true)?;
     sockopt::set_tcp_keepidle(stream, Duration::from_secs(30))?;
     sockopt::set_tcp_keepintvl(stream, Duration::from_secs(10))?;

@@ -1,0 +1,206 @@
+//! The task behind a device: all that outlives a connection, and making the next one.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::connection::Connection;
+use super::identity::Identity;
+use super::job::Job;
+use super::journal::Journal;
+use super::session::{End, Session};
+use super::strays::Strays;
+use super::{NbdUrl, handshake};
+use crate::wire::NBD_FLAG_SEND_FLUSH;
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(10);
+const MAX_BACK_OFF: Duration = Duration::from_secs(1);
+
+/// What the device can see without asking the task.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub size: AtomicU64,
+    /// When the server was lost and the latest reason, until it is back.
+    pub outage: Mutex<Option<(Instant, String)>>,
+}
+
+pub(super) struct Driver {
+    pub url: NbdUrl,
+    pub identity: Identity,
+    pub journal: Journal,
+    pub strays: Strays,
+    /// Not yet sent, oldest first.
+    pub queue: VecDeque<Job>,
+    /// Waiting for the next flush.
+    pub flush_callers: Vec<Job>,
+    /// Waiting for the flush in flight.
+    pub covered_callers: Vec<Job>,
+    jobs: mpsc::Receiver<Job>,
+    shared: Arc<Shared>,
+    last_cookie: u64,
+    back_off: Duration,
+}
+
+impl Driver {
+    pub fn new(
+        url: NbdUrl,
+        identity: Identity,
+        jobs: mpsc::Receiver<Job>,
+        shared: Arc<Shared>,
+    ) -> Self {
+        Self {
+            url,
+            identity,
+            journal: Journal::default(),
+            strays: Strays::default(),
+            queue: VecDeque::new(),
+            flush_callers: Vec::new(),
+            covered_callers: Vec::new(),
+            jobs,
+            shared,
+            last_cookie: 0,
+            back_off: FIRST_BACK_OFF,
+        }
+    }
+
+    /// Returns once the device has been dropped.
+    pub async fn run(mut self, mut connection: Connection) {
+        loop {
+            let mut session = Session::new(&mut self, &mut connection);
+            let end = poll_fn(|cx| session.poll(cx)).await;
+            let (broken, hopeless) = (
+                matches!(end, End::Broken(_)),
+                matches!(end, End::ReplayRefused(_)),
+            );
+            let error = match end {
+                End::Unused => {
+                    return drop(timeout(self.url.timeout, connection.disconnect()).await);
+                }
+                End::Broken(error) => error,
+                End::Silent => no_answer(self.url.timeout),
+                End::ReplayRefused(error) => io::Error::new(
+                    error.kind(),
+                    format!("unflushed writes could not be repeated: {error}"),
+                ),
+            };
+            self.requeue(connection.recall());
+            self.strays.watch(connection, broken, self.url.timeout / 6);
+            self.failed(&error, hopeless);
+            match self.reconnect().await {
+                Some(next) => connection = next,
+                None => return,
+            }
+        }
+    }
+
+    /// Moves new jobs to the queue. Ready once the device has been dropped.
+    pub fn poll_jobs(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        while let Some(mut job) = ready!(self.jobs.poll_recv(cx)) {
+            job.operation.request.cookie = self.next_cookie();
+            self.queue.push_back(job);
+        }
+        Poll::Ready(())
+    }
+
+    pub fn next_cookie(&mut self) -> u64 {
+        self.last_cookie += 1;
+        self.last_cookie
+    }
+
+    /// A server that takes no flush has no write cache, or takes FUA, which every write then has.
+    pub fn keeps_journal(&self) -> bool {
+        self.identity.offer.has(NBD_FLAG_SEND_FLUSH)
+    }
+
+    pub fn recovered(&mut self) {
+        if self.shared.outage.lock().take().is_some() {
+            let repeated = self.journal.writes().count();
+            tracing::info!(
+                "{} is back; {repeated} unflushed writes were repeated",
+                self.url
+            );
+        }
+    }
+
+    /// A connection that is made but serves nothing does not end the back-off.
+    pub fn served(&mut self) {
+        self.back_off = FIRST_BACK_OFF;
+    }
+
+    fn requeue(&mut self, unanswered: Vec<Job>) {
+        self.queue.extend(unanswered);
+        self.queue.extend(self.covered_callers.drain(..));
+        self.queue.extend(self.flush_callers.drain(..));
+        self.queue
+            .make_contiguous()
+            .sort_by_key(|job| job.operation.order());
+    }
+
+    /// Notes why there is no connection. Callers wait for the next one unless that is hopeless.
+    fn failed(&mut self, error: &io::Error, hopeless: bool) {
+        let why = error.to_string();
+        let mut outage = self.shared.outage.lock();
+        let since = outage
+            .as_ref()
+            .map_or_else(Instant::now, |(since, _)| *since);
+        if outage.as_ref().is_none_or(|(_, before)| *before != why) {
+            tracing::warn!("{}: {why}; trying to reconnect", self.url);
+        }
+        *outage = Some((since, why));
+        if hopeless || since.elapsed() >= self.url.timeout {
+            self.queue.drain(..).for_each(|job| job.finish(Err(error)));
+        }
+        self.queue.retain(Job::is_awaited);
+    }
+
+    /// `None` if the device was dropped meanwhile.
+    async fn reconnect(&mut self) -> Option<Connection> {
+        loop {
+            sleep(self.back_off).await;
+            self.back_off = MAX_BACK_OFF.min(self.back_off * 2);
+            let unused = poll_fn(|cx| {
+                self.strays.poll_settled(cx);
+                Poll::Ready(self.poll_jobs(cx).is_ready())
+            });
+            if unused.await {
+                return None;
+            }
+            let limit = self.url.timeout;
+            match timeout(limit, self.connect()).await {
+                Ok(Ok(Ok(connection))) => return Some(connection),
+                Ok(Ok(Err(refusal))) => self.failed(&refusal, true),
+                Ok(Err(error)) => self.failed(&error, false),
+                Err(_) => self.failed(&no_answer(limit), false),
+            }
+        }
+    }
+
+    /// The inner error says why what was reached is not accepted.
+    async fn connect(&mut self) -> io::Result<io::Result<Connection>> {
+        if self.strays.is_full() {
+            return Err(io::Error::other(
+                "too many earlier connections have unanswered writes",
+            ));
+        }
+        let (link, offer) = handshake::connect(&self.url).await?;
+        let mut connection = Connection::new(link, offer.allocation_context);
+        let recognised = self.identity.recognise(offer, &mut connection).await?;
+        self.shared
+            .size
+            .store(self.identity.offer.size, Ordering::Relaxed);
+        Ok(recognised.map(|()| connection))
+    }
+}
+
+pub(super) fn no_answer(limit: Duration) -> io::Error {
+    let why = format!("the NBD server did not answer within {} s", limit.as_secs());
+    io::Error::new(ErrorKind::TimedOut, why)
+}

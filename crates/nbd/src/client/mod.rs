@@ -1,0 +1,329 @@
+//! An export of another server, as a device.
+//!
+//! This file fits requests to the server's limits. A task of its own, the driver, sends them.
+
+mod connection;
+mod driver;
+mod handshake;
+mod identity;
+mod job;
+mod journal;
+mod session;
+mod strays;
+mod url;
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use hotplate_device::{Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing};
+use hotplate_net::printable;
+use tokio::sync::{RwLock, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+
+use self::connection::Connection;
+use self::driver::{Driver, Shared, no_answer};
+use self::handshake::Offer;
+use self::identity::Identity;
+use self::job::{Caller, Job, Operation, copy_into};
+pub use self::url::NbdUrl;
+use crate::wire::*;
+
+/// Requests waiting or in flight.
+const MAX_JOBS: usize = 128;
+/// Pieces of one long request in flight.
+const MAX_PIECES: usize = 8;
+/// Small beside the journal.
+const MAX_WRITE_BYTES: u64 = 4 << 20;
+/// Short enough to end in time on a server that writes the zeroes out.
+const MAX_ZERO_BYTES: u64 = 64 << 20;
+const MAX_STATUS_BYTES: u64 = 1 << 30;
+
+/// Must be used from a tokio runtime; the one that connects it must keep running.
+pub struct NbdDevice {
+    url: NbdUrl,
+    offer: Offer,
+    shared: Arc<Shared>,
+    jobs: mpsc::Sender<Job>,
+    places: Arc<Semaphore>,
+    /// Held alone while part of an aligned unit is rewritten, and shared by other writes.
+    rewriting: RwLock<()>,
+}
+
+impl NbdDevice {
+    /// Tries once. From then on the device reconnects by itself.
+    pub async fn connect(url: &NbdUrl) -> io::Result<Self> {
+        let connecting = timeout(url.timeout, async {
+            let (link, offer) = handshake::connect(url).await?;
+            let mut connection = Connection::new(link, offer.allocation_context);
+            Ok((Identity::learn(offer, &mut connection).await?, connection))
+        });
+        let (identity, connection) = (connecting.await)
+            .unwrap_or_else(|_| Err(no_answer(url.timeout)))
+            .map_err(|e| io::Error::new(e.kind(), format!("cannot connect to {url}: {e}")))?;
+        let (offer, shared) = (identity.offer.clone(), Arc::new(Shared::default()));
+        shared.size.store(offer.size, Ordering::Relaxed);
+        let (jobs, receiver) = mpsc::channel(MAX_JOBS);
+        tokio::spawn(Driver::new(url.clone(), identity, receiver, shared.clone()).run(connection));
+        Ok(Self {
+            url: url.clone(),
+            offer,
+            shared,
+            jobs,
+            places: Arc::new(Semaphore::new(MAX_JOBS)),
+            rewriting: RwLock::new(()),
+        })
+    }
+
+    async fn submit(&self, mut operation: Operation) -> io::Result<Operation> {
+        if operation.is_write()
+            && !self.offer.has(NBD_FLAG_SEND_FLUSH)
+            && self.offer.has(NBD_FLAG_SEND_FUA)
+        {
+            operation.request.flags |= NBD_CMD_FLAG_FUA;
+        }
+        let answered = self.in_time(async {
+            let (answer, answered) = oneshot::channel();
+            let _place = self.places.clone().acquire_owned().await.ok()?;
+            let caller = Some(Caller { answer, _place });
+            self.jobs.send(Job { operation, caller }).await.ok()?;
+            answered.await.ok()
+        });
+        let stopped = || Err(io::Error::other("the NBD client has stopped"));
+        answered.await?.unwrap_or_else(stopped)
+    }
+
+    async fn in_time<T>(&self, work: impl Future<Output = T>) -> io::Result<T> {
+        timeout(self.url.timeout, work)
+            .await
+            .map_err(|_| match &*self.shared.outage.lock() {
+                Some((_, why)) => io::Error::new(
+                    ErrorKind::TimedOut,
+                    format!("the NBD server is away: {why}"),
+                ),
+                None => no_answer(self.url.timeout),
+            })
+    }
+
+    fn within(&self, offset: u64, len: u64) -> io::Result<Range<u64>> {
+        match offset.checked_add(len) {
+            Some(end) if end <= self.shared.size.load(Ordering::Relaxed) => Ok(offset..end),
+            _ => Err(io::Error::new(
+                ErrorKind::InvalidInput,
+                "the request reaches past the end of the export",
+            )),
+        }
+    }
+
+    fn widened(&self, range: &Range<u64>) -> Range<u64> {
+        let unit = self.offer.alignment;
+        range.start / unit * unit..range.end.next_multiple_of(unit)
+    }
+
+    async fn read_into(&self, range: Range<u64>, mut bufs: Vec<Buf>) -> io::Result<Vec<Buf>> {
+        let wide = self.widened(&range);
+        if range.is_empty() {
+            return Ok(bufs);
+        }
+        if wide == range && range.end - range.start <= self.offer.max_payload {
+            let read = Operation {
+                bufs,
+                ..Operation::new(NBD_CMD_READ, range)
+            };
+            return Ok(self.submit(read).await?.bufs);
+        }
+        let reads =
+            pieces(wide, self.offer.max_payload).map(|piece| self.submit(Operation::read(piece)));
+        let mut reads = stream::iter(reads).buffer_unordered(MAX_PIECES);
+        while let Some(read) = reads.try_next().await? {
+            let starts = read.range().step_by(Buf::MAX_LEN);
+            for (start, buf) in starts.zip(&read.bufs) {
+                let (from, to) = (
+                    range.start.max(start),
+                    range.end.min(start + buf.len() as u64),
+                );
+                if from < to {
+                    let wanted = &buf[(from - start) as usize..(to - start) as usize];
+                    copy_into(&mut bufs, (from - range.start) as usize, wanted);
+                }
+            }
+        }
+        Ok(bufs)
+    }
+
+    /// Puts `source` in any range.
+    async fn change(&self, range: Range<u64>, mut source: Source) -> io::Result<()> {
+        if self.offer.has(NBD_FLAG_READ_ONLY) {
+            return Err(io::Error::new(
+                ErrorKind::ReadOnlyFilesystem,
+                "the export is read-only",
+            ));
+        }
+        let unit = self.offer.alignment;
+        let head_end = range.start.next_multiple_of(unit).min(range.end);
+        let tail_start = (range.end / unit * unit).max(head_end);
+        self.rewrite(range.start..head_end, &mut source).await?;
+        let shared = self.in_time(self.rewriting.read()).await?;
+        self.change_aligned(head_end..tail_start, &mut source)
+            .await?;
+        drop(shared);
+        self.rewrite(tail_start..range.end, &mut source).await
+    }
+
+    async fn change_aligned(&self, range: Range<u64>, source: &mut Source) -> io::Result<()> {
+        let zeroing = match source {
+            Source::Zeroes(how) if self.offer.has(NBD_FLAG_SEND_WRITE_ZEROES) => Some(*how),
+            _ => None,
+        };
+        let longest = zeroing.map_or(self.offer.max_payload.min(MAX_WRITE_BYTES), |_| {
+            MAX_ZERO_BYTES
+        });
+        let writes = pieces(range, longest).map(|piece| match zeroing {
+            Some(how) => {
+                let mut zero = Operation::new(NBD_CMD_WRITE_ZEROES, piece);
+                if how == Zeroing::KeepAllocated {
+                    zero.request.flags = NBD_CMD_FLAG_NO_HOLE;
+                }
+                self.submit(zero)
+            }
+            None => self.submit(write(piece.clone(), source.take(&piece))),
+        });
+        let mut writes = stream::iter(writes).buffer_unordered(MAX_PIECES);
+        while writes.try_next().await?.is_some() {}
+        Ok(())
+    }
+
+    /// Changes part of one aligned unit.
+    async fn rewrite(&self, part: Range<u64>, source: &mut Source) -> io::Result<()> {
+        if part.is_empty() {
+            return Ok(());
+        }
+        let unit = self.widened(&part);
+        let _alone = self.in_time(self.rewriting.write()).await?;
+        let mut bufs = self.submit(Operation::read(unit.clone())).await?.bufs;
+        copy_into(
+            &mut bufs,
+            (part.start - unit.start) as usize,
+            &source.take(&part).concat(),
+        );
+        self.submit(write(unit, bufs.into_iter().map(Buf::freeze).collect()))
+            .await
+            .map(drop)
+    }
+}
+
+impl Device for NbdDevice {
+    fn info(&self) -> DeviceInfo {
+        let host = if self.offer.on_loopback {
+            "localhost".into()
+        } else {
+            self.url.host.to_lowercase()
+        };
+        DeviceInfo {
+            name: self.url.to_string(),
+            identity: format!(
+                "nbd:{host}:{}/{}",
+                self.url.port,
+                printable(&self.offer.name)
+            ),
+            change_stamp: None,
+            size: self.shared.size.load(Ordering::Relaxed),
+            read_only: self.offer.has(NBD_FLAG_READ_ONLY),
+            // Only a server that can trim is likely to zero without writing.
+            fast_zero: self.offer.has(NBD_FLAG_SEND_WRITE_ZEROES)
+                && self.offer.has(NBD_FLAG_SEND_TRIM),
+        }
+    }
+
+    fn read(&self, offset: u64, bufs: Vec<Buf>) -> IoFuture<'_, Vec<Buf>> {
+        let len = bufs.iter().map(|buf| buf.len() as u64).sum();
+        Box::pin(async move { self.read_into(self.within(offset, len)?, bufs).await })
+    }
+
+    fn write(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        let len = data.iter().map(|piece| piece.len() as u64).sum();
+        Box::pin(async move {
+            self.change(self.within(offset, len)?, Source::Data(data.into()))
+                .await
+        })
+    }
+
+    fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            self.change(self.within(offset, len)?, Source::Zeroes(how))
+                .await
+        })
+    }
+
+    fn flush(&self) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            if self.offer.has(NBD_FLAG_SEND_FLUSH) && !self.offer.has(NBD_FLAG_READ_ONLY) {
+                self.submit(Operation::new(NBD_CMD_FLUSH, 0..0)).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn extent(&self, offset: u64, len: u64) -> IoFuture<'_, Extent> {
+        Box::pin(async move {
+            let wide = self.widened(&self.within(offset, len.min(MAX_STATUS_BYTES))?);
+            let in_doubt = Extent { len, hole: false };
+            if self.offer.allocation_context.is_none() || len == 0 {
+                return Ok(in_doubt);
+            }
+            let before = offset - wide.start;
+            let mut status = Operation::new(NBD_CMD_BLOCK_STATUS, wide);
+            status.request.flags = NBD_CMD_FLAG_REQ_ONE;
+            Ok(match self.submit(status).await?.extent {
+                Some(found) if found.len > before => Extent {
+                    len: len.min(found.len - before),
+                    ..found
+                },
+                _ => in_doubt,
+            })
+        })
+    }
+}
+
+/// What a range is filled with, from its start on.
+enum Source {
+    Data(VecDeque<Bytes>),
+    Zeroes(Zeroing),
+}
+
+impl Source {
+    /// As many of the next bytes as fill `range`.
+    fn take(&mut self, range: &Range<u64>) -> Vec<Bytes> {
+        static ZEROES: [u8; Buf::MAX_LEN] = [0; Buf::MAX_LEN];
+        let mut left = (range.end - range.start) as usize;
+        let mut taken = Vec::new();
+        while left > 0 {
+            let piece = match self {
+                Self::Zeroes(_) => Bytes::from_static(&ZEROES[..left.min(ZEROES.len())]),
+                Self::Data(data) if data[0].len() > left => data[0].split_to(left),
+                Self::Data(data) => data.pop_front().unwrap_or_default(),
+            };
+            left -= piece.len();
+            taken.push(piece);
+        }
+        taken
+    }
+}
+
+fn write(range: Range<u64>, data: Vec<Bytes>) -> Operation {
+    Operation {
+        data: data.into(),
+        ..Operation::new(NBD_CMD_WRITE, range)
+    }
+}
+
+fn pieces(range: Range<u64>, longest: u64) -> impl Iterator<Item = Range<u64>> {
+    let end = range.end;
+    range
+        .step_by(longest as usize)
+        .map(move |start| start..end.min(start + longest))
+}

@@ -1,0 +1,77 @@
+//! Writes that were unanswered when their connection was given up, and that may yet land.
+//!
+//! NBD cannot cancel a request, and a close proves nothing: some servers close first and finish
+//! afterwards. So the old connection is kept until it answers them, and until then no later
+//! write to the same bytes is sent.
+
+use std::future::poll_fn;
+use std::ops::Range;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::task::{Id, JoinSet};
+use tokio::time::sleep;
+
+use super::connection::Connection;
+use super::job::{Operation, overlap};
+
+const MAX_OLD_CONNECTIONS: usize = 16;
+
+struct Stray {
+    range: Range<u64>,
+    order: u64,
+    watcher: Id,
+}
+
+#[derive(Default)]
+pub(super) struct Strays {
+    writes: Vec<Stray>,
+    watchers: JoinSet<()>,
+}
+
+impl Strays {
+    /// Writes that a broken connection can no longer answer get `grace` to land.
+    pub fn watch(&mut self, mut connection: Connection, broken: bool, grace: Duration) {
+        let writes = connection
+            .unanswered()
+            .filter(|operation| operation.is_write());
+        let writes: Vec<_> = writes.map(|write| (write.range(), write.order())).collect();
+        if writes.is_empty() {
+            return;
+        }
+        let watcher = self.watchers.spawn(async move {
+            while connection.unanswered().any(Operation::is_write) {
+                if broken || poll_fn(|cx| connection.poll_answer(cx)).await.is_err() {
+                    drop(connection);
+                    return sleep(grace).await;
+                }
+            }
+        });
+        let watcher = watcher.id();
+        self.writes
+            .extend(writes.into_iter().map(|(range, order)| Stray {
+                range,
+                order,
+                watcher,
+            }));
+    }
+
+    /// Whether a stray could undo this write. Its own earlier copy cannot.
+    pub fn endanger(&self, write: &Operation) -> bool {
+        let range = write.range();
+        (self.writes.iter())
+            .any(|stray| stray.order < write.order() && overlap(&stray.range, &range))
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.watchers.len() >= MAX_OLD_CONNECTIONS
+    }
+
+    /// Forgets the strays that have settled, and wakes the task when more do.
+    pub fn poll_settled(&mut self, cx: &mut Context<'_>) {
+        while let Poll::Ready(Some(ended)) = self.watchers.poll_join_next_with_id(cx) {
+            let watcher = ended.map_or_else(|error| error.id(), |(id, ())| id);
+            self.writes.retain(|stray| stray.watcher != watcher);
+        }
+    }
+}

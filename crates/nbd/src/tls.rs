@@ -1,0 +1,110 @@
+//! Certificates and keys, read from PEM files.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+/// A server that has this serves nothing without TLS.
+#[derive(Clone)]
+pub struct ServerTls {
+    pub(crate) acceptor: TlsAcceptor,
+    authenticates: bool,
+}
+
+impl ServerTls {
+    /// With `client_ca`, each client must show a certificate that it signed.
+    pub fn load(certificate: &Path, key: &Path, client_ca: Option<&Path>) -> io::Result<Self> {
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?;
+        let builder = match client_ca {
+            Some(path) => {
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(roots(path)?.into(), provider())
+                        .build();
+                builder.with_client_cert_verifier(verifier.map_err(|e| unusable(path, e))?)
+            }
+            None => builder.with_no_client_auth(),
+        };
+        let config = builder.with_single_cert(certificates(certificate)?, private_key(key)?);
+        Ok(Self {
+            acceptor: Arc::new(config.map_err(|e| mismatch(certificate, key, e))?).into(),
+            authenticates: client_ca.is_some(),
+        })
+    }
+
+    /// Whether only known clients get in.
+    pub fn authenticates_clients(&self) -> bool {
+        self.authenticates
+    }
+}
+
+/// Reads a folder that is laid out as libnbd and QEMU expect it.
+pub(crate) fn connector(folder: &Path) -> io::Result<TlsConnector> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?
+        .with_root_certificates(roots(&folder.join("ca-cert.pem"))?);
+    let (certificate, key) = (
+        folder.join("client-cert.pem"),
+        folder.join("client-key.pem"),
+    );
+    let config = if certificate.exists() || key.exists() {
+        let config = builder.with_client_auth_cert(certificates(&certificate)?, private_key(&key)?);
+        config.map_err(|e| mismatch(&certificate, &key, e))?
+    } else {
+        builder.with_no_client_auth()
+    };
+    Ok(Arc::new(config).into())
+}
+
+#[allow(
+    deprecated,
+    reason = "ring builds quickly; the price is no post-quantum key exchange"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    ring::default_provider().into()
+}
+
+fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
+    let pem = std::fs::read(path).map_err(|e| unusable(path, e))?;
+    match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(unusable(path, "it holds no certificate in PEM form")),
+    }
+}
+
+fn private_key(path: &Path) -> io::Result<PrivateKeyDer<'static>> {
+    let pem = std::fs::read(path).map_err(|e| unusable(path, e))?;
+    // The parser's own error may quote the file.
+    PrivateKeyDer::from_pem_slice(&pem)
+        .map_err(|_| unusable(path, "it holds no unencrypted private key in PEM form"))
+}
+
+fn roots(path: &Path) -> io::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(path)? {
+        roots.add(certificate).map_err(|e| unusable(path, e))?;
+    }
+    Ok(roots)
+}
+
+fn mismatch(certificate: &Path, key: &Path, why: impl Display) -> io::Error {
+    unusable(
+        certificate,
+        format!("it does not go with the key {}: {why}", key.display()),
+    )
+}
+
+fn unusable(path: &Path, why: impl Display) -> io::Error {
+    let message = format!("cannot use {} for TLS: {why}", path.display());
+    io::Error::new(io::ErrorKind::InvalidInput, message)
+}

@@ -1,0 +1,146 @@
+//! Our client against a server that crashes, hangs and lies.
+
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use tokio::sync::oneshot;
+
+use crate::scripted_server::{SIZE, ScriptedServer};
+use crate::support::{connect, random_bytes, try_connect};
+
+pub async fn eventually<T, F: Future<Output = io::Result<T>>>(mut attempt: impl FnMut() -> F) -> T {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Ok(value) => return value,
+            Err(error) => assert!(started.elapsed() < Duration::from_secs(120), "{error}"),
+        }
+    }
+}
+
+#[tokio::test]
+async fn crashes_at_random_moments_never_show() {
+    const REGION: usize = 4096;
+    let server = ScriptedServer::start().await;
+    let device = &connect(&server.url(120)).await;
+    server.state().crash_chance = 0.01;
+    let server = &server;
+    let task = |seed: u64| async move {
+        let (mut random, mut model) = (fastrand::Rng::with_seed(seed), vec![0; REGION]);
+        let base = seed as usize * REGION;
+        for _ in 0..100 {
+            let start = random.usize(..REGION / 2);
+            let part = &mut model[start..start + REGION / 2];
+            random.fill(part);
+            device
+                .write_slice((base + start) as u64, part)
+                .await
+                .unwrap();
+            assert!(device.read_vec(base as u64, REGION).await.unwrap() == model);
+            if random.u8(..16) == 0 {
+                device.flush().await.unwrap();
+                assert!(server.state().durable[base..base + REGION] == model);
+            }
+        }
+    };
+    join_all((0..4).map(task)).await;
+    assert!(server.state().connections > 3);
+}
+
+#[tokio::test]
+async fn a_write_that_lands_late_cannot_undo_a_newer_one() {
+    let server = ScriptedServer::start().await;
+    let url = server.url(1);
+    let device = eventually(|| try_connect(&url)).await;
+    let (release, hold) = oneshot::channel();
+    server.state().hold_write = Some(hold);
+    let old = device.write_slice(0, b"old").await;
+    assert_eq!(old.unwrap_err().kind(), ErrorKind::TimedOut);
+
+    eventually(|| device.write_slice(4096, b"elsewhere")).await;
+    assert!(device.write_slice(1, b"new").await.is_err());
+    release.send(()).unwrap();
+    eventually(|| device.write_slice(1, b"new")).await;
+    assert_eq!(server.state().current[..4], *b"onew");
+}
+
+#[tokio::test]
+async fn what_a_failed_flush_lost_is_written_again() {
+    let server = ScriptedServer::start().await;
+    let device = connect(&server.url(120)).await;
+    device.write_slice(0, b"kept").await.unwrap();
+    server.state().fail_flushes = true;
+    assert!(device.flush().await.is_err());
+    assert_eq!(device.read_vec(0, 4).await.unwrap(), b"kept");
+    server.state().fail_flushes = false;
+    eventually(|| device.flush()).await;
+    assert_eq!(server.state().durable[..4], *b"kept");
+}
+
+#[tokio::test]
+async fn nothing_succeeds_while_lost_writes_cannot_be_repeated() {
+    let server = ScriptedServer::start().await;
+    let device = connect(&server.url(120)).await;
+    server.state().fail_flushes = true;
+    device.write_slice(0, b"kept").await.unwrap();
+    server.state().fail_writes = true;
+    assert!(device.flush().await.is_err());
+    server.state().fail_flushes = false;
+    let error = device.read_vec(0, 4).await.unwrap_err();
+    assert!(
+        error.to_string().contains("could not be repeated"),
+        "{error}"
+    );
+    assert!(device.flush().await.is_err());
+    server.state().fail_writes = false;
+    assert_eq!(eventually(|| device.read_vec(0, 4)).await, b"kept");
+}
+
+#[tokio::test]
+async fn unflushed_writes_are_bounded() {
+    let server = ScriptedServer::start().await;
+    let device = connect(&server.url(120)).await;
+    let data = random_bytes(4, SIZE);
+    for _ in 0..80 {
+        device.write_slice(0, &data).await.unwrap();
+    }
+    assert!(server.state().most_unflushed_bytes <= 32 << 20);
+
+    server.state().fail_flushes = true;
+    let mut accepted = 0;
+    while device.write_slice(0, &data).await.is_ok() {
+        accepted += 1;
+        assert!(accepted <= 32);
+    }
+}
+
+#[tokio::test]
+async fn a_read_is_taken_in_any_order_but_only_whole() {
+    let server = ScriptedServer::start().await;
+    let device = connect(&server.url(120)).await;
+    let data = random_bytes(5, 300);
+    device.write_slice(0, &data).await.unwrap();
+    for (chunks, reconnects) in [
+        (vec![(150, 50), (100, 20), (120, 30)], 0),
+        (vec![(100, 99)], 1),
+        (vec![(100, 50), (100, 50)], 1),
+        (vec![(100, 101)], 1),
+        (vec![(99, 100)], 1),
+    ] {
+        let before = server.state().connections;
+        server.state().read_chunks = Some(chunks);
+        assert_eq!(device.read_vec(100, 100).await.unwrap(), data[100..200]);
+        assert_eq!(server.state().connections, before + reconnects);
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_never_greets_is_given_up() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("nbd://{}?timeout=1", silent.local_addr().unwrap());
+    assert_eq!(
+        try_connect(&url).await.err().unwrap().kind(),
+        ErrorKind::TimedOut
+    );
+}

@@ -6,7 +6,15 @@ use crate::{Capacity, PolicySettings, Prefetch};
 
 /// Streams followed at once.
 const SLOTS: usize = 32;
+/// A request this near to where a stream was expected continues it. Queues reorder requests.
+const NEAR_BYTES: u64 = 32 << 10;
+const NEAR_REQUESTS: u64 = 2;
 const ADAPTIVE_MAX_BYTES: u64 = 1 << 20;
+/// Prefetched blocks whose fate is awaited before the back-off changes.
+const VERDICT_BLOCKS: u64 = 256;
+const MAX_BACK_OFF: u32 = 8;
+/// Writes are followed in an address space of their own, above that of reads.
+const WRITES: u64 = 1 << 63;
 
 /// What to do about one request.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -19,14 +27,18 @@ pub struct Advice {
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
+    /// What it has transferred, without what it went back over.
     bytes: u64,
+    start: u64,
     /// The first block that has not been prefetched.
     ahead: u64,
+    /// It has moved since the search for a free slot last passed it.
+    alive: bool,
 }
 
 pub struct Streams {
-    /// Where each stream's next request would start, doubled, plus one for writes.
-    expected: [u64; SLOTS],
+    /// Where each stream's next request would start. Apart from the rest, to be searched quickly.
+    heads: [u64; SLOTS],
     streams: [Stream; SLOTS],
     hand: usize,
     prefetch: Prefetch,
@@ -34,6 +46,9 @@ pub struct Streams {
     block_shift: u32,
     volume_blocks: u64,
     max_window: u64,
+    /// Above zero, no window is longer than its stream, halved this many times. Long streams thus
+    /// go on prefetching, and their success undoes it.
+    back_off: u32,
     used: u64,
     wasted: u64,
 }
@@ -43,7 +58,7 @@ impl Streams {
     pub fn new(settings: &PolicySettings, capacity: Capacity) -> Self {
         let block_shift = capacity.block_size.ilog2();
         Self {
-            expected: [u64::MAX; SLOTS],
+            heads: [WRITES / 2 * 3; SLOTS],
             streams: [Stream::default(); SLOTS],
             hand: 0,
             prefetch: settings.prefetch,
@@ -51,6 +66,7 @@ impl Streams {
             block_shift,
             volume_blocks: capacity.volume_blocks,
             max_window: (Prefetch::MAX_BYTES >> block_shift).min(capacity.dram_blocks / 8),
+            back_off: 0,
             used: 0,
             wasted: 0,
         }
@@ -58,66 +74,96 @@ impl Streams {
 
     /// Reports every client read and write, hit or miss, in bytes.
     pub fn request(&mut self, offset: u64, length: u64, write: bool) -> Advice {
-        let key = |offset: u64| offset << 1 | u64::from(write);
-        let end = offset.saturating_add(length);
-        let found = self.expected.iter().position(|&next| next == key(offset));
-        let slot = found.unwrap_or_else(|| {
-            self.hand = (self.hand + 1) % SLOTS;
-            self.streams[self.hand] = Stream::default();
-            self.hand
-        });
-        self.expected[slot] = key(end);
+        let start = if write { offset | WRITES } else { offset };
+        let end = start.saturating_add(length);
+        let near = length.saturating_mul(NEAR_REQUESTS).max(NEAR_BYTES);
+        let Some(slot) = self
+            .heads
+            .iter()
+            .position(|head| head.abs_diff(start) <= near)
+        else {
+            let slot = self.free_slot();
+            self.heads[slot] = end;
+            self.streams[slot] = Stream {
+                bytes: length,
+                start,
+                ahead: 0,
+                alive: false,
+            };
+            return Advice::default();
+        };
+        let advanced = end > self.heads[slot];
+        self.heads[slot] = self.heads[slot].max(end);
         let stream = &mut self.streams[slot];
         let bypass = stream.bytes >= self.cutoff;
-        stream.bytes = stream.bytes.saturating_add(length);
-        if write || found.is_none() {
-            return Advice {
-                bypass,
-                prefetch: 0..0,
-            };
-        }
+        stream.bytes = stream
+            .bytes
+            .saturating_add(length)
+            .min(self.heads[slot] - stream.start);
+        stream.alive |= advanced;
+        let prefetch = if advanced && !write {
+            self.read_ahead(slot, length)
+        } else {
+            0..0
+        };
+        Advice { bypass, prefetch }
+    }
 
-        let bytes = match self.prefetch {
+    fn free_slot(&mut self) -> usize {
+        loop {
+            self.hand = (self.hand + 1) % SLOTS;
+            if !std::mem::take(&mut self.streams[self.hand].alive) {
+                return self.hand;
+            }
+        }
+    }
+
+    /// Tops the stream's window up once half of it has been consumed.
+    fn read_ahead(&mut self, slot: usize, length: u64) -> Range<u64> {
+        let stream = &mut self.streams[slot];
+        let mut bytes = match self.prefetch {
             Prefetch::Adaptive => stream.bytes.min(ADAPTIVE_MAX_BYTES),
             Prefetch::Fixed(size) => size.0,
             Prefetch::Multiple(times) => length.saturating_mul(times.into()),
-            Prefetch::Off => 0,
+            Prefetch::Off => return 0..0,
         };
-        let mut window = (bytes >> self.block_shift).min(self.max_window);
-        if self.wasted > self.used {
-            window /= 8;
+        if self.back_off > 0 {
+            bytes = bytes.min(stream.bytes >> self.back_off);
         }
-        let next = end.div_ceil(1 << self.block_shift);
-        let start = stream.ahead.max(next);
-        if start - next > window / 2 {
-            return Advice {
-                bypass,
-                prefetch: 0..0,
-            };
+        let window = (bytes >> self.block_shift).min(self.max_window);
+        let next = self.heads[slot].div_ceil(1 << self.block_shift);
+        let (start, end) = (
+            stream.ahead.max(next),
+            (next + window).min(self.volume_blocks),
+        );
+        if start >= end || start - next > window / 2 {
+            return 0..0;
         }
-        stream.ahead = (next + window).min(self.volume_blocks).max(start);
-        Advice {
-            bypass,
-            prefetch: start..stream.ahead,
-        }
+        stream.ahead = end;
+        start..end
     }
 
     /// Prefetched blocks were read by a client, for the first time.
     pub fn prefetch_used(&mut self, blocks: u64) {
         self.used += blocks;
-        self.forget();
+        self.judge();
     }
 
     /// Prefetched blocks left the cache unread.
     pub fn prefetch_wasted(&mut self, blocks: u64) {
         self.wasted += blocks;
-        self.forget();
+        self.judge();
     }
 
-    fn forget(&mut self) {
-        if self.used + self.wasted > 4096 {
-            self.used /= 2;
-            self.wasted /= 2;
+    fn judge(&mut self) {
+        if self.used + self.wasted < VERDICT_BLOCKS {
+            return;
         }
+        if self.wasted > self.used {
+            self.back_off = (self.back_off + 1).min(MAX_BACK_OFF);
+        } else if self.wasted * 2 < self.used {
+            self.back_off = self.back_off.saturating_sub(1);
+        }
+        (self.used, self.wasted) = (0, 0);
     }
 }

@@ -1,6 +1,13 @@
 //! The list of policies. A new one is a file here and a line in each `match`.
 
+mod cvsl;
+mod dram_split;
+mod fusion;
+mod hosd;
+mod hotplate;
 mod lru;
+mod recent;
+mod saved;
 
 use std::fmt;
 use std::str::FromStr;
@@ -38,8 +45,14 @@ impl PolicyName {
         }
     }
 
-    pub(crate) fn build(self, _settings: &PolicySettings, _capacity: Capacity) -> Box<dyn Policy> {
-        Box::new(lru::Lru)
+    pub(crate) fn build(self, settings: &PolicySettings, capacity: Capacity) -> Box<dyn Policy> {
+        match self {
+            Self::Hotplate => Box::new(hotplate::Hotplate::new(capacity)),
+            Self::Fusion => Box::new(fusion::Fusion::new(settings, capacity)),
+            Self::Hosd => Box::new(hosd::Hosd::new(settings, capacity)),
+            Self::Cvsl => Box::new(cvsl::Cvsl::new(settings, capacity)),
+            Self::Lru => Box::<lru::Lru>::default(),
+        }
     }
 
     pub(crate) fn destage_rule(self) -> Rule {

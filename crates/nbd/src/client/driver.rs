@@ -92,7 +92,7 @@ impl Driver {
                 ),
             };
             self.requeue(connection.recall());
-            self.strays.watch(connection, broken, self.url.timeout / 6);
+            self.strays.watch(connection, broken);
             self.failed(&error, hopeless);
             match self.reconnect().await {
                 Some(next) => connection = next,

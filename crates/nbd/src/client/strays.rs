@@ -16,6 +16,8 @@ use super::connection::Connection;
 use super::job::{Operation, overlap};
 
 const MAX_OLD_CONNECTIONS: usize = 16;
+/// How long writes get to land once their connection is broken and cannot answer them.
+const GRACE: Duration = Duration::from_secs(5);
 
 struct Stray {
     range: Range<u64>,
@@ -30,8 +32,7 @@ pub(super) struct Strays {
 }
 
 impl Strays {
-    /// Writes that a broken connection can no longer answer get `grace` to land.
-    pub fn watch(&mut self, mut connection: Connection, broken: bool, grace: Duration) {
+    pub fn watch(&mut self, mut connection: Connection, broken: bool) {
         let writes = connection
             .unanswered()
             .filter(|operation| operation.is_write());
@@ -43,7 +44,7 @@ impl Strays {
             while connection.unanswered().any(Operation::is_write) {
                 if broken || poll_fn(|cx| connection.poll_answer(cx)).await.is_err() {
                     drop(connection);
-                    return sleep(grace).await;
+                    return sleep(GRACE).await;
                 }
             }
         });

@@ -24,7 +24,8 @@ async fn crashes_at_random_moments_never_show() {
     const REGION: usize = 4096;
     let server = ScriptedServer::start().await;
     let device = &connect(&server.url(120)).await;
-    server.state().crash_chance = 0.01;
+    server.state().crash_chance = 0.05;
+    server.state().crashes_in_writes = 2;
     let server = &server;
     let task = |seed: u64| async move {
         let (mut random, mut model) = (fastrand::Rng::with_seed(seed), vec![0; REGION]);

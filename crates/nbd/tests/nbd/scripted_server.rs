@@ -21,6 +21,8 @@ pub struct State {
     pub connections: usize,
     /// The chance, for each request, of losing the cache and the connection.
     pub crash_chance: f64,
+    /// How many of those may still strike a write. Each makes the client wait for seconds.
+    pub crashes_in_writes: usize,
     pub fail_writes: bool,
     /// A failed flush loses the cache.
     pub fail_flushes: bool,
@@ -109,8 +111,7 @@ async fn serve(mut stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()
                 hold.await.unwrap();
             }
         }
-        if random.f64() < state.lock().crash_chance {
-            state.lock().lose_cache();
+        if state.lock().crashes(request, random.f64()) {
             return Ok(());
         }
         let answer = state.lock().answer(request, &data);
@@ -119,6 +120,16 @@ async fn serve(mut stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()
 }
 
 impl State {
+    fn crashes(&mut self, request: Request, draw: f64) -> bool {
+        let in_write = usize::from(request.command == NBD_CMD_WRITE);
+        let crashes = draw < self.crash_chance && in_write <= self.crashes_in_writes;
+        if crashes {
+            self.crashes_in_writes -= in_write;
+            self.lose_cache();
+        }
+        crashes
+    }
+
     fn lose_cache(&mut self) {
         self.current.copy_from_slice(&self.durable);
     }

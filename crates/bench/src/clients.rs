@@ -1,0 +1,91 @@
+//! The outside programs that make the load.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::process::{command, output};
+
+/// What a client did in one run.
+pub struct Load {
+    pub per_second: f64,
+    pub requests: f64,
+}
+
+/// Random reads over a whole LUN of 512-byte sectors.
+pub fn iscsi_perf(url: &str, request_bytes: u32, depth: u32, duration: Duration) -> Result<Load> {
+    let (sectors, seconds) = (request_bytes / 512, duration.as_secs());
+    let flags = format!("-r -b {sectors} -m {depth} -t {seconds}");
+    let started = Instant::now();
+    let said = output(command("iscsi-perf").args(flags.split(' ')).arg(url))?;
+    let per_second =
+        last_average(&said).with_context(|| format!("iscsi-perf gave no rate:\n{said}"))?;
+    Ok(Load {
+        per_second,
+        requests: per_second * started.elapsed().as_secs_f64(),
+    })
+}
+
+fn last_average(said: &str) -> Option<f64> {
+    let (_, rest) = said.rsplit_once("iops average ")?;
+    rest.split(' ').next()?.parse().ok()
+}
+
+/// Runs fio over NBD for `duration`. `job` is its flags, separated by spaces.
+pub fn fio(url: &str, job: &str, duration: Duration) -> Result<Load> {
+    let seconds = duration.as_secs();
+    run_fio(
+        url,
+        &format!("{job} --time_based --runtime={seconds} --norandommap"),
+    )
+}
+
+/// Touches each block of an NBD export once, in random order, so that no cache takes it for a
+/// stream and passes it by. `rw` is `randread` or `randwrite`.
+pub fn touch_all(url: &str, rw: &str) -> Result<()> {
+    run_fio(url, &format!("--rw={rw} --bs=16k --iodepth=32")).map(drop)
+}
+
+fn run_fio(url: &str, job: &str) -> Result<Load> {
+    let mut fio = command("fio");
+    fio.args(["--name=bench", "--ioengine=nbd", "--output-format=json"])
+        .arg(format!("--uri={url}"));
+    let said = output(fio.args(job.split_whitespace()))?;
+    fio_load(&said).with_context(|| format!("cannot use fio's report:\n{said}"))
+}
+
+fn fio_load(said: &str) -> Result<Load> {
+    // The NBD engine prints a line of its own first.
+    let report: Value = serde_json::from_str(&said[said.find('{').context("no JSON")?..])?;
+    let job = &report["jobs"][0];
+    ensure!(job["error"] == 0, "the job failed");
+    let both_ways =
+        |key| -> Option<f64> { Some(job["read"][key].as_f64()? + job["write"][key].as_f64()?) };
+    Ok(Load {
+        per_second: both_ways("iops").context("no rate")?,
+        requests: both_ways("total_ios").context("no count")?,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_average_of_iscsi_perf_counts() {
+        let said = "00:00:01 - lba 8, iops current 9 (0 MB/s), iops average 7 (0 MB/s), in_flight 32\r\
+                    iops average 31000 (121 MB/s)  \n\nfinished.\n";
+        assert_eq!(last_average(said), Some(31000.0));
+        assert_eq!(last_average("login failed"), None);
+    }
+
+    #[test]
+    fn reads_and_writes_of_fio_add_up_unless_it_failed() {
+        let said = r#"fio: connected to NBD server
+            {"jobs": [{"error": 0, "read": {"iops": 1.5, "total_ios": 3}, "write": {"iops": 2, "total_ios": 4}}]}"#;
+        let load = fio_load(said).unwrap();
+        assert_eq!((load.per_second, load.requests), (3.5, 7.0));
+        assert!(fio_load(&said.replace(r#""error": 0"#, r#""error": 5"#)).is_err());
+    }
+}

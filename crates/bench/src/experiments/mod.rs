@@ -1,0 +1,34 @@
+//! One file and one subcommand for each experiment.
+
+mod iscsi_reads;
+mod nbd_dram;
+mod write_back;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::Bench;
+
+/// The data set of the experiments that stay in DRAM, and a server with room for it.
+const IN_DRAM_BYTES: u64 = 128 << 20;
+const IN_DRAM_FLAGS: &str = "--flash flash --flash-size 512M --dram 256M";
+
+#[derive(Subcommand)]
+pub enum Experiment {
+    /// iSCSI 4 KiB random reads from DRAM, beside tgt on a file in the page cache
+    IscsiReads(iscsi_reads::Settings),
+    /// NBD 4 KiB random reads or writes in DRAM, beside nbdkit and qemu-nbd
+    NbdDram(nbd_dram::Settings),
+    /// Flushed 4 KiB random writes on a modelled array: write-back beside write-through
+    WriteBack(write_back::Settings),
+}
+
+impl Experiment {
+    pub fn run(&self, bench: &Bench) -> Result<()> {
+        match self {
+            Self::IscsiReads(settings) => iscsi_reads::run(bench, settings),
+            Self::NbdDram(settings) => nbd_dram::run(bench, settings),
+            Self::WriteBack(settings) => write_back::run(bench, settings),
+        }
+    }
+}

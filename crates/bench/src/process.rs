@@ -1,0 +1,99 @@
+//! Running other programs.
+
+use std::ffi::OsStr;
+use std::io::{Read, Seek};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, bail, ensure};
+
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A command that dies with the thread that starts it, however that ends.
+pub fn command(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new("setpriv");
+    command
+        .args(["--pdeathsig", "KILL"])
+        .arg(program)
+        .stdin(Stdio::null());
+    command
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {command:?}"))?;
+    let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    ensure!(output.status.success(), "{command:?} failed:\n{out}{err}");
+    Ok(out.into_owned())
+}
+
+/// Loopback addresses that were free a moment ago.
+pub fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
+    let mut addresses = [SocketAddr::from((Ipv4Addr::LOCALHOST, 0)); N];
+    let mut held = Vec::new();
+    for address in &mut addresses {
+        let socket = TcpListener::bind(*address)?;
+        *address = socket.local_addr()?;
+        held.push(socket);
+    }
+    Ok(addresses)
+}
+
+/// A running server. Dropping it kills it.
+pub struct Process(Child);
+
+impl Process {
+    /// Returns once the server listens on `address`.
+    pub fn start(command: &mut Command, address: SocketAddr) -> Result<Self> {
+        let mut log = tempfile::tempfile()?;
+        let child = command
+            .stdout(log.try_clone()?)
+            .stderr(log.try_clone()?)
+            .spawn();
+        let mut process = Self(child.with_context(|| format!("cannot run {command:?}"))?);
+        let started = Instant::now();
+        while TcpStream::connect(address).is_err() {
+            if process.0.try_wait()?.is_some() || started.elapsed() > START_TIMEOUT {
+                let mut said = String::new();
+                log.rewind()?;
+                log.read_to_string(&mut said)?;
+                bail!("{command:?} did not start:\n{said}");
+            }
+            thread::sleep(Duration::from_millis(10));
+        }
+        Ok(process)
+    }
+
+    /// User and system time so far, of all threads.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let ticks = cpu_ticks(&fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?);
+        let ticks = ticks.context("cannot read the server's CPU time")?;
+        Ok(Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second() as u32)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _already_ended = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Fields 14 and 15 of proc_pid_stat(5). Field 2 is a name in brackets, and may hold anything.
+fn cpu_ticks(stat: &str) -> Option<u64> {
+    let mut fields = stat.rsplit_once(") ")?.1.split(' ').skip(11);
+    Some(fields.next()?.parse::<u64>().ok()? + fields.next()?.parse::<u64>().ok()?)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn cpu_time_is_user_plus_system() {
+        let stat = "7 (a) b) S 1 7 7 0 -1 4194304 90 0 3 0 120 34 5 6 20 0";
+        assert_eq!(super::cpu_ticks(stat), Some(154));
+    }
+}

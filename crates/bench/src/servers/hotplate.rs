@@ -1,0 +1,64 @@
+//! The real server, started as a user would start it.
+
+use std::ffi::OsStr;
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::Bench;
+use crate::clients::touch_all;
+use crate::process::{Process, command, free_addresses, output};
+
+const MAX_WARMING_PASSES: usize = 8;
+
+pub struct Hotplate<'a> {
+    pub process: Process,
+    pub iscsi_url: String,
+    pub nbd_url: String,
+    bench: &'a Bench,
+    /// Its working and state folder.
+    folder: TempDir,
+}
+
+impl<'a> Hotplate<'a> {
+    /// `flags` are those of `serve`, separated by spaces. A relative path in them is in a new folder.
+    pub fn start(bench: &'a Bench, origin: impl AsRef<OsStr>, flags: &str) -> Result<Self> {
+        let (folder, [iscsi, nbd]) = (bench.scratch()?, free_addresses()?);
+        let mut serve = command(bench.hotplate.canonicalize()?);
+        serve
+            .current_dir(&folder)
+            .args(["serve", "--origin"])
+            .arg(origin);
+        serve.args(format!("--iscsi {iscsi} --nbd {nbd} {flags}").split_whitespace());
+        Ok(Self {
+            process: Process::start(&mut serve, nbd)?,
+            iscsi_url: format!("iscsi://{iscsi}/iqn.2026-12.io.hotplate:disk0/0"),
+            nbd_url: format!("nbd://{nbd}"),
+            bench,
+            folder,
+        })
+    }
+
+    /// A number from the volume's part of `hotplate status --json`.
+    pub fn counter(&self, name: &str) -> Result<u64> {
+        let mut status = command(self.bench.hotplate.canonicalize()?);
+        let status: Value = serde_json::from_str(&output(
+            status.current_dir(&self.folder).args(["status", "--json"]),
+        )?)?;
+        status["volumes"][0][name]
+            .as_u64()
+            .with_context(|| format!("the status has no {name}"))
+    }
+
+    /// Reads the volume until all of it is cached.
+    pub fn warm(&self) -> Result<()> {
+        for _ in 0..MAX_WARMING_PASSES {
+            touch_all(&self.nbd_url, "randread")?;
+            if self.counter("cached_bytes")? >= self.counter("size_bytes")? {
+                return Ok(());
+            }
+        }
+        bail!("the volume is still not all cached after {MAX_WARMING_PASSES} passes")
+    }
+}

@@ -1,0 +1,183 @@
+//! `hotplate drain`.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::Common;
+use super::offline::{FlashArgs, Offline, open_flash};
+use super::progress::{follow, with_progress};
+use crate::admin::Client;
+use crate::config::{DeviceSpec, VolumeConfig, value_of, volume_name};
+use crate::created::Created;
+use crate::devices::{Devices, Use};
+use crate::output::say;
+use crate::state::{Record, StateDir};
+use crate::storage::Storage;
+
+/// Write dirty data to the origin
+///
+/// A running server drains and goes on serving. With none running, this works on the flash
+/// directly, and takes the volumes out of the cache: their origins are then free for any use.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  hotplate drain
+  hotplate drain db
+  hotplate drain --flash /dev/nvme0n1 --origin /dev/sdb")]
+pub struct Drain {
+    /// [default: every volume]
+    #[arg(value_parser = volume_name)]
+    volume: Option<String>,
+    #[command(flatten)]
+    flash: FlashArgs,
+    /// Where the volume's origin is now [default: where it last was]
+    #[arg(long, value_name = "DEVICE", value_parser = value_of::<VolumeConfig>("origin"))]
+    origin: Option<String>,
+}
+
+impl Drain {
+    pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
+        let offline = self.flash.resolve(&common)?;
+        match Client::find(&offline.state_dir).await? {
+            Some(client) => self.through_server(&client).await,
+            None => self.offline(&offline, &devices).await,
+        }
+    }
+
+    async fn through_server(&self, client: &Client) -> Result<()> {
+        let status = client.status().await?;
+        let serving = status.server.flash.as_deref().unwrap_or("none");
+        ensure!(
+            self.flash
+                .flash
+                .as_ref()
+                .is_none_or(|flash| flash == serving),
+            "the server in this state folder has the flash {serving}; stop it to drain another"
+        );
+        let path = match &self.volume {
+            Some(name) => format!("/v1/volumes/{name}/drain"),
+            None => "/v1/drain".to_owned(),
+        };
+        with_progress(client, self.volume.as_deref(), client.post(&path)).await?;
+        say(
+            "Drained. The server goes on serving; to use an origin without it, remove the \
+             volume, or stop the server and drain again.",
+        );
+        Ok(())
+    }
+
+    async fn offline(&self, offline: &Offline, devices: &Devices) -> Result<()> {
+        let mut created = Created::default();
+        let state = offline.lock_state(&mut created)?;
+        let given = offline.cache.flash.as_ref().map(ToString::to_string);
+        let is_meant = |r: &Record| {
+            let has_origin = Some(&r.origin) == self.origin.as_ref();
+            self.wants(&r.volume)
+                && (given.is_none() || has_origin || r.flash_device() == given.as_deref())
+        };
+        let ledger = &state.get().origins;
+        let mut is_known = ledger.records().any(is_meant);
+        let mut results = Vec::new();
+        for flash in offline.flashes(ledger)? {
+            let name = flash.to_string();
+            let needs_it =
+                |r: &Record| is_meant(r) && r.may_be_dirty && r.flash_device() == Some(&name);
+            match self.drain_flash(offline, devices, &state, &flash).await {
+                Ok(found) => is_known |= found,
+                Err(error) if offline.flash_is_given || ledger.records().any(needs_it) => {
+                    results.push(Err(error))
+                }
+                // It holds clean copies at most, which the ledger will call stale.
+                Err(_) => {}
+            }
+        }
+        crate::all_succeeded(results)?;
+        match &self.volume {
+            _ if is_known => {}
+            Some(name) => {
+                bail!("there is no volume {name}; `hotplate check` lists those on the flash")
+            }
+            None if given.is_some() => {
+                say("The flash has no volumes, so there is nothing to drain.");
+                return Ok(());
+            }
+            None => bail!(
+                "no server is running, and the state folder {} knows of no cache; give the right \
+                 --state-dir, or --flash",
+                offline.state_dir.display()
+            ),
+        }
+        let ledger = &state.get().origins;
+        (ledger.records().filter(|r| is_meant(r))).try_for_each(|record| record.check(None))?;
+        state
+            .update(|state| state.origins.release(is_meant))
+            .await?;
+        created.keep();
+        say("Drained. The origin is complete, and can be used without the cache.");
+        Ok(())
+    }
+
+    /// Returns whether the flash had a volume that was asked for.
+    async fn drain_flash(
+        &self,
+        offline: &Offline,
+        devices: &Devices,
+        state: &Arc<StateDir>,
+        spec: &DeviceSpec,
+    ) -> Result<bool> {
+        let flash = open_flash(devices, spec, Use::Write).await?;
+        if crate::storage::identify(&flash).await?.is_none() {
+            return Ok(false);
+        }
+        let storage = offline.open_storage(devices, state, flash).await?;
+        let drained = self.drain_storage(offline, devices, &storage).await;
+        let stopped = storage.stop(&[]).await;
+        drained.and_then(|found| stopped.map(|()| found))
+    }
+
+    async fn drain_storage(
+        &self,
+        offline: &Offline,
+        devices: &Devices,
+        storage: &Storage,
+    ) -> Result<bool> {
+        let mut volumes = storage.absent();
+        // What the ledger expects here and the flash does not have has been drained before.
+        let is_gone = |r: &Record| {
+            let mut stored = volumes.iter().map(|volume| &volume.origin_identity);
+            r.cache_id() == storage.cache_id() && !stored.any(|id| *id == r.origin_identity)
+        };
+        storage
+            .state
+            .update(|state| state.origins.release(is_gone))
+            .await?;
+
+        volumes.retain(|volume| self.wants(&volume.name));
+        ensure!(
+            self.origin.is_none() || volumes.len() <= 1,
+            "the flash has several volumes; name the one whose origin --origin is"
+        );
+        let drain_each = async {
+            let mut results = Vec::new();
+            for volume in &volumes {
+                let configured = offline.volumes.iter().find(|v| v["name"] == volume.name);
+                let origin = self.origin.as_ref().or(configured.map(|v| &v["origin"]));
+                let origin = origin.map(|origin| origin.parse()).transpose()?;
+                let removed = storage
+                    .remove_absent(devices, volume, origin.as_ref())
+                    .await;
+                results
+                    .push(removed.with_context(|| format!("cannot drain volume {}", volume.name)));
+            }
+            crate::all_succeeded(results)
+        };
+        let status = async || Some(storage.cache.status());
+        follow(status, self.volume.as_deref(), drain_each).await?;
+        Ok(!volumes.is_empty())
+    }
+
+    fn wants(&self, volume: &str) -> bool {
+        self.volume.as_ref().is_none_or(|wanted| wanted == volume)
+    }
+}

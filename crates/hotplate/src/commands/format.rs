@@ -1,0 +1,133 @@
+//! `hotplate format`.
+
+use anyhow::{Result, bail, ensure};
+use hotplate_cache::Cache;
+
+use super::Common;
+use crate::WrongUsage;
+use crate::admin::Client;
+use crate::config::{CacheConfig, DeviceSpec, Flags, Section, Source, Tables};
+use crate::created::Created;
+use crate::devices::{Devices, Opened, Use};
+use crate::output::{bytes, say};
+use crate::state::{Id, Record, State, StateDir};
+use crate::storage::cache_options;
+
+/// Make a device an empty cache
+///
+/// Blank flash needs no formatting. Without --force, flash with dirty data or with anything that
+/// is not hotplate's is refused.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  hotplate format --flash /dev/nvme0n1 --force
+  hotplate format --flash cache.img --flash-size 10G --block-size 16K")]
+pub struct Format {
+    #[command(flatten)]
+    cache: Flags<CacheConfig>,
+    /// Destroy whatever the device holds
+    #[arg(long)]
+    force: bool,
+}
+
+impl Format {
+    pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
+        let source = Source {
+            cache: self.cache.0.clone(),
+            ..common.source()
+        };
+        let (tables, state_dir) = source.read()?;
+        let config = CacheConfig::parse(&tables.cache)?;
+        let Some(spec) = &config.flash else {
+            bail!(WrongUsage("say what to format, with --flash DEVICE".into()));
+        };
+        // Flash behind a network has no lock that would tell.
+        let server = Client::find(&state_dir).await?;
+        if let Some(server) = &server {
+            ensure!(
+                server.status().await?.server.flash != Some(spec.to_string()),
+                "{spec} is in use by another hotplate, the running server; stop that first"
+            );
+        }
+        let can_lock = server.is_none() && state_dir.is_dir();
+        let locked = can_lock.then(|| StateDir::lock(&state_dir)).transpose()?;
+        let state = State::read(&state_dir)?;
+
+        let mut created = Created::default();
+        let flash = devices
+            .open_flash(spec, config.flash_size, Use::Write, &mut created)
+            .await?;
+        refuse_origin(&flash, &tables, &state)?;
+        let (old_cache, was_clean) = self.examine(&flash).await?;
+        Cache::format(devices.runtime(), &cache_options(&config, Some(&flash))).await?;
+        created.keep();
+        say(format_args!(
+            "Formatted {spec}: {} of flash.",
+            bytes(flash.device.info().size)
+        ));
+
+        let was_on_it = |r: &Record| old_cache.is_some() && r.cache_id() == old_cache;
+        if let (Some(locked), true) = (locked, was_clean) {
+            return locked
+                .update(|state| state.origins.release(was_on_it))
+                .await;
+        }
+        for record in state
+            .origins
+            .records()
+            .filter(|r| was_on_it(r) && r.may_be_dirty)
+        {
+            let name = &record.volume;
+            say(format_args!(
+                "Volume {name} may lack writes, and is refused until `hotplate abandon {name}`."
+            ));
+        }
+        Ok(())
+    }
+
+    /// The cache that is about to go, and whether it is known to have no dirty data.
+    async fn examine(&self, flash: &Opened) -> Result<(Option<Id>, bool)> {
+        let summary = match Cache::inspect(flash.device.clone()).await {
+            Ok(Some(summary)) => summary,
+            Ok(None) => return Ok((None, true)),
+            Err(_) if self.force => return Ok((None, false)),
+            Err(error) => bail!(error),
+        };
+        let dirty = summary.volumes.iter().find(|volume| volume.dirty_bytes > 0);
+        if let (Some(volume), false) = (dirty, self.force) {
+            let (spec, name, dirty) = (&flash.spec, &volume.name, bytes(volume.dirty_bytes));
+            bail!(
+                "flash {spec} holds {dirty} of dirty data of volume {name}; run `hotplate drain \
+                 --flash {spec}` first, or destroy the data with --force"
+            );
+        }
+        Ok((Some(Id(summary.cache_id)), dirty.is_none()))
+    }
+}
+
+/// Not even `--force` is meant for a device that is known to be an origin.
+fn refuse_origin(flash: &Opened, tables: &Tables, state: &State) -> Result<()> {
+    let is_flash = |origin: &str| match origin.parse() {
+        Ok(DeviceSpec::Path(path)) => flash.is_at(&path),
+        other => other.is_ok_and(|origin| origin == flash.spec),
+    };
+    let configured = tables
+        .volumes
+        .iter()
+        .find(|volume| is_flash(&volume["origin"]));
+    let cached = state
+        .origins
+        .find(&flash.identity)
+        .filter(|record| record.flash.is_some());
+    match configured
+        .map(|v| &v["name"])
+        .or(cached.map(|record| &record.volume))
+    {
+        None => Ok(()),
+        Some(name) => bail!(
+            "{} is the origin of volume {name}, not a flash; if it is to be destroyed, drain \
+             that volume and take it out of the configuration first",
+            flash.spec
+        ),
+    }
+}

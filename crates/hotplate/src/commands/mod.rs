@@ -1,0 +1,97 @@
+//! The commands, one in each file.
+
+mod abandon;
+mod check;
+mod drain;
+mod format;
+mod offline;
+mod progress;
+mod reload;
+mod serve;
+mod status;
+mod top;
+mod volume;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use hotplate_device::Workers;
+
+use crate::admin::Client;
+use crate::config::Source;
+use crate::devices::Devices;
+
+pub const COMMON: &str = "For every command";
+
+#[derive(clap::Args)]
+pub struct Common {
+    /// Folder of the admin socket and local state [default: ./hotplate-data]
+    #[arg(long, global = true, value_name = "DIR", help_heading = COMMON)]
+    #[arg(env = "HOTPLATE_STATE_DIR", hide_env_values = true)]
+    state_dir: Option<PathBuf>,
+    /// The configuration file
+    #[arg(long, global = true, value_name = "FILE", help_heading = COMMON)]
+    config: Option<PathBuf>,
+}
+
+impl Common {
+    fn source(&self) -> Source {
+        Source {
+            file: self.config.clone(),
+            state_dir: self.state_dir.clone(),
+            ..Source::default()
+        }
+    }
+
+    /// The running server.
+    async fn client(&self) -> Result<Client> {
+        let state_dir = match &self.state_dir {
+            Some(given) => given.clone(),
+            None => self.source().read()?.1,
+        };
+        Client::require(&state_dir).await
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    Serve(serve::Serve),
+    Status(status::ShowStatus),
+    Top(top::Top),
+    #[command(subcommand)]
+    Volume(volume::VolumeCommand),
+    Reload(reload::Reload),
+    Drain(drain::Drain),
+    Check(check::Check),
+    Format(format::Format),
+    Abandon(abandon::Abandon),
+}
+
+impl Command {
+    pub fn run(self, common: Common) -> Result<()> {
+        match self {
+            Self::Serve(serve) => serve.run(&common),
+            Self::Status(status) => without_devices(status.run(common)),
+            Self::Top(top) => without_devices(top.run(common)),
+            Self::Volume(volume) => without_devices(volume.run(common)),
+            Self::Reload(reload) => without_devices(reload.run(common)),
+            Self::Drain(drain) => with_devices(|devices| drain.run(common, devices)),
+            Self::Check(check) => with_devices(|devices| check.run(common, devices)),
+            Self::Format(format) => with_devices(|devices| format.run(common, devices)),
+            Self::Abandon(abandon) => with_devices(|devices| abandon.run(common, devices)),
+        }
+    }
+}
+
+fn without_devices(command: impl Future<Output = Result<()>>) -> Result<()> {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_all().build()?.block_on(command)
+}
+
+fn with_devices<F>(command: impl FnOnce(Devices) -> F) -> Result<()>
+where
+    F: Future<Output = Result<()>>,
+{
+    let workers = Workers::start(None)?;
+    workers.block_on(command(Devices::new(workers.runtime())))
+}

@@ -1,0 +1,87 @@
+//! What the commands share that work on flash while no server does.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::Common;
+use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source, value_of};
+use crate::created::Created;
+use crate::devices::{Devices, Opened, Use};
+use crate::state::{Ledger, StateDir};
+use crate::storage::Storage;
+
+#[derive(clap::Args)]
+pub struct FlashArgs {
+    /// The flash [default: the configuration's, or else what the state folder remembers]
+    #[arg(long, value_name = "DEVICE", value_parser = value_of::<CacheConfig>("flash"))]
+    pub flash: Option<String>,
+    /// Memory for cached data [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = value_of::<CacheConfig>("dram"))]
+    dram: Option<String>,
+}
+
+pub struct Offline {
+    pub state_dir: PathBuf,
+    /// Whether the user said which flash, if any, is meant.
+    pub flash_is_given: bool,
+    pub cache: CacheConfig,
+    /// The configuration's.
+    pub volumes: Vec<Settings>,
+}
+
+impl FlashArgs {
+    pub fn resolve(&self, common: &Common) -> Result<Offline> {
+        let flags = [("flash", &self.flash), ("dram", &self.dram)].into_iter();
+        let given = flags.filter_map(|(key, value)| Some((key.to_owned(), value.clone()?)));
+        let source = Source {
+            cache: given.collect(),
+            ..common.source()
+        };
+        let (tables, state_dir) = source.read()?;
+        Ok(Offline {
+            state_dir,
+            flash_is_given: tables.cache.contains_key("flash"),
+            cache: CacheConfig {
+                block_size: None,
+                ..CacheConfig::parse(&tables.cache)?
+            },
+            volumes: tables.volumes,
+        })
+    }
+}
+
+impl Offline {
+    /// The flash that was given, or else each that an origin was last served with.
+    pub fn flashes(&self, ledger: &Ledger) -> Result<Vec<DeviceSpec>> {
+        if self.flash_is_given {
+            return Ok(Vec::from_iter(self.cache.flash.clone()));
+        }
+        let names: BTreeSet<&str> = ledger.records().filter_map(|r| r.flash_device()).collect();
+        names.into_iter().map(str::parse).collect()
+    }
+
+    pub fn lock_state(&self, created: &mut Created) -> Result<Arc<StateDir>> {
+        created.folder(&self.state_dir)?;
+        StateDir::lock(&self.state_dir).map(Arc::new)
+    }
+
+    /// Opens formatted flash with all its volumes absent.
+    pub async fn open_storage(
+        &self,
+        devices: &Devices,
+        state: &Arc<StateDir>,
+        flash: Arc<Opened>,
+    ) -> Result<Storage> {
+        let opened = Storage::open(devices, state.clone(), &self.cache, Some(flash), &[]);
+        Ok(opened.await?.0)
+    }
+}
+
+pub async fn open_flash(devices: &Devices, spec: &DeviceSpec, access: Use) -> Result<Arc<Opened>> {
+    devices
+        .open_flash(spec, None, access, &mut Created::default())
+        .await
+}

@@ -1,0 +1,140 @@
+//! `hotplate serve`.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use hotplate_device::Workers;
+use hotplate_net::{CancellationToken, Spawn};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::Common;
+use crate::admin;
+use crate::config::{CacheConfig, Config, Flags, ServerConfig, Source, VolumeConfig};
+use crate::devices::Devices;
+use crate::output::{bytes, say};
+use crate::server::{Ports, Server};
+
+/// Serve cached disks over iSCSI and NBD
+///
+/// The flags make one volume, disk0. With no --origin it is a 1 GiB file in the state folder,
+/// cached on a 256 MiB file. SIGTERM stops cleanly and keeps the cache warm; SIGHUP reloads.
+#[derive(clap::Args)]
+#[command(after_help = "\
+A DEVICE is a file, a block device, nbd://host:port[/export], or sim:MODEL:SIZE, a modelled device
+in memory (memory, ssd, hdd, or hddN for N spindles). Sizes are binary: 64M, 64MiB, 1.5g.
+
+Examples:
+  hotplate serve
+  hotplate serve --origin /dev/sdb --flash /dev/nvme0n1 --dram 4G
+  hotplate serve --config hotplate.toml")]
+pub struct Serve {
+    #[command(flatten, next_help_heading = "Cache")]
+    cache: Flags<CacheConfig>,
+    #[command(flatten, next_help_heading = "Volume")]
+    volume: Flags<VolumeConfig>,
+    #[command(flatten, next_help_heading = "Network")]
+    server: Flags<ServerConfig>,
+}
+
+impl Serve {
+    pub fn run(self, common: &Common) -> Result<()> {
+        let source = Source {
+            server: self.server.0,
+            cache: self.cache.0,
+            volume: self.volume.0,
+            ..common.source()
+        };
+        let config = source.load()?;
+        let ports = Ports::reserve(&config.server)?;
+        let workers = Workers::start(config.server.threads).context("cannot start the workers")?;
+        let devices = Devices::new(workers.runtime());
+        let serving = serve(source, config, ports, devices, workers.spawner());
+        workers.block_on(workers.spawn_next(serving))?
+    }
+}
+
+async fn serve(
+    source: Source,
+    config: Config,
+    ports: Ports,
+    devices: Devices,
+    spawn: Spawn,
+) -> Result<()> {
+    let hangups = signal(SignalKind::hangup())?;
+    // Until this returns, SIGTERM simply ends the process, which is as safe as a power cut.
+    let server = Server::start(source, config, devices, ports.addresses()).await?;
+    let mut requests = StopRequests::new()?;
+    let served = listen(&server, ports, spawn, hangups, &mut requests).await;
+    let stopped = tokio::select! {
+        stopped = server.stop() => stopped,
+        () = requests.next() => bail!("stopped without waiting; flushed writes are safe"),
+    };
+    crate::all_succeeded(vec![served, stopped])?;
+    let dirty: u64 = (server.status().cache.volumes.iter().map(|v| v.dirty_bytes)).sum();
+    match dirty {
+        0 => say("Stopped."),
+        _ => say(format_args!(
+            "Stopped, with {} of dirty data on flash. Run `hotplate drain` before using an \
+             origin without hotplate.",
+            bytes(dirty)
+        )),
+    }
+    Ok(())
+}
+
+/// Serves until it is asked to stop and the last client has gone.
+async fn listen(
+    server: &Arc<Server>,
+    ports: Ports,
+    spawn: Spawn,
+    hangups: Signal,
+    requests: &mut StopRequests,
+) -> Result<()> {
+    let (config, stop) = (server.config(), CancellationToken::new());
+    let admin = admin::Socket::bind(&config.state_dir)?;
+    let mut clients = pin!(ports.open(server.clone(), spawn, stop.clone())?);
+    say(crate::banner::banner(&server.status(), &config));
+    tokio::select! {
+        ended = &mut clients => return Ok(ended?),
+        () = admin.serve(server.clone()) => {}
+        () = reload_on(hangups, server) => {}
+        () = requests.next() => {}
+    }
+    stop.cancel();
+    Ok(clients.await?)
+}
+
+async fn reload_on(mut hangups: Signal, server: &Arc<Server>) {
+    while hangups.recv().await.is_some() {
+        let server = server.clone();
+        // A task, so that a stop does not cut it short.
+        let reloading = tokio::spawn(async move {
+            match server.reload().await {
+                Ok(keys) if keys.is_empty() => tracing::info!("reloaded"),
+                Ok(keys) => tracing::warn!("reloaded; these take a restart: {}", keys.join(", ")),
+                Err(error) => tracing::error!("reload: {error:#}"),
+            }
+        });
+        let _ = reloading.await;
+    }
+}
+
+struct StopRequests([Signal; 2]);
+
+impl StopRequests {
+    fn new() -> Result<Self> {
+        Ok(Self([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The `[cache]` table.
+
+use anyhow::{Result, ensure};
+use hotplate_policy::{Key, Size};
+
+use super::DeviceSpec;
+use super::section::{Section, key};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CacheConfig {
+    /// `None` caches in DRAM alone.
+    pub flash: Option<DeviceSpec>,
+    pub flash_size: Option<Size>,
+    pub dram: Size,
+    pub block_size: Option<u32>,
+}
+
+impl Default for CacheConfig {
+    fn default() -> Self {
+        Self {
+            flash: None,
+            flash_size: None,
+            dram: Size(256 << 20),
+            block_size: None,
+        }
+    }
+}
+
+#[rustfmt::skip]
+const KEYS: &[Key] = &[
+    key("flash", "DEVICE", "The cache device, or none for DRAM alone"),
+    key("flash_size", "SIZE", "Create the flash file at this size if it is missing"),
+    key("dram", "SIZE", "Memory for cached data [default: 256M]"),
+    key("block_size", "SIZE", "4K to 64K, fixed when the flash is formatted [default: 4K]"),
+];
+
+impl Section for CacheConfig {
+    fn keys() -> Vec<Key> {
+        KEYS.to_vec()
+    }
+
+    fn set(&mut self, key: &str, text: &str) -> Result<()> {
+        match key {
+            "flash" if text == "none" => self.flash = None,
+            "flash" => self.flash = Some(text.parse()?),
+            "flash_size" => self.flash_size = Some(text.parse()?),
+            "dram" => self.dram = text.parse()?,
+            "block_size" => {
+                let Size(bytes) = text.parse()?;
+                ensure!(
+                    bytes.is_power_of_two() && (4 << 10..=64 << 10).contains(&bytes),
+                    "expected 4K, 8K, 16K, 32K or 64K, not `{text}`"
+                );
+                self.block_size = Some(bytes as u32);
+            }
+            _ => unreachable!("{key} is not in KEYS"),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,177 @@
+//! Reading the configuration file.
+
+use std::fs::File;
+use std::io::Read;
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::section::{Section, Settings, anchor, is_list, unknown_key};
+use super::{CacheConfig, ServerConfig, Tables, TargetConfig, VolumeConfig};
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+const TABLES: [&str; 3] = ["cache", "volume", "target"];
+
+pub fn read(path: &Path) -> Result<Tables> {
+    let text = read_text(path)?;
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let parsed = Parser {
+        text: &text,
+        folder,
+    }
+    .tables();
+    parsed.with_context(|| path.display().to_string())
+}
+
+/// Reads UTF-8, or UTF-16 as Windows saves it.
+pub fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|f| f.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    let length = read.with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(
+        length as u64 <= MAX_FILE_BYTES,
+        "{} is too large to be a configuration file or a secret",
+        path.display()
+    );
+    let text = decode(&bytes).with_context(|| path.display().to_string())?;
+    let text = text.trim_start_matches('\u{feff}');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let unit: fn([u8; 2]) -> u16 = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
+        _ => {
+            return str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
+                let line = line_at(bytes, error.valid_up_to());
+                anyhow!("line {line}: the text is not UTF-8; save the file as UTF-8")
+            });
+        }
+    };
+    let (pairs, odd) = bytes.as_chunks();
+    let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
+    let text = String::from_utf16(&units).ok();
+    text.filter(|text| odd.is_empty() && !text.contains('\0'))
+        .context("the text is neither UTF-8 nor UTF-16; save the file as UTF-8")
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|c| **c == b'\n').count()
+}
+
+struct Parser<'a> {
+    text: &'a str,
+    /// Relative paths start here.
+    folder: &'a Path,
+}
+
+impl Parser<'_> {
+    fn tables(&self) -> Result<Tables> {
+        let document = DeTable::parse(self.text).map_err(|error| {
+            let line = self.line(error.span().unwrap_or_default());
+            anyhow!("{line}: {}", error.message())
+        })?;
+        let mut top = document.into_inner();
+        let mut tables = Tables::default();
+        if let Some(cache) = top.remove("cache") {
+            let table = cache.get_ref().as_table();
+            let wrong = || format!("{}: expected [cache]", self.line(cache.span()));
+            tables.cache = self.settings::<CacheConfig>(table.with_context(wrong)?)?;
+        }
+        let check_volume = |given: &Settings| VolumeConfig::new(given.clone()).map(drop);
+        tables.volumes = self.array::<VolumeConfig>(&mut top, "volume", check_volume)?;
+        let check_target = |given: &Settings| TargetConfig::new(given).map(drop);
+        tables.targets = self.array::<TargetConfig>(&mut top, "target", check_target)?;
+        tables.server = self.settings::<ServerConfig>(&top)?;
+        Ok(tables)
+    }
+
+    fn array<S: Section>(
+        &self,
+        top: &mut DeTable<'_>,
+        name: &str,
+        check: impl Fn(&Settings) -> Result<()>,
+    ) -> Result<Vec<Settings>> {
+        let Some(array) = top.remove(name) else {
+            return Ok(Vec::new());
+        };
+        let wrong = || {
+            let line = self.line(array.span());
+            format!("{line}: expected [[{name}]], with double brackets")
+        };
+        let entries = array.get_ref().as_array().with_context(wrong)?;
+        let read = |entry: &Spanned<DeValue<'_>>| {
+            let settings = self.settings::<S>(entry.get_ref().as_table().with_context(wrong)?)?;
+            check(&settings).with_context(|| self.line(entry.span()))?;
+            Ok(settings)
+        };
+        entries.iter().map(read).collect()
+    }
+
+    fn settings<S: Section>(&self, table: &DeTable<'_>) -> Result<Settings> {
+        let mut settings = Settings::new();
+        for (name, value) in table {
+            let text = self.value::<S>(name.get_ref(), value.get_ref());
+            let text = text.with_context(|| self.line(name.span()))?;
+            settings.insert(name.get_ref().to_string(), text);
+        }
+        Ok(settings)
+    }
+
+    fn value<S: Section>(&self, name: &str, value: &DeValue<'_>) -> Result<String> {
+        let Some(key) = S::key(name) else {
+            if let Some(place) = place_of(name) {
+                bail!("unknown key `{name}` here; it belongs {place}");
+            }
+            let known = S::keys().into_iter().map(|key| key.name);
+            let tables = TABLES.into_iter().filter(|_| !is_scalar_or_list(value));
+            bail!(unknown_key(name, known.chain(tables)));
+        };
+        let text = match value.as_array() {
+            Some(list) if is_list(&key) => {
+                let items = list.iter().map(|item| scalar(item.get_ref()));
+                items.collect::<Result<Vec<_>>>().map(|all| all.join(","))
+            }
+            _ => scalar(value),
+        };
+        let text = text.and_then(|text| anchor(&key, &text, self.folder));
+        let checked = text.and_then(|text| S::default().set(name, &text).map(|()| text));
+        checked.context(key.name)
+    }
+
+    fn line(&self, span: Range<usize>) -> String {
+        format!("line {}", line_at(self.text.as_bytes(), span.start))
+    }
+}
+
+fn place_of(key: &str) -> Option<&'static str> {
+    if CacheConfig::key(key).is_some() {
+        Some("under [cache]")
+    } else if VolumeConfig::key(key).is_some() {
+        Some("under a [[volume]]")
+    } else {
+        ServerConfig::key(key).map(|_| "at the top of the file, before any table")
+    }
+}
+
+fn is_scalar_or_list(value: &DeValue<'_>) -> bool {
+    match value {
+        DeValue::Table(_) => false,
+        DeValue::Array(items) => !items.iter().any(|item| item.get_ref().is_table()),
+        _ => true,
+    }
+}
+
+fn scalar(value: &DeValue<'_>) -> Result<String> {
+    Ok(match value {
+        DeValue::String(text) => text.to_string(),
+        DeValue::Integer(n) => i128::from_str_radix(n.as_str(), n.radix())?.to_string(),
+        DeValue::Float(number) => number.as_str().to_owned(),
+        DeValue::Boolean(truth) => truth.to_string(),
+        other => bail!("expected one text or number, not this {}", other.type_str()),
+    })
+}

@@ -1,0 +1,164 @@
+//! What to serve and how, from flags or from a file.
+
+mod access;
+mod cache;
+mod device;
+mod file;
+mod flags;
+mod layout;
+mod section;
+mod server;
+mod volume;
+
+use std::collections::BTreeMap;
+use std::path::{self, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use hotplate_iscsi::Access;
+
+pub use access::{AccessConfig, TargetConfig};
+pub use cache::CacheConfig;
+pub use device::{DeviceSpec, Model};
+pub use flags::{Flags, value_of};
+pub use section::{Section, Settings, unknown_key};
+pub use server::ServerConfig;
+pub use volume::{MODES, VolumeConfig, WRITE_CACHES, volume_name};
+
+use crate::WrongUsage;
+use crate::state::Changes;
+
+/// The one volume that flags make.
+pub const FLAG_VOLUME: &str = "disk0";
+const DEFAULT_STATE_DIR: &str = "hotplate-data";
+
+/// A configuration as it was written.
+#[derive(Clone, Debug, Default)]
+pub struct Tables {
+    pub server: Settings,
+    pub cache: Settings,
+    pub targets: Vec<Settings>,
+    pub volumes: Vec<Settings>,
+}
+
+/// Where a configuration comes from. Flags override the file.
+#[derive(Clone, Debug, Default)]
+pub struct Source {
+    pub file: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    pub server: Settings,
+    pub cache: Settings,
+    pub volume: Settings,
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub tables: Tables,
+    pub state_dir: PathBuf,
+    pub server: ServerConfig,
+    pub cache: CacheConfig,
+    /// For discovery, and for targets without a table.
+    pub default_access: Access,
+    pub target_access: BTreeMap<String, Access>,
+}
+
+impl Source {
+    /// The file with the flags over it, and the state folder.
+    pub fn read(&self) -> Result<(Tables, PathBuf)> {
+        let from_file = self.file.as_deref().map(file::read).transpose()?;
+        let mut tables = from_file.unwrap_or_default();
+        tables.server.extend(self.server.clone());
+        tables.cache.extend(self.cache.clone());
+        let in_file = tables.server.get("state_dir").map(Path::new);
+        let state_dir = self.state_dir.as_deref().or(in_file);
+        let state_dir = path::absolute(state_dir.unwrap_or(Path::new(DEFAULT_STATE_DIR)))?;
+        Ok((tables, state_dir))
+    }
+
+    /// Reads and checks everything that needs no device.
+    pub fn load(&self) -> Result<Config> {
+        let (mut tables, state_dir) = self.read()?;
+        let Some(file) = &self.file else {
+            self.add_flag_volume(&mut tables, &state_dir)?;
+            let config = Config::new(tables, state_dir);
+            return config.map_err(|error| WrongUsage(format!("{error:#}")).into());
+        };
+        if let Some(key) = self.volume.keys().next() {
+            let flag = key.replace('_', "-");
+            let why = format!("--{flag} cannot go with --config; set `{key}` under a [[volume]]");
+            return Err(WrongUsage(why).into());
+        }
+        Config::new(tables, state_dir).with_context(|| file.display().to_string())
+    }
+
+    fn add_flag_volume(&self, tables: &mut Tables, state_dir: &Path) -> Result<()> {
+        let mut volume = self.volume.clone();
+        volume.insert("name".into(), FLAG_VOLUME.into());
+        if !volume.contains_key("origin") {
+            let folder = state_dir
+                .to_str()
+                .context("the state folder's path is not UTF-8")?;
+            let default_to_file = |settings: &mut Settings, key: &str, size: &str| {
+                if !settings.contains_key(key) {
+                    settings.insert(key.to_owned(), format!("{folder}/{key}.img"));
+                    settings.entry(format!("{key}_size")).or_insert(size.into());
+                }
+            };
+            default_to_file(&mut volume, "origin", "1G");
+            default_to_file(&mut tables.cache, "flash", "256M");
+        }
+        if !tables.cache.contains_key("flash") {
+            let why = "--origin needs --flash DEVICE, or `--flash none` to cache in DRAM alone";
+            return Err(WrongUsage(why.into()).into());
+        }
+        tables.volumes.push(volume);
+        Ok(())
+    }
+}
+
+impl Config {
+    fn new(tables: Tables, state_dir: PathBuf) -> Result<Self> {
+        ensure!(
+            tables.cache.contains_key("flash"),
+            "[cache] needs `flash`: a device, or \"none\" to cache in DRAM alone"
+        );
+        let server = ServerConfig::parse(&tables.server)?;
+        ensure!(
+            server.nbd_tls_cert.is_some() == server.nbd_tls_key.is_some(),
+            "nbd_tls_cert and nbd_tls_key go together; give both"
+        );
+        ensure!(
+            server.nbd_tls_cert.is_some() || server.nbd_tls_client_ca.is_none(),
+            "nbd_tls_client_ca needs nbd_tls_cert and nbd_tls_key"
+        );
+        let default_access = server.access.load(&Access::default())?;
+        let mut target_access = BTreeMap::new();
+        for target in &tables.targets {
+            let target = TargetConfig::new(target)?;
+            let earlier = target_access.insert(target.name.clone(), target.load(&default_access)?);
+            ensure!(earlier.is_none(), "two targets are named {}", target.name);
+        }
+        let config = Self {
+            cache: CacheConfig::parse(&tables.cache)?,
+            tables,
+            state_dir,
+            server,
+            default_access,
+            target_access,
+        };
+        config.volumes(&Changes::default())?;
+        Ok(config)
+    }
+
+    /// The volumes to serve, checked against each other.
+    pub fn volumes(&self, changes: &Changes) -> Result<Vec<VolumeConfig>> {
+        let given = changes.apply(&self.tables.volumes).into_iter();
+        let volumes = given.map(VolumeConfig::new).collect::<Result<Vec<_>>>()?;
+        self.check_layout(&volumes)?;
+        Ok(volumes)
+    }
+
+    pub fn access_to(&self, target: &str) -> &Access {
+        let own = self.target_access.get(target);
+        own.unwrap_or(&self.default_access)
+    }
+}

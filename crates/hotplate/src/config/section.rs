@@ -1,0 +1,98 @@
+//! Settings as text. Flags, the file, the admin API and the state folder all carry this one form.
+
+use std::collections::BTreeMap;
+use std::path::{self, Path};
+
+use anyhow::{Context, Result, anyhow, bail};
+use hotplate_policy::Key;
+
+use super::DeviceSpec;
+
+/// The keys that a user gave, with their values as they would be typed in a flag.
+pub type Settings = BTreeMap<String, String>;
+
+/// A group of settings: one table of the file, and the flags of the same names.
+pub trait Section: Default + 'static {
+    fn keys() -> Vec<Key>;
+
+    /// Takes the value of one of `keys`.
+    fn set(&mut self, key: &str, text: &str) -> Result<()>;
+
+    fn key(name: &str) -> Option<Key> {
+        Self::keys().into_iter().find(|key| key.name == name)
+    }
+
+    fn parse(settings: &Settings) -> Result<Self> {
+        let (mut section, keys) = (Self::default(), Self::keys());
+        for (name, text) in settings {
+            if !keys.iter().any(|key| key.name == name) {
+                bail!(unknown_key(name, keys.iter().map(|key| key.name)));
+            }
+            section.set(name, text).with_context(|| name.clone())?;
+        }
+        Ok(section)
+    }
+}
+
+pub const fn key(name: &'static str, value_name: &'static str, help: &'static str) -> Key {
+    Key {
+        name,
+        value_name,
+        help,
+    }
+}
+
+pub fn is_list(key: &Key) -> bool {
+    key.value_name.ends_with(",...")
+}
+
+pub fn items(list: &str) -> impl Iterator<Item = &str> {
+    list.split(',')
+        .map(str::trim)
+        .filter(|item| !item.is_empty())
+}
+
+pub fn unknown_key<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let plain = name.to_lowercase().replace('-', "_");
+    let likeness = |known: &str| strsim::jaro_winkler(&plain, known);
+    let nearest = (known.into_iter()).max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    format!(
+        "unknown key `{}`; the nearest known key is `{}`",
+        name.escape_debug(),
+        nearest.unwrap_or_default()
+    )
+}
+
+/// Makes a path absolute, so that it means the same to the server and after a restart.
+/// Links are not followed: `/dev/disk/by-id/...` outlives what it points to.
+pub fn anchor(key: &Key, text: &str, folder: &Path) -> Result<String> {
+    let is_path = match key.value_name {
+        "FILE" | "DIR" => true,
+        "DEVICE" => text != "none" && matches!(text.parse(), Ok(DeviceSpec::Path(_))),
+        _ => false,
+    };
+    if !is_path || text.is_empty() {
+        return Ok(text.to_owned());
+    }
+    let path = path::absolute(folder.join(text))?.into_os_string();
+    path.into_string()
+        .map_err(|path| anyhow!("the path {} is not UTF-8", path.display()))
+}
+
+/// The value that goes with one of the words.
+pub fn choose<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T> {
+    let is_named = |(word, _): &&(&str, T)| word.eq_ignore_ascii_case(text.trim());
+    let words: Vec<&str> = choices.iter().map(|(word, _)| *word).collect();
+    let chosen = choices.iter().find(is_named).map(|(_, value)| *value);
+    chosen.with_context(|| format!("expected one of {}, not `{text}`", words.join(", ")))
+}
+
+pub fn number_within<T>(text: &str, low: T, high: T) -> Result<T>
+where
+    T: std::str::FromStr + PartialOrd + std::fmt::Display,
+{
+    let number = text.trim().parse().ok();
+    number
+        .filter(|number| low <= *number && *number <= high)
+        .with_context(|| format!("expected a whole number from {low} to {high}, not `{text}`"))
+}

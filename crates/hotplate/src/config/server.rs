@@ -1,0 +1,147 @@
+//! The top level of the file: listeners, and who may use them.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use hotplate_nbd::ServerTls;
+use hotplate_net::{AllowList, Limits};
+use hotplate_policy::{Key, Span, Switch};
+
+use super::access::{AccessConfig, warn_if_public};
+use super::section::{Section, items, key, number_within};
+use super::{FLAG_VOLUME, volume_name};
+
+const ISCSI_PORT: u16 = 3260;
+const NBD_PORT: u16 = 10809;
+
+#[derive(Clone, Debug)]
+pub struct ServerConfig {
+    pub state_dir: Option<PathBuf>,
+    pub iscsi: Vec<SocketAddr>,
+    pub nbd: Vec<SocketAddr>,
+    pub metrics: Vec<SocketAddr>,
+    pub default_export: String,
+    pub threads: Option<NonZeroUsize>,
+    pub limits: Limits,
+    pub allow_anyone: bool,
+    pub allow_addresses: AllowList,
+    pub nbd_tls_cert: Option<PathBuf>,
+    pub nbd_tls_key: Option<PathBuf>,
+    pub nbd_tls_client_ca: Option<PathBuf>,
+    /// For discovery, and for targets that do not say otherwise.
+    pub access: AccessConfig,
+}
+
+impl Default for ServerConfig {
+    fn default() -> Self {
+        let loopback = |port| vec![SocketAddr::from(([127, 0, 0, 1], port))];
+        Self {
+            state_dir: None,
+            iscsi: loopback(ISCSI_PORT),
+            nbd: loopback(NBD_PORT),
+            metrics: Vec::new(),
+            default_export: FLAG_VOLUME.to_owned(),
+            threads: None,
+            limits: Limits::default(),
+            allow_anyone: false,
+            allow_addresses: AllowList::default(),
+            nbd_tls_cert: None,
+            nbd_tls_key: None,
+            nbd_tls_client_ca: None,
+            access: AccessConfig::default(),
+        }
+    }
+}
+
+#[rustfmt::skip]
+const KEYS: &[Key] = &[
+    key("state_dir", "DIR", "Folder of the admin socket and local state"),
+    key("iscsi", "ADDR,...", "Where to listen for iSCSI, or off [default: 127.0.0.1:3260]"),
+    key("nbd", "ADDR,...", "Where to listen for NBD, or off [default: 127.0.0.1:10809]"),
+    key("metrics", "ADDR,...", "Where to serve Prometheus metrics [default: off]"),
+    key("default_export", "VOLUME", "What an NBD client gets when it names no export [default: disk0]"),
+    key("threads", "N", "Worker threads [default: one for each core]"),
+    key("max_connections", "N", "For each protocol [default: 1024]"),
+    key("login_timeout", "TIME", "How long a client may take to log in [default: 15s]"),
+    key("allow_anyone", "BOOL", "Listen beyond loopback without authentication or an allow-list"),
+    key("allow_addresses", "NETWORK,...", "Accept connections from these addresses or networks only, on every listener"),
+    key("nbd_tls_cert", "FILE", "Require TLS for NBD, with this PEM certificate chain"),
+    key("nbd_tls_key", "FILE", "The PEM private key of that certificate"),
+    key("nbd_tls_client_ca", "FILE", "Require NBD clients to show a certificate signed by this PEM authority"),
+];
+
+impl Section for ServerConfig {
+    fn keys() -> Vec<Key> {
+        [KEYS, AccessConfig::KEYS].concat()
+    }
+
+    fn set(&mut self, key: &str, text: &str) -> Result<()> {
+        match key {
+            "state_dir" => self.state_dir = Some(text.into()),
+            "iscsi" => self.iscsi = addresses(text, Some(ISCSI_PORT))?,
+            "nbd" => self.nbd = addresses(text, Some(NBD_PORT))?,
+            "metrics" => self.metrics = addresses(text, None)?,
+            "default_export" => self.default_export = volume_name(text)?,
+            "threads" => self.threads = NonZeroUsize::new(number_within(text, 1, 1024)?),
+            "max_connections" => self.limits.max_connections = number_within(text, 1, 1 << 20)?,
+            "login_timeout" => {
+                let Span(timeout) = text.parse()?;
+                let is_sensible = (1..=3600).contains(&timeout.as_secs());
+                ensure!(is_sensible, "expected 1s to 1h, not `{text}`");
+                self.limits.login_timeout = timeout;
+            }
+            "allow_anyone" => self.allow_anyone = text.parse::<Switch>()?.0,
+            "allow_addresses" => self.allow_addresses = allow_list(text)?,
+            "nbd_tls_cert" => self.nbd_tls_cert = Some(text.into()),
+            "nbd_tls_key" => self.nbd_tls_key = Some(text.into()),
+            "nbd_tls_client_ca" => self.nbd_tls_client_ca = Some(text.into()),
+            _ => self.access.set(key, text)?,
+        }
+        Ok(())
+    }
+}
+
+impl ServerConfig {
+    /// Reads the certificates and the key.
+    pub fn tls(&self) -> Result<Option<ServerTls>> {
+        let Some((cert, key)) = self.nbd_tls_cert.as_ref().zip(self.nbd_tls_key.as_ref()) else {
+            return Ok(None);
+        };
+        warn_if_public(key);
+        Ok(Some(ServerTls::load(
+            cert,
+            key,
+            self.nbd_tls_client_ca.as_deref(),
+        )?))
+    }
+}
+
+pub fn allow_list(text: &str) -> Result<AllowList> {
+    let list = AllowList::parse(items(text))?;
+    // It could be meant as "nobody", and would act as "anybody".
+    ensure!(
+        !list.is_empty(),
+        "the list is empty; leave it out to allow any address"
+    );
+    Ok(list)
+}
+
+fn addresses(list: &str, default_port: Option<u16>) -> Result<Vec<SocketAddr>> {
+    if matches!(list.parse(), Ok(Switch(false))) {
+        return Ok(Vec::new());
+    }
+    items(list)
+        .map(|text| address(text, default_port))
+        .collect()
+}
+
+fn address(text: &str, default_port: Option<u16>) -> Result<SocketAddr> {
+    let bare = text.trim_matches(['[', ']']).parse::<IpAddr>().ok();
+    let with_default_port = bare.zip(default_port).map(SocketAddr::from);
+    let resolved = || text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
+    with_default_port.or_else(resolved).with_context(|| {
+        format!("expected `off` or an address such as 127.0.0.1:9000 or [::1]:9000, not `{text}`")
+    })
+}

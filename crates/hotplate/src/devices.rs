@@ -1,0 +1,194 @@
+//! Opening devices, and making sure that none is used twice.
+
+use std::path::Path;
+use std::sync::{Arc, Weak};
+
+use anyhow::{Context, Result, bail};
+use hotplate_device::{
+    Device, DiskArray, FileDevice, FileOptions, Footprint, Media, OpenError, Runtime, Ssd, Timing,
+};
+use hotplate_nbd::{NbdDevice, NbdUrl};
+use hotplate_policy::Size;
+use parking_lot::Mutex;
+
+use crate::config::{DeviceSpec, Model, VolumeConfig};
+use crate::created::Created;
+
+/// Starts the identity of every simulated device.
+pub const SIMULATED: &str = "sim:";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Use {
+    Read,
+    Write,
+    /// For a read-only volume, which may still have data to destage.
+    WriteIfPossible,
+}
+
+pub struct Opened {
+    pub device: Arc<dyn Device>,
+    pub spec: DeviceSpec,
+    pub identity: String,
+    /// Such as "the flash".
+    role: String,
+    footprint: Option<Footprint>,
+}
+
+impl Opened {
+    pub fn is_at(&self, path: &Path) -> bool {
+        let there = Footprint::of(path);
+        there.is_ok_and(|there| self.footprint.iter().any(|ours| ours.overlaps(&there)))
+    }
+}
+
+pub struct Devices {
+    runtime: Arc<dyn Runtime>,
+    in_use: Mutex<Vec<Weak<Opened>>>,
+}
+
+impl Devices {
+    pub fn new(runtime: Arc<dyn Runtime>) -> Self {
+        let in_use = Mutex::default();
+        Self { runtime, in_use }
+    }
+
+    pub fn runtime(&self) -> Arc<dyn Runtime> {
+        self.runtime.clone()
+    }
+
+    pub async fn open_flash(
+        &self,
+        spec: &DeviceSpec,
+        create_size: Option<Size>,
+        access: Use,
+        created: &mut Created,
+    ) -> Result<Arc<Opened>> {
+        self.open("the flash".into(), spec, create_size, access, created)
+            .await
+    }
+
+    pub async fn open_origin(
+        &self,
+        volume: &VolumeConfig,
+        created: &mut Created,
+    ) -> Result<Arc<Opened>> {
+        let role = format!("the origin of volume {}", volume.name);
+        let access = match volume.settings.read_only {
+            true => Use::WriteIfPossible,
+            false => Use::Write,
+        };
+        self.open(role, &volume.origin, volume.origin_size, access, created)
+            .await
+    }
+
+    async fn open(
+        &self,
+        role: String,
+        spec: &DeviceSpec,
+        create_size: Option<Size>,
+        access: Use,
+        created: &mut Created,
+    ) -> Result<Arc<Opened>> {
+        let footprint = || match spec {
+            DeviceSpec::Path(path) => Footprint::of(path).ok(),
+            _ => None,
+        };
+        // First, because our own lock on it would look like another program's.
+        if let Some(ours) = footprint() {
+            let overlaps = |other: &Opened| other.footprint.iter().any(|f| f.overlaps(&ours));
+            self.refuse_shared(&role, spec, overlaps)?;
+        }
+        let device = match spec {
+            DeviceSpec::Path(path) => open_file(path, create_size, access, created).await,
+            DeviceSpec::Nbd(url) => connect(url).await,
+            DeviceSpec::Simulated { model, size } => Ok(self.simulate(spec, *model, *size)),
+        };
+        let device = device.with_context(|| format!("cannot use {role}"))?;
+        let info = device.info();
+        if info.read_only && access == Use::Write {
+            bail!("cannot use {role}: {spec} is read-only; make it writable, or give another");
+        }
+        self.refuse_shared(&role, spec, |other| other.identity == info.identity)?;
+        let opened = Arc::new(Opened {
+            device,
+            spec: spec.clone(),
+            identity: info.identity,
+            role,
+            footprint: footprint(),
+        });
+        let mut in_use = self.in_use.lock();
+        in_use.retain(|other| other.strong_count() > 0);
+        in_use.push(Arc::downgrade(&opened));
+        Ok(opened)
+    }
+
+    fn refuse_shared(
+        &self,
+        role: &str,
+        spec: &DeviceSpec,
+        is_shared: impl Fn(&Opened) -> bool,
+    ) -> Result<()> {
+        let in_use = self.in_use.lock();
+        match in_use
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|o| is_shared(o))
+        {
+            None => Ok(()),
+            Some(other) => bail!(
+                "{role} ({spec}) and {} ({}) are the same device, or overlap; each needs its own",
+                other.role,
+                other.spec
+            ),
+        }
+    }
+
+    fn simulate(&self, spec: &DeviceSpec, model: Model, size: Size) -> Arc<dyn Device> {
+        let media = Media::new(&spec.to_string(), size.0);
+        // Each one starts blank, so it is never the device that a cache knew before.
+        let identity = format!("{SIMULATED}{:016x}", self.runtime.random());
+        media.edit_info(|info| info.identity = identity);
+        let timing = match model {
+            Model::Memory => Timing::Instant,
+            Model::Ssd => Timing::Ssd(Ssd::default()),
+            Model::Disks(spindles) => Timing::Disks(DiskArray::new(spindles)),
+        };
+        media.open(self.runtime(), timing)
+    }
+}
+
+async fn connect(url: &NbdUrl) -> Result<Arc<dyn Device>> {
+    Ok(Arc::new(NbdDevice::connect(url).await?))
+}
+
+async fn open_file(
+    path: &Path,
+    create_size: Option<Size>,
+    access: Use,
+    created: &mut Created,
+) -> Result<Arc<dyn Device>> {
+    let owned_path = path.to_owned();
+    let open = move |read_only| {
+        let options = FileOptions {
+            read_only,
+            create_size: create_size.map(|size| size.0),
+            ..FileOptions::default()
+        };
+        FileDevice::open(&owned_path, &options)
+    };
+    let opening = tokio::task::spawn_blocking(move || match open(access == Use::Read) {
+        Err(OpenError::ReadOnly { .. }) if access == Use::WriteIfPossible => open(true),
+        opened => opened,
+    });
+    let device = match opening.await? {
+        Err(error @ OpenError::Missing { .. }) => bail!(
+            "{error}; check the name, or have a new file made by giving its size (--origin-size, \
+             --flash-size)"
+        ),
+        opened => opened?,
+    };
+    if device.was_created() {
+        created.add(path);
+    }
+    Ok(Arc::new(device))
+}

@@ -1,0 +1,290 @@
+//! What an administrator can do to one volume of a running server.
+//!
+//! Each change is one atomic write of the state, so a crash leaves it either done or not done.
+
+use std::collections::BTreeMap;
+use std::fs::OpenOptions;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use hotplate_cache::{Mode, StoredVolume};
+use hotplate_policy::Size;
+use tokio::sync::RwLockReadGuard;
+
+use super::{Served, Server};
+use crate::config::{DeviceSpec, Settings, VolumeConfig};
+use crate::state::{Record, State};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("there is no volume {0}; `hotplate status` lists them")]
+    Unknown(String),
+    #[error("there is a volume {0} already; change it with `hotplate volume set`")]
+    Exists(String),
+    #[error("volume {0} is being changed; try again when that has finished")]
+    Busy(String),
+}
+
+/// The right to change one volume.
+struct Turn<'a> {
+    server: &'a Server,
+    name: &'a str,
+    _no_reload: RwLockReadGuard<'a, ()>,
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.server.catalog.lock().busy.remove(self.name);
+    }
+}
+
+impl Server {
+    pub async fn add(&self, given: Settings) -> Result<()> {
+        let mut config = VolumeConfig::new(given)?;
+        let name = config.name.clone();
+        let _turn = self.turn(&name).await?;
+        let _arranging = self.arranging.lock().await;
+        if self.served(&name).is_ok() {
+            bail!(Refusal::Exists(name.clone()));
+        }
+        self.check_among_others(&config)?;
+        // The file is made once. If it is missing after a restart, a blank one is no substitute.
+        config.given.remove("origin_size");
+        let remember = self.remember(&name, Some(config.given.clone()));
+        self.attach(config, remember).await?;
+        self.publish()
+    }
+
+    /// Sets the keys; `None` returns one to its default.
+    pub async fn set(&self, name: &str, keys: BTreeMap<String, Option<String>>) -> Result<()> {
+        let _turn = self.turn(name).await?;
+        let arranging = self.arranging.lock().await;
+        let served = self.served(name)?;
+        let mut given = served.config.given.clone();
+        for (key, value) in keys {
+            ensure!(
+                key != "origin_size",
+                "use `hotplate volume resize` to change the size"
+            );
+            match value {
+                Some(value) => given.insert(key, value),
+                None => given.remove(&key),
+            };
+        }
+        let config = VolumeConfig::new(given.clone())?;
+        served.check_change(&config)?;
+        self.check_among_others(&config)?;
+        let remember = self.remember(name, Some(given));
+        let prepared = self.storage.state.update(|state| {
+            self.prepare(state, &served, &config);
+            remember(state);
+        });
+        prepared.await?;
+        let served = self.replace(served, config);
+        drop(arranging);
+        self.publish()?;
+        self.configure(&served).await
+    }
+
+    /// Grows the volume to its origin's size, after extending an origin file to `size`.
+    pub async fn resize(&self, name: &str, size: Option<Size>) -> Result<u64> {
+        let _turn = self.turn(name).await?;
+        let Served { attached, .. } = self.served(name)?;
+        let origin = attached.origin;
+        if let Some(size) = size {
+            let served_size = Size(attached.volume.info().size);
+            ensure!(
+                size >= served_size,
+                "volume {name} has {served_size}, and cannot shrink"
+            );
+            tokio::task::spawn_blocking(move || extend(&origin, size)).await??;
+        }
+        Ok(attached.volume.grow().await?)
+    }
+
+    /// Drains the volume, whether it is served or absent, and stops serving it for good.
+    pub async fn remove(&self, name: &str) -> Result<()> {
+        let _turn = self.turn(name).await?;
+        if let Ok(served) = self.served(name) {
+            let remember = self.remember(name, None);
+            self.storage.remove(&served.attached, remember).await?;
+            self.catalog.lock().served.remove(name);
+            return self.publish();
+        }
+        let has_failed = self.catalog.lock().failed.contains_key(name);
+        match self.absent(name) {
+            Ok(stored) => {
+                self.storage
+                    .remove_absent(&self.devices, &stored, None)
+                    .await?
+            }
+            Err(_) if has_failed => {}
+            Err(unknown) => bail!(unknown),
+        }
+        self.storage.state.update(self.remember(name, None)).await?;
+        self.catalog.lock().failed.remove(name);
+        Ok(())
+    }
+
+    /// An absent volume is also taken out of the cache.
+    pub async fn drain(&self, name: &str) -> Result<()> {
+        if let Ok(served) = self.served(name) {
+            return Ok(served.attached.volume.drain().await?);
+        }
+        let _turn = self.turn(name).await?;
+        let stored = self.absent(name);
+        if stored.is_err() {
+            let state = self.storage.state.get();
+            let mut records = state.origins.records().filter(|r| r.volume == name);
+            records.try_for_each(|record| record.check(self.storage.cache_id()))?;
+        }
+        self.storage
+            .remove_absent(&self.devices, &stored?, None)
+            .await
+    }
+
+    /// Drains every volume that has dirty data, also when some fail.
+    pub async fn drain_all(&self) -> Result<()> {
+        let absent = self.storage.absent().into_iter();
+        let mut names: Vec<String> = absent
+            .filter(|v| v.dirty_bytes > 0)
+            .map(|v| v.name)
+            .collect();
+        names.extend(self.catalog.lock().served.keys().cloned());
+        let drains = names.iter().map(|name| async move {
+            let drained = self.drain(name).await;
+            drained.with_context(|| format!("cannot drain volume {name}"))
+        });
+        crate::all_succeeded(futures::future::join_all(drains).await)
+    }
+
+    /// Gives up what an absent cache may hold of the volume, or else what this one holds.
+    pub async fn abandon(&self, name: &str) -> Result<()> {
+        let _turn = self.turn(name).await?;
+        let present = self.storage.cache_id();
+        let awaits = |r: &Record| r.volume == name && r.awaited_flash(present).is_some();
+        if self.storage.state.get().origins.records().any(awaits) {
+            return self
+                .storage
+                .state
+                .update(|state| state.origins.release(awaits))
+                .await;
+        }
+        ensure!(
+            self.served(name).is_err(),
+            "volume {name} is being served; stop the server, or take it out of the configuration"
+        );
+        self.storage.abandon(&self.absent(name)?).await
+    }
+
+    pub async fn clear_reservations(&self, name: &str) -> Result<()> {
+        Ok(self.served(name)?.unit.clear_reservations().await?)
+    }
+
+    /// Every setting of the volume that was given, in the file, by a flag or by a change.
+    pub fn settings(&self, name: &str) -> Result<Settings> {
+        Ok(self.served(name)?.config.given.clone())
+    }
+
+    /// What must be durable before `served` takes the settings of `config`.
+    pub(super) fn prepare(&self, state: &mut State, served: &Served, config: &VolumeConfig) {
+        if config.settings.mode == Mode::WriteBack {
+            self.storage.record_as(state, &served.attached, true);
+        }
+    }
+
+    pub(super) fn replace(&self, mut served: Served, config: VolumeConfig) -> Served {
+        let name = config.name.clone();
+        served.config = Arc::new(config);
+        self.catalog.lock().served.insert(name, served.clone());
+        served
+    }
+
+    /// Gives the engine the volume's settings, which drains it if it leaves write-back.
+    pub(super) async fn configure(&self, served: &Served) -> Result<()> {
+        let Served {
+            config, attached, ..
+        } = served;
+        let configured = attached.volume.configure(config.settings.clone()).await;
+        configured.with_context(|| format!("volume {} has its new settings, but", config.name))?;
+        let record = |state: &mut State| self.storage.record(state, attached);
+        self.storage.state.update(record).await
+    }
+
+    async fn turn<'a>(&'a self, name: &'a str) -> Result<Turn<'a>, Refusal> {
+        let no_reload = self.changing.read().await;
+        if !self.catalog.lock().busy.insert(name.to_owned()) {
+            return Err(Refusal::Busy(name.to_owned()));
+        }
+        Ok(Turn {
+            server: self,
+            name,
+            _no_reload: no_reload,
+        })
+    }
+
+    pub(super) fn served(&self, name: &str) -> Result<Served, Refusal> {
+        let served = self.catalog.lock().served.get(name).cloned();
+        served.ok_or_else(|| Refusal::Unknown(name.to_owned()))
+    }
+
+    fn absent(&self, name: &str) -> Result<StoredVolume, Refusal> {
+        let absent = self.storage.absent().into_iter().find(|v| v.name == name);
+        absent.ok_or_else(|| Refusal::Unknown(name.to_owned()))
+    }
+
+    /// Failed volumes count too, or the next start would find a conflict.
+    fn check_among_others(&self, volume: &VolumeConfig) -> Result<()> {
+        let config = self.config();
+        let mut changes = self.storage.state.get().changes.clone();
+        changes.record(
+            &volume.name,
+            &config.tables.volumes,
+            Some(volume.given.clone()),
+        );
+        config.volumes(&changes).map(drop)
+    }
+
+    fn remember(&self, name: &str, given: Option<Settings>) -> impl FnOnce(&mut State) + use<> {
+        let (config, name) = (self.config(), name.to_owned());
+        move |state| state.changes.record(&name, &config.tables.volumes, given)
+    }
+}
+
+impl Served {
+    pub(super) fn check_change(&self, new: &VolumeConfig) -> Result<()> {
+        self.config.check_change(new)?;
+        ensure!(
+            new.settings.read_only || !self.attached.origin.device.info().read_only,
+            "volume {} must stay read-only, because its origin {} is",
+            new.name,
+            new.origin
+        );
+        Ok(())
+    }
+}
+
+fn extend(origin: &crate::devices::Opened, size: Size) -> Result<()> {
+    let present = Size(origin.device.info().size);
+    let spec = &origin.spec;
+    ensure!(
+        size >= present,
+        "{spec} has {present} already; leave out --size to use it all"
+    );
+    if size == present {
+        return Ok(());
+    }
+    let path = match spec {
+        DeviceSpec::Path(path) if path.is_file() => path,
+        _ => bail!("{spec} is not a file; enlarge it first, then resize without --size"),
+    };
+    ensure!(
+        origin.is_at(path),
+        "{spec} is no longer the file that is being served"
+    );
+    let extended = OpenOptions::new().write(true).open(path).and_then(|file| {
+        file.set_len(size.0)?;
+        file.sync_all()
+    });
+    extended.with_context(|| format!("cannot extend {spec}"))
+}

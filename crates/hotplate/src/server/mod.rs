@@ -1,0 +1,217 @@
+//! A running server: its volumes, and how they are offered to clients.
+
+mod changes;
+mod exports;
+mod listeners;
+mod reload;
+mod snapshot;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use hotplate_net::AllowList;
+use hotplate_scsi::LogicalUnit;
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+pub use changes::Refusal;
+pub use listeners::Ports;
+
+use crate::config::{Config, Source, VolumeConfig};
+use crate::created::Created;
+use crate::devices::{Devices, Use};
+use crate::state::{State, StateDir};
+use crate::status::{Addresses, absent_warning};
+use crate::storage::{Attached, Storage, Wanted};
+
+pub struct Server {
+    source: Source,
+    devices: Devices,
+    storage: Storage,
+    addresses: Addresses,
+    iscsi: hotplate_iscsi::Server,
+    nbd: hotplate_nbd::Server,
+    started: Instant,
+    /// Never held across I/O.
+    catalog: Mutex<Catalog>,
+    /// Shared by the changes to single volumes; a reload takes it alone.
+    changing: tokio::sync::RwLock<()>,
+    /// Held from checking a change against the other volumes until it is in the catalog.
+    arranging: tokio::sync::Mutex<()>,
+}
+
+struct Catalog {
+    config: Arc<Config>,
+    served: BTreeMap<String, Served>,
+    /// Why each volume that should be served is not.
+    failed: BTreeMap<String, String>,
+    /// The volumes that are being changed.
+    busy: BTreeSet<String>,
+    /// The NBD exports as last published, with who may use them.
+    exported: BTreeMap<String, AllowList>,
+}
+
+#[derive(Clone)]
+struct Served {
+    config: Arc<VolumeConfig>,
+    attached: Attached,
+    unit: Arc<LogicalUnit>,
+}
+
+impl Served {
+    fn new(config: VolumeConfig, attached: Attached) -> Self {
+        Self {
+            config: Arc::new(config),
+            unit: LogicalUnit::new(attached.volume.clone()),
+            attached,
+        }
+    }
+}
+
+impl Server {
+    /// Opens the devices and recovers the cache. If that fails, no file that it made is left.
+    pub async fn start(
+        source: Source,
+        config: Config,
+        devices: Devices,
+        addresses: Addresses,
+    ) -> Result<Arc<Self>> {
+        let nbd = hotplate_nbd::Server {
+            tls: config.server.tls()?,
+            ..Default::default()
+        };
+        let mut created = Created::default();
+        created.folder(&config.state_dir)?;
+        let state = Arc::new(StateDir::lock(&config.state_dir)?);
+        let changes = state.get().changes.rebased(&config.tables.volumes);
+        let volumes = config.volumes(&changes).with_context(|| {
+            let folder = config.state_dir.display();
+            format!("with the changes made by `hotplate volume`, which {folder} remembers")
+        })?;
+        raise_descriptor_limit(volumes.len())?;
+        let warnings = [changes.contradictions(), config.unused_targets(&volumes)].concat();
+
+        // Only a running server can remove an added volume, so one that fails must not stop it.
+        let (added, declared): (Vec<_>, Vec<_>) =
+            (volumes.into_iter()).partition(|volume| changes.is_added(&volume.name));
+        let mut wanted = Vec::new();
+        for config in declared {
+            let origin = devices.open_origin(&config, &mut created).await?;
+            wanted.push(Wanted { config, origin });
+        }
+        let mut flash = None;
+        if let Some(spec) = &config.cache.flash {
+            let size = config.cache.flash_size;
+            flash = Some(
+                devices
+                    .open_flash(spec, size, Use::Write, &mut created)
+                    .await?,
+            );
+        }
+        let (storage, attached) =
+            Storage::open(&devices, state, &config.cache, flash, &wanted).await?;
+        created.keep();
+        warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        storage
+            .state
+            .update(|state| state.changes = changes)
+            .await?;
+
+        let served = wanted.into_iter().zip(attached).map(|(wanted, attached)| {
+            (
+                wanted.config.name.clone(),
+                Served::new(wanted.config, attached),
+            )
+        });
+        let server = Arc::new(Self {
+            catalog: Mutex::new(Catalog {
+                config: Arc::new(config),
+                served: served.collect(),
+                failed: BTreeMap::new(),
+                busy: BTreeSet::new(),
+                exported: BTreeMap::new(),
+            }),
+            source,
+            devices,
+            storage,
+            addresses,
+            iscsi: hotplate_iscsi::Server::new(hotplate_iscsi::Limits::default()),
+            nbd,
+            started: Instant::now(),
+            changing: tokio::sync::RwLock::default(),
+            arranging: tokio::sync::Mutex::default(),
+        });
+        for config in added {
+            if let Err(error) = server.attach_or_list(config).await {
+                tracing::error!("{error:#}; `hotplate reload` tries again");
+            }
+        }
+        server.publish()?;
+        server.report_absent();
+        Ok(server)
+    }
+
+    /// To be called when no client is left.
+    pub async fn stop(&self) -> Result<()> {
+        let attached: Vec<Attached> = {
+            let served = &self.catalog.lock().served;
+            served.values().map(|s| s.attached.clone()).collect()
+        };
+        self.storage.stop(&attached).await
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.catalog.lock().config.clone()
+    }
+
+    /// Attaches a volume that is to be served from now on, or else lists it as failed.
+    async fn attach_or_list(&self, config: VolumeConfig) -> Result<()> {
+        let name = config.name.clone();
+        let attached = self.attach(config, |_| ()).await;
+        if let Err(error) = &attached {
+            let failed = &mut self.catalog.lock().failed;
+            failed.insert(name.clone(), format!("{error:#}"));
+        }
+        attached.with_context(|| format!("volume {name} is not served"))
+    }
+
+    async fn attach(&self, config: VolumeConfig, also: impl FnOnce(&mut State)) -> Result<()> {
+        let mut created = Created::default();
+        let origin = self.devices.open_origin(&config, &mut created).await?;
+        let wanted = Wanted { config, origin };
+        let attached = self.storage.attach(&wanted, also).await?;
+        created.keep();
+        let name = wanted.config.name.clone();
+        let mut catalog = self.catalog.lock();
+        catalog.failed.remove(&name);
+        catalog
+            .served
+            .insert(name, Served::new(wanted.config, attached));
+        Ok(())
+    }
+
+    fn report_absent(&self) {
+        for warning in self.storage.absent().iter().filter_map(absent_warning) {
+            tracing::warn!("{warning}");
+        }
+    }
+}
+
+/// The usual soft limit of 1,024 is less than a full server's origins or its clients take.
+fn raise_descriptor_limit(volumes: usize) -> Result<()> {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let current = maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let needed = 2 * volumes as u64 + 64;
+    ensure!(
+        limit >= needed,
+        "the volumes need {needed} open files, and each client one more, but the limit is \
+         {limit}; raise it (`ulimit -Hn`, or LimitNOFILE under systemd)"
+    );
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! Bringing a running server in line with its configuration.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::{Served, Server};
+use crate::config::{AccessConfig, Config, Settings, VolumeConfig};
+
+impl Server {
+    /// Reads the configuration and the secrets again. If they are wrong, nothing changes.
+    /// Returns the keys that have changed but take a restart.
+    pub async fn reload(&self) -> Result<Vec<String>> {
+        let _alone = self.changing.write().await;
+        let (source, old) = (self.source.clone(), self.config());
+        let mut config = tokio::task::spawn_blocking(move || source.load()).await??;
+        let needing_restart = keep_what_is_fixed(&old, &mut config);
+        let changes = self
+            .storage
+            .state
+            .get()
+            .changes
+            .rebased(&config.tables.volumes);
+        let volumes = config.volumes(&changes)?;
+
+        let mut dropped = self.catalog.lock().served.clone();
+        let (mut kept, mut new) = (Vec::new(), Vec::new());
+        for volume in volumes {
+            match dropped.remove(&volume.name) {
+                Some(served) if served.config.given == volume.given => {}
+                Some(served) => {
+                    served.check_change(&volume)?;
+                    kept.push((served, volume));
+                }
+                None => new.push(volume),
+            }
+        }
+        let prepared = self.storage.state.update(|state| {
+            state.changes = changes;
+            for (served, volume) in &kept {
+                self.prepare(state, served, volume);
+            }
+        });
+        prepared.await?;
+        {
+            let mut catalog = self.catalog.lock();
+            catalog.config = Arc::new(config);
+            catalog.failed.clear();
+            catalog.served.retain(|name, _| !dropped.contains_key(name));
+        }
+        let kept = kept.into_iter().map(|(old, new)| self.replace(old, new));
+        self.apply(dropped, kept.collect(), new).await?;
+        Ok(needing_restart)
+    }
+
+    /// Goes on after a failure, so that one volume's trouble does not hold up the others.
+    async fn apply(
+        &self,
+        dropped: BTreeMap<String, Served>,
+        changed: Vec<Served>,
+        new: Vec<VolumeConfig>,
+    ) -> Result<()> {
+        let mut results = vec![self.publish()];
+        for (name, served) in dropped {
+            let detached = self.storage.cache.detach(&served.attached.volume).await;
+            results.push(detached.with_context(|| format!("cannot detach volume {name}")));
+        }
+        for volume in new {
+            results.push(self.attach_or_list(volume).await);
+        }
+        results.push(self.publish());
+        let configuring = changed.iter().map(|served| self.configure(served));
+        results.extend(futures::future::join_all(configuring).await);
+        self.report_absent();
+        crate::all_succeeded(results)
+    }
+}
+
+/// Puts back what cannot change in a running server, and names the keys concerned.
+fn keep_what_is_fixed(old: &Config, new: &mut Config) -> Vec<String> {
+    let differing = |old: &Settings, new: &Settings| -> BTreeSet<String> {
+        let keys = old.keys().chain(new.keys());
+        keys.filter(|k| old.get(*k) != new.get(*k))
+            .cloned()
+            .collect()
+    };
+    let mut keys = differing(&old.tables.server, &new.tables.server);
+    keys.retain(|name| !AccessConfig::KEYS.iter().any(|key| key.name == name));
+    keys.extend(differing(&old.tables.cache, &new.tables.cache));
+    new.tables.server.clone_from(&old.tables.server);
+    new.tables.cache.clone_from(&old.tables.cache);
+    new.state_dir.clone_from(&old.state_dir);
+    new.server.clone_from(&old.server);
+    new.cache.clone_from(&old.cache);
+    keys.into_iter().collect()
+}

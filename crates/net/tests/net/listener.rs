@@ -7,10 +7,14 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 
-/// Greets, takes one byte as the login, confirms it, and says goodbye when the server stops.
+use crate::log;
+
+/// Greets, takes a zero as the login, confirms it, and says goodbye when the server stops.
 async fn handler(mut accepted: Accepted) -> io::Result<()> {
     accepted.stream.write_u8(b'h').await?;
-    accepted.stream.read_u8().await?;
+    if accepted.stream.read_u8().await? != 0 {
+        return Err(io::Error::other("bad login"));
+    }
     accepted.login.complete();
     accepted.stream.write_u8(b'k').await?;
     accepted.stop.cancelled().await;
@@ -18,6 +22,7 @@ async fn handler(mut accepted: Accepted) -> io::Result<()> {
 }
 
 fn start(acceptor: &Acceptor) -> (SocketAddr, JoinHandle<io::Result<()>>) {
+    log::lines();
     let listener = Listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
     let address = listener.address();
     (
@@ -71,4 +76,57 @@ async fn the_allow_list_decides() {
         });
         assert_eq!(log_in(address).await.is_ok(), allowed);
     }
+}
+
+#[tokio::test]
+async fn health_checks_log_nothing_and_bad_clients_little() {
+    let (address, _server) = start(&Acceptor::default());
+    let before = log::lines();
+    for waits_for_greeting in [false, true].repeat(20) {
+        let stream = TcpStream::connect(address).await.unwrap();
+        if waits_for_greeting {
+            stream.readable().await.unwrap();
+        }
+    }
+    let _after_them = log_in(address).await.unwrap();
+    assert_eq!(log::lines(), before);
+
+    for _ in 0..100 {
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        stream.write_u8(1).await.unwrap();
+        stream.read_to_end(&mut Vec::new()).await.unwrap();
+    }
+    assert!((1..=20).contains(&(log::lines() - before)));
+}
+
+#[tokio::test]
+async fn accepting_goes_on_after_descriptors_ran_out() {
+    const ALONE: &str = "HOTPLATE_TEST_ALONE";
+    // The limit is the whole process's, so the test runs again in one of its own.
+    if std::env::var_os(ALONE).is_none() {
+        let mut alone = std::process::Command::new("prlimit");
+        alone
+            .arg("--nofile=64")
+            .arg(std::env::current_exe().unwrap());
+        let output = alone
+            .arg("descriptors_ran_out")
+            .env(ALONE, "1")
+            .output()
+            .unwrap();
+        let said = String::from_utf8_lossy(&output.stdout);
+        return assert!(said.contains("ok. 1 passed"), "{said}");
+    }
+    let (address, _server) = start(&Acceptor::default());
+    let _waiting = std::net::TcpStream::connect(address).unwrap();
+    let all: Vec<_> = std::iter::from_fn(|| std::fs::File::open("/dev/null").ok()).collect();
+    let complaint = async {
+        while log::lines() == 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(120), complaint)
+        .await
+        .unwrap();
+    drop(all);
+    log_in(address).await.unwrap();
 }

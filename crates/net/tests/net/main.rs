@@ -1,3 +1,4 @@
 mod budget;
 mod link;
 mod listener;
+mod log;

@@ -1,64 +1,108 @@
 //! One connection's way to a volume.
 
-use bytes::Bytes;
-use hotplate_device::Zeroing;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::{IoError, Payload, Volume};
+use bytes::Bytes;
+use hotplate_device::{Extent, Zeroing};
+
+use crate::request::claim::Claim;
+use crate::units::Blocks;
+use crate::{IoError, Payload, Volume, WriteCache};
 
 /// The longest read or write.
 pub const MAX_REQUEST_BYTES: usize = 32 << 20;
+/// How many cached blocks `extent` looks at before it answers for less than was asked.
+const EXTENT_BLOCKS: usize = 4096;
 
 /// Offsets and lengths are in bytes and need no alignment. Clones are the same client.
 ///
 /// Dropping a request's future is safe, but a write may then still land.
 #[derive(Clone)]
-pub struct Client {
-    pub(crate) volume: Volume,
+pub struct Client(Arc<Connection>);
+
+struct Connection {
+    volume: Volume,
+    label: String,
+    has_flushed: AtomicBool,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let mut clients = self.volume.served.clients.lock();
+        if let Some(at) = clients.iter().position(|label| *label == self.label) {
+            clients.remove(at);
+        }
+    }
 }
 
 impl Client {
+    pub(crate) fn new(volume: Volume, label: &str) -> Self {
+        volume.served.clients.lock().push(label.to_owned());
+        Self(Arc::new(Connection {
+            volume,
+            label: label.to_owned(),
+            has_flushed: false.into(),
+        }))
+    }
+
     pub fn volume(&self) -> &Volume {
-        &self.volume
+        &self.0.volume
     }
 
     /// Appends the data to `out` if DRAM holds all of it, without allocating.
     /// Otherwise, also for a bad request, leaves `out` alone and returns false: call `read`.
-    pub fn try_read(&self, _offset: u64, _len: usize, _out: &mut Vec<Bytes>) -> bool {
-        false
+    pub fn try_read(&self, offset: u64, len: usize, out: &mut Vec<Bytes>) -> bool {
+        self.transfer(offset, len)
+            .is_ok_and(|bytes| self.volume().read_from_dram(bytes, out))
     }
 
     pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, IoError> {
-        self.check(offset, len as u64)?;
-        let data = self.volume.spec.origin.read_vec(offset, len).await;
-        Ok(vec![data.map_err(|e| self.volume.failed(e))?.into()])
+        self.volume().read(self.transfer(offset, len)?, true).await
     }
 
     /// Checks a write, and gives the place for its data. Memory is taken as the data arrives.
     pub fn payload(&self, offset: u64, len: usize) -> Result<Payload, IoError> {
-        self.check(offset, len as u64)?;
-        if self.volume.info().read_only {
-            return Err(IoError::ReadOnly);
-        }
-        Ok(Payload::new(offset, len, 4096))
+        self.transfer(offset, len)?;
+        self.check_writable()?;
+        Ok(Payload::new(
+            offset,
+            len,
+            self.volume().engine.block_size.bytes(),
+        ))
     }
 
     /// Completes the write if that takes no waiting. Otherwise gives it back: call `write`.
-    pub fn try_write(&self, payload: Payload, _fua: bool) -> Result<(), Payload> {
-        Err(payload)
+
+    pub fn try_write(&self, payload: Payload, fua: bool) -> Result<(), Payload> {
+        let plain = payload.missing() == 0
+            && payload.len > 0
+            && self.volume().whole_sectors(&payload.bytes()) == payload.bytes();
+        if !plain || self.must_be_durable(fua) || self.check_writable().is_err() {
+            return Err(payload);
+        }
+        self.volume().write_to_dram(payload)
     }
 
     /// Writes a full payload. With `fua`, or the write cache off, it is durable on return.
     pub async fn write(&self, payload: Payload, fua: bool) -> Result<(), IoError> {
-        let data: Vec<u8> = payload.blocks.iter().flat_map(|b| b.to_vec()).collect();
-        let data = &data[payload.offset as usize % 4096..][..payload.len];
-        self.write_slice(payload.offset, data, fua).await
+        assert_eq!(
+            payload.missing(),
+            0,
+            "a payload is filled before it is written"
+        );
+        self.check_writable()?;
+        if payload.len == 0 {
+            return Ok(());
+        }
+        self.volume()
+            .write(payload, self.must_be_durable(fua), None)
+            .await
     }
 
     pub async fn write_slice(&self, offset: u64, data: &[u8], fua: bool) -> Result<(), IoError> {
-        self.payload(offset, data.len())?;
-        let done = self.volume.spec.origin.write_slice(offset, data).await;
-        done.map_err(|e| self.volume.failed(e))?;
-        if fua { self.flush().await } else { Ok(()) }
+        self.write(self.payload_of(offset, data)?, fua).await
     }
 
     /// Reads the range, lets `change` edit it, and writes it back if that returns true.
@@ -70,18 +114,36 @@ impl Client {
         fua: bool,
         change: impl FnOnce(&mut [u8]) -> bool + Send,
     ) -> Result<bool, IoError> {
-        let mut data = self.read(offset, len).await?.concat();
+        let (volume, bytes) = (self.volume(), self.transfer(offset, len)?);
+        self.check_writable()?;
+        if len == 0 {
+            return Ok(change(&mut []));
+        }
+        let claim = Claim::take(volume, volume.engine.block_size.touching(&bytes)).await?;
+        let mut data = volume.read(bytes, true).await?.concat();
         let changed = change(&mut data);
         if changed {
-            self.write_slice(offset, &data, fua).await?;
+            volume
+                .write(
+                    self.payload_of(offset, &data)?,
+                    self.must_be_durable(fua),
+                    Some(claim),
+                )
+                .await?;
         }
         Ok(changed)
     }
 
     /// Makes durable every write that any client of the volume has had acknowledged.
     pub async fn flush(&self) -> Result<(), IoError> {
-        let done = self.volume.spec.origin.flush().await;
-        done.map_err(|e| self.volume.failed(e))
+        let volume = self.volume();
+        let started = volume.engine.runtime.now();
+        self.0.has_flushed.store(true, Relaxed);
+        volume.flush().await?;
+        volume.with_attached(|state| {
+            let took = state.now - started;
+            state.volumes[volume.id()].stats.flushes.record(0, took);
+        })
     }
 
     pub async fn write_zeroes(
@@ -91,37 +153,116 @@ impl Client {
         how: Zeroing,
         fua: bool,
     ) -> Result<(), IoError> {
-        self.check(offset, len)?;
-        let done = self.volume.spec.origin.zero(offset, len, how).await;
-        done.map_err(|e| self.volume.failed(e))?;
-        if fua { self.flush().await } else { Ok(()) }
+        let (volume, bytes) = (self.volume(), self.range(offset, len)?);
+        self.check_writable()?;
+        let (whole, edges) = self.split_at_blocks(bytes);
+        for edge in edges.into_iter().filter(|edge| !edge.is_empty()) {
+            self.write_slice(edge.start, &vec![0; (edge.end - edge.start) as usize], fua)
+                .await?;
+        }
+        volume.zero_blocks(whole, Some(how)).await?;
+        if self.must_be_durable(fua) {
+            volume.served.origin.flush_direct().await?;
+        }
+        Ok(())
     }
 
     /// Zeroes the range if the volume has `fast_zero`. Otherwise only frees its clean blocks.
     pub async fn discard(&self, offset: u64, len: u64, fua: bool) -> Result<(), IoError> {
-        self.write_zeroes(offset, len, Zeroing::Deallocate, fua)
-            .await
+        if self.volume().info().fast_zero {
+            return self
+                .write_zeroes(offset, len, Zeroing::Deallocate, fua)
+                .await;
+        }
+        let (whole, _) = self.split_at_blocks(self.range(offset, len)?);
+        self.check_writable()?;
+        self.volume().zero_blocks(whole, None).await
     }
 
     /// Whether the range starts with a hole, which reads as zeroes and takes no space, and for
     /// how many bytes (at least one, at most `len`) that stays so. Data when in doubt.
-    pub async fn extent(&self, offset: u64, len: u64) -> Result<hotplate_device::Extent, IoError> {
-        self.check(offset, len)?;
-        let extent = self.volume.spec.origin.extent(offset, len).await;
-        extent.map_err(|e| self.volume.failed(e))
+    pub async fn extent(&self, offset: u64, len: u64) -> Result<Extent, IoError> {
+        if self.range(offset, len)?.is_empty() {
+            return Err(IoError::OutOfRange);
+        }
+        // The cache is asked first: a block that is destaged in between is then seen in both.
+        let volume = self.volume();
+        let cached = volume.with_open(|state| {
+            state.dirty_extent(volume.id(), offset..offset + len, EXTENT_BLOCKS)
+        })?;
+        if cached.hole {
+            volume.served.origin.extent(offset, cached.len).await
+        } else {
+            Ok(cached)
+        }
     }
 
     /// Brings the range, or as much of its start as is sensible, into the cache.
     pub async fn prefetch(&self, offset: u64, len: u64) -> Result<(), IoError> {
-        self.check(offset, len)
+        let (volume, bytes) = (self.volume(), self.range(offset, len)?);
+        let most = volume.with_open(|state| state.block_size.bytes_of(state.dram.total / 4))?;
+        let end = bytes.end.min(offset + most.min(MAX_REQUEST_BYTES as u64));
+        volume.read(offset..end, false).await.map(drop)
     }
 
     /// Says that the client's session has ended in an orderly way.
-    pub fn logout(&self) {}
+    pub fn logout(&self) {
+        let id = self.volume().id();
+        let _ = self.volume().with_open(|state| {
+            let volume = &mut state.volumes[id];
+            if volume.settings.policy.writes_back_on_logout() {
+                volume.destager.press(volume.destageable_blocks());
+                state.nudge_destager(id);
+            }
+        });
+    }
 
-    fn check(&self, offset: u64, len: u64) -> Result<(), IoError> {
+    fn must_be_durable(&self, fua: bool) -> bool {
+        fua || match self.volume().info().write_cache {
+            WriteCache::On => false,
+            WriteCache::Off => true,
+            WriteCache::Auto => !self.0.has_flushed.load(Relaxed),
+        }
+    }
+
+    fn payload_of(&self, offset: u64, data: &[u8]) -> Result<Payload, IoError> {
+        let mut payload = self.payload(offset, data.len())?;
+        payload.push(data);
+        Ok(payload)
+    }
+
+    /// The whole blocks in `bytes`, and what is left before and after them.
+    fn split_at_blocks(&self, bytes: Range<u64>) -> (Blocks, [Range<u64>; 2]) {
+        let block_size = self.volume().engine.block_size;
+        let first = block_size.touching(&(0..bytes.start)).end;
+        let whole = Blocks::new(first.0..block_size.count_in(bytes.end).max(first.0));
+        let span = block_size.span(whole);
+        (
+            whole,
+            [bytes.start..span.start.min(bytes.end), span.end..bytes.end],
+        )
+    }
+
+    fn check_writable(&self) -> Result<(), IoError> {
+        if self.volume().info().read_only {
+            Err(IoError::ReadOnly)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn transfer(&self, offset: u64, len: usize) -> Result<Range<u64>, IoError> {
+        let bytes = self.range(offset, len as u64)?;
+        if len > MAX_REQUEST_BYTES {
+            Err(IoError::TooLong)
+        } else {
+            Ok(bytes)
+        }
+    }
+
+    fn range(&self, offset: u64, len: u64) -> Result<Range<u64>, IoError> {
         match offset.checked_add(len) {
-            Some(end) if end <= self.volume.info().size => Ok(()),
+            Some(end) if end <= self.volume().info().size => Ok(offset..end),
             _ => Err(IoError::OutOfRange),
         }
     }

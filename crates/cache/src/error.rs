@@ -27,6 +27,14 @@ pub enum IoError {
 }
 
 impl IoError {
+    pub(crate) fn device(action: String, device: &str, cause: io::Error) -> Self {
+        Self::Device {
+            action,
+            device: device.to_owned(),
+            cause: Arc::new(cause),
+        }
+    }
+
     /// Whether a device ran out of space, which both protocols report apart from other errors.
     pub fn is_no_space(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
@@ -61,9 +69,40 @@ pub enum Error {
         expected: String,
         found: String,
     },
-    #[error("volume {volume} has lost data to damage on flash, in the byte ranges {ranges:?}")]
+    #[error(
+        "the origin of volume {volume} was changed while the cache was stopped ({evidence}), and \
+         the cache holds {dirty_bytes} bytes of dirty data for it"
+    )]
+    OriginChanged {
+        volume: String,
+        evidence: String,
+        dirty_bytes: u64,
+    },
+    #[error(
+        "volume {volume} has lost data to damage on flash, at bytes {}",
+        listed(ranges)
+    )]
     LostData {
         volume: String,
         ranges: Vec<Range<u64>>,
     },
+    #[error("volume {volume} is still dirty at bytes {}: {cause}", listed(ranges))]
+    Undrained {
+        volume: String,
+        ranges: Vec<Range<u64>>,
+        cause: IoError,
+    },
+}
+
+fn listed(ranges: &[Range<u64>]) -> String {
+    const SHOWN: usize = 20;
+    let shown = ranges
+        .iter()
+        .take(SHOWN)
+        .map(|range| format!("{}-{}", range.start, range.end - 1));
+    let list = shown.collect::<Vec<_>>().join(", ");
+    match ranges.len().saturating_sub(SHOWN) {
+        0 => list,
+        more => format!("{list} and {more} more ranges"),
+    }
 }

@@ -1,17 +1,38 @@
 //! The engine: DRAM and flash as one cache in front of each volume's origin.
+//!
+//! - `state` is everything in memory, under one lock that is never held across I/O.
+//! - `request` follows a client's read, write or flush.
+//! - `jobs` is the work in the background: commit, reclaim, destage, checkpoint, scrub.
+//! - `flash` and `origin` do the I/O.
+//! - `admin` opens and stops the cache, and attaches and drains volumes.
+//!
+//! `docs/design.md` gives the invariants that comments here refer to by number.
 
+mod admin;
 mod cache;
 mod client;
+mod engine;
 mod error;
+mod flash;
+mod health;
+mod index;
+mod jobs;
+mod origin;
 mod payload;
+mod request;
 mod settings;
+mod state;
 mod status;
+mod units;
 mod volume;
 
-pub use cache::{Cache, FlashSummary, StoredVolume};
+pub use admin::inspect::{FlashCheck, FlashSummary, VolumeCheck};
+pub use cache::{Cache, MAX_VOLUMES};
 pub use client::{Client, MAX_REQUEST_BYTES};
 pub use error::{Error, IoError};
 pub use payload::Payload;
-pub use settings::{CacheOptions, Mode, VolumeSettings, VolumeSpec, WriteCache};
-pub use status::{CacheStatus, Health, Latency, VolumeStatus};
+pub use settings::{
+    CacheOptions, Ledger, Loss, Mode, Progress, VolumeSettings, VolumeSpec, WriteCache,
+};
+pub use status::{CacheStatus, Health, Latency, StoredVolume, VolumeStatus};
 pub use volume::{Volume, VolumeInfo};

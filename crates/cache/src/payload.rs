@@ -3,6 +3,8 @@
 use hotplate_device::Buf;
 use smallvec::SmallVec;
 
+use crate::request::write::Route;
+
 /// Made by [`Client::payload`](crate::Client::payload), and filled in order.
 #[derive(Debug)]
 pub struct Payload {
@@ -10,6 +12,8 @@ pub struct Payload {
     pub(crate) len: usize,
     /// A buffer for each block touched so far, with the data at its place in the block.
     pub(crate) blocks: SmallVec<[Buf; 2]>,
+    /// Chosen once, because choosing counts as a request.
+    pub(crate) route: Option<Route>,
     block_size: usize,
     filled: usize,
 }
@@ -20,9 +24,14 @@ impl Payload {
             offset,
             len,
             blocks: SmallVec::new(),
+            route: None,
             block_size,
             filled: 0,
         }
+    }
+
+    pub(crate) fn bytes(&self) -> std::ops::Range<u64> {
+        self.offset..self.offset + self.len as u64
     }
 
     /// Bytes still to come.

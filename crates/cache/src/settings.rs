@@ -1,10 +1,31 @@
 //! What the engine is told when it opens, and about each volume.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use hotplate_device::Device;
+use hotplate_device::{Device, IoFuture};
 use hotplate_policy::PolicySettings;
 use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+/// Told how much of a long job is done, and of how much.
+pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
+
+/// What a failed flash has cost one volume. It must be kept somewhere other than that flash.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Loss {
+    /// The cache that the volume went on without. If it returns, only `lost` is taken from it.
+    pub failed_cache: Option<u128>,
+    /// Byte ranges whose newest data was on that flash alone. They fail until overwritten.
+    pub lost: Vec<Range<u64>>,
+}
+
+/// Keeps each volume's [`Loss`], to give it back in [`VolumeSpec::loss`] after a restart.
+pub trait Ledger: Send + Sync {
+    /// Replaces the volume's record, durably.
+    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()>;
+}
 
 #[derive(Clone)]
 pub struct CacheOptions {
@@ -17,6 +38,14 @@ pub struct CacheOptions {
     pub chunk_size: u32,
     /// Memory that the process may use. Opening fails if DRAM and the index need more.
     pub memory_limit: Option<u64>,
+    /// Without one, volumes cannot go on writing once the flash has failed.
+    pub ledger: Option<Arc<dyn Ledger>>,
+    /// Follows the loading of the checkpoint.
+    pub progress: Option<Progress>,
+    /// Opens flash whose metadata is damaged beyond repair, with the dirty data that is left.
+    pub accept_damage: bool,
+    /// How fast flash is read in the background to find damage. Zero for never.
+    pub scrub_bytes_per_second: u64,
 }
 
 impl CacheOptions {
@@ -27,6 +56,10 @@ impl CacheOptions {
             block_size: None,
             chunk_size: 512 << 10,
             memory_limit: None,
+            ledger: None,
+            progress: None,
+            accept_damage: false,
+            scrub_bytes_per_second: 0,
         }
     }
 }
@@ -72,6 +105,31 @@ pub struct VolumeSettings {
     pub policy: PolicySettings,
 }
 
+impl VolumeSettings {
+    pub fn validate(&self) -> Result<(), Error> {
+        let Self {
+            priority,
+            min_share,
+            max_share,
+            ..
+        } = *self;
+        if !(1..=8).contains(&priority) {
+            return Err(Error::Invalid(format!(
+                "priority {priority} is not between 1 and 8"
+            )));
+        }
+        if !(1..=100).contains(&max_share) || min_share > max_share {
+            return Err(Error::Invalid(format!(
+                "shares from {min_share}% to {max_share}% are impossible: the maximum must be \
+                 between 1 and 100, and the minimum no greater"
+            )));
+        }
+        self.policy
+            .validate()
+            .map_err(|error| Error::Invalid(error.to_string()))
+    }
+}
+
 impl Default for VolumeSettings {
     fn default() -> Self {
         Self {
@@ -95,6 +153,11 @@ pub struct VolumeSpec {
     /// The identifier for a volume that the flash does not know yet; `None` draws one.
     pub id: Option<u128>,
     pub settings: VolumeSettings,
+    /// What the [`Ledger`] was last told about the volume.
+    pub loss: Loss,
+    /// The operator's word that this is the right origin, though it has another identity or was
+    /// changed without the cache. Dirty data will be written over it; clean data is dropped.
+    pub accept_origin: bool,
 }
 
 impl VolumeSpec {
@@ -105,6 +168,8 @@ impl VolumeSpec {
             sector_size: 512,
             id: None,
             settings: VolumeSettings::default(),
+            loss: Loss::default(),
+            accept_origin: false,
         }
     }
 }

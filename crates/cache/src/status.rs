@@ -4,6 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Mode, WriteCache};
 
+/// A volume as the flash knows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoredVolume {
+    pub name: String,
+    /// The origin's name when the volume was last attached.
+    pub origin: String,
+    pub origin_identity: String,
+    pub cached_bytes: u64,
+    pub dirty_bytes: u64,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct CacheStatus {
     pub block_size: u32,
@@ -20,10 +31,13 @@ pub struct CacheStatus {
     pub commits: u64,
     pub checkpoints: u64,
     pub checksum_errors: u64,
+    pub scrubbed_bytes: u64,
     pub flash_health: Health,
+    /// The flash was given up, and the volumes go on without it.
+    pub flash_failed: bool,
     pub volumes: Vec<VolumeStatus>,
     /// Volumes that the flash knows but that are not served. Their data is kept.
-    pub absent_volumes: Vec<crate::StoredVolume>,
+    pub absent_volumes: Vec<StoredVolume>,
 }
 
 /// Counters start at zero when the volume is attached. Hits and misses count blocks.
@@ -42,7 +56,7 @@ pub struct VolumeStatus {
     pub flash_bytes: u64,
     /// Not yet durable on the origin, in whole blocks.
     pub dirty_bytes: u64,
-    /// Dirty data that was damaged on flash, in whole blocks.
+    /// Dirty data that was damaged on flash, or failed with it.
     pub lost_bytes: u64,
     pub reads: u64,
     pub writes: u64,

@@ -1,12 +1,17 @@
-//! One cached disk, as its administrator sees it.
+//! One cached disk, as its administrator sees it. Draining and changing it are in `admin`.
 
-use std::any::Any;
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use parking_lot::Mutex;
 
-use crate::{Client, Error, IoError, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
+use crate::engine::Engine;
+use crate::flash::superblock::CatalogEntry;
+use crate::origin::Origin;
+use crate::state::State;
+use crate::units::{BlockSize, VolumeId};
+use crate::{Client, Error, IoError, Loss, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VolumeInfo {
@@ -24,108 +29,189 @@ pub struct VolumeInfo {
     pub keeps_attributes: bool,
 }
 
+/// What requests need of an attached volume without taking the engine's lock.
+pub(crate) struct Served {
+    pub id: VolumeId,
+    pub name: String,
+    pub origin: Origin,
+    pub size: AtomicU64,
+    pub has_flash: AtomicBool,
+    /// New requests are refused. Changed under the engine's lock.
+    pub closed: AtomicBool,
+    /// `id` may mean another volume by now. Changed under the engine's lock.
+    pub detached: AtomicBool,
+    pub clients: Mutex<Vec<String>>,
+    /// As the ledger has it.
+    pub loss: async_lock::Mutex<Loss>,
+    unique_id: u128,
+    sector_size: u32,
+    fast_zero: bool,
+    read_only: AtomicBool,
+    write_cache: AtomicU8,
+    reserved: AtomicBool,
+}
+
+impl Served {
+    pub fn new(spec: &VolumeSpec, entry: &CatalogEntry, block_size: BlockSize) -> Self {
+        let served = Self {
+            id: VolumeId(entry.number),
+            name: spec.name.clone(),
+            origin: Origin::new(spec.origin.clone(), block_size),
+            size: entry.size.into(),
+            has_flash: false.into(),
+            closed: false.into(),
+            detached: false.into(),
+            clients: Mutex::default(),
+            loss: spec.loss.clone().into(),
+            unique_id: entry.id,
+            sector_size: spec.sector_size,
+            fast_zero: spec.origin.info().fast_zero,
+            read_only: false.into(),
+            write_cache: 0.into(),
+            reserved: false.into(),
+        };
+        served.set_settings(&spec.settings);
+        served
+    }
+
+    pub fn set_settings(&self, settings: &VolumeSettings) {
+        self.read_only.store(settings.read_only, Relaxed);
+        self.write_cache.store(settings.write_cache as u8, Relaxed);
+    }
+}
+
 #[derive(Clone)]
 pub struct Volume {
-    pub(crate) spec: Arc<VolumeSpec>,
-    settings: Arc<Mutex<VolumeSettings>>,
-    attributes: Arc<Mutex<BTreeMap<String, String>>>,
-    extensions: Arc<Mutex<Vec<Arc<dyn Any + Send + Sync>>>>,
-    pub(crate) fenced: Arc<std::sync::atomic::AtomicBool>,
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) served: Arc<Served>,
 }
 
 impl Volume {
-    pub(crate) fn new(spec: VolumeSpec) -> Self {
-        Self {
-            settings: Arc::new(Mutex::new(spec.settings.clone())),
-            spec: Arc::new(spec),
-            attributes: Arc::default(),
-            extensions: Arc::default(),
-            fenced: Arc::default(),
-        }
-    }
-
     pub fn name(&self) -> &str {
-        &self.spec.name
+        &self.served.name
     }
 
     /// Cheap enough to call for every request.
     pub fn info(&self) -> VolumeInfo {
-        let (origin, settings) = (self.spec.origin.info(), self.settings());
+        let served = &self.served;
+        let write_caches = [WriteCache::On, WriteCache::Off, WriteCache::Auto];
         VolumeInfo {
-            id: self.spec.id.unwrap_or(1),
-            size: origin.size,
-            sector_size: self.spec.sector_size,
-            block_size: 4096,
-            read_only: settings.read_only,
-            write_cache: settings.write_cache,
-            fast_zero: origin.fast_zero,
-            keeps_attributes: false,
+            id: served.unique_id,
+            size: served.size.load(Relaxed),
+            sector_size: served.sector_size,
+            block_size: self.engine.block_size.bytes() as u32,
+            read_only: served.read_only.load(Relaxed),
+            write_cache: write_caches[usize::from(served.write_cache.load(Relaxed))],
+            fast_zero: served.fast_zero,
+            keeps_attributes: served.has_flash.load(Relaxed),
         }
     }
 
     /// A handle for one connection. `label` names it in the status for as long as it lives.
-    pub fn client(&self, _label: &str) -> Client {
-        Client {
-            volume: self.clone(),
-        }
+    pub fn client(&self, label: &str) -> Client {
+        Client::new(self.clone(), label)
     }
 
+    /// The defaults, once the volume is detached.
     pub fn settings(&self) -> VolumeSettings {
-        self.settings.lock().clone()
-    }
-
-    /// Applies at once. Leaving write-back returns when the volume is drained.
-    pub async fn configure(&self, settings: VolumeSettings) -> Result<(), Error> {
-        *self.settings.lock() = settings;
-        Ok(())
-    }
-
-    /// Grows the volume to its origin's present size, and returns that.
-    pub async fn grow(&self) -> Result<u64, Error> {
-        Ok(self.info().size)
-    }
-
-    /// Returns when the origin holds every write acknowledged before the call.
-    /// Progress shows in the status, as `dirty_bytes`.
-    pub async fn drain(&self) -> Result<(), Error> {
-        Ok(())
+        self.with_attached(|state| state.volumes[self.id()].settings.clone())
+            .unwrap_or_default()
     }
 
     /// Never waits for I/O.
     pub fn status(&self) -> VolumeStatus {
-        VolumeStatus::default()
+        let status = self.with_attached(|state| state.volume_status(&self.served));
+        status.unwrap_or_else(|_| VolumeStatus {
+            name: self.name().to_owned(),
+            ..VolumeStatus::default()
+        })
     }
 
     /// A small text that is kept on flash with the volume, such as its reservations.
     pub fn attribute(&self, key: &str) -> Option<String> {
-        self.attributes.lock().get(key).cloned()
+        self.with_attached(|state| state.volumes[self.id()].entry.attributes.get(key).cloned())
+            .ok()?
     }
 
-    /// Sets or removes an attribute, durably.
+    /// Sets or removes an attribute, durably if there is flash.
     pub async fn set_attribute(&self, key: &str, value: Option<String>) -> Result<(), Error> {
-        match value {
-            Some(value) => self.attributes.lock().insert(key.to_owned(), value),
-            None => self.attributes.lock().remove(key),
+        let (volume, key) = (self.clone(), key.to_owned());
+        let set = async move {
+            let _admin = volume.engine.admin.lock().await;
+            volume.with_open(|_| ())?;
+            let change = volume
+                .engine
+                .change_entry(volume.id(), |entry| match value {
+                    Some(value) => drop(entry.attributes.insert(key, value)),
+                    None => drop(entry.attributes.remove(&key)),
+                });
+            change.await
         };
-        Ok(())
+        self.engine.to_the_end(set).await.ok_or(IoError::Closed)?
     }
 
     /// Whether a SCSI reservation is held. Protocols that cannot take part in one must not pass.
     pub fn is_reserved(&self) -> bool {
-        self.fenced.load(std::sync::atomic::Ordering::Acquire)
+        self.served.reserved.load(Acquire)
     }
 
     pub fn set_reserved(&self, reserved: bool) {
-        self.fenced
-            .store(reserved, std::sync::atomic::Ordering::Release);
+        self.served.reserved.store(reserved, Release);
     }
 
-    pub(crate) fn failed(&self, cause: std::io::Error) -> IoError {
-        let _ = &self.extensions;
-        IoError::Device {
-            action: "using".into(),
-            device: self.spec.origin.info().name,
-            cause: Arc::new(cause),
-        }
+    pub(crate) fn id(&self) -> VolumeId {
+        self.served.id
+    }
+
+    pub(crate) fn with_attached<R>(
+        &self,
+        change: impl FnOnce(&mut State) -> R,
+    ) -> Result<R, IoError> {
+        self.engine.with(|state| {
+            if self.served.detached.load(Relaxed) {
+                Err(IoError::Closed)
+            } else {
+                Ok(change(state))
+            }
+        })
+    }
+
+    pub(crate) fn with_open<R>(&self, change: impl FnOnce(&mut State) -> R) -> Result<R, IoError> {
+        self.engine.with(|state| {
+            if self.served.closed.load(Relaxed) {
+                Err(IoError::Closed)
+            } else {
+                Ok(change(state))
+            }
+        })
+    }
+
+    /// Runs `step` under the lock, and again after each change to the volume, until it answers.
+    pub(crate) async fn until<R>(
+        &self,
+        mut step: impl FnMut(&mut State) -> Option<Result<R, IoError>>,
+    ) -> Result<R, IoError> {
+        let answer = self.engine.until(|state| {
+            if self.served.detached.load(Relaxed) {
+                return Ok(Err(IoError::Closed));
+            }
+            step(state).ok_or_else(|| &mut state.volumes[self.id()].waiters)
+        });
+        answer.await
+    }
+
+    /// Like `until`, but ends when the volume is closed.
+    pub(crate) async fn until_open<R>(
+        &self,
+        mut step: impl FnMut(&mut State) -> Option<Result<R, IoError>>,
+    ) -> Result<R, IoError> {
+        self.until(|state| {
+            if self.served.closed.load(Relaxed) {
+                Some(Err(IoError::Closed))
+            } else {
+                step(state)
+            }
+        })
+        .await
     }
 }

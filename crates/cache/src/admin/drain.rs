@@ -1,0 +1,197 @@
+//! Draining a volume, and the changes of settings and size that are made while it is served.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rangemap::RangeSet;
+
+use crate::flash::slots::Masks;
+use crate::index::Location;
+use crate::request::durable::Patience;
+use crate::units::{Block, Blocks, SECTOR, Sectors};
+use crate::{Error, IoError, Mode, Volume, VolumeSettings};
+
+/// Batches in a row that must achieve nothing before a drain gives up: some seconds' worth.
+const FAILURES_TO_GIVE_UP: u32 = 6;
+
+/// While one lives, the volume writes through and destages at full speed.
+pub(super) struct Draining<'a>(&'a Volume);
+
+impl Drop for Draining<'_> {
+    fn drop(&mut self) {
+        let _ = self
+            .0
+            .with_attached(|state| state.volumes[self.0.id()].drains -= 1);
+    }
+}
+
+impl Volume {
+    /// Returns when the origin holds every write acknowledged before the call, or says which
+    /// ranges it could not be given. Progress shows in the status, as `dirty_bytes`.
+    pub async fn drain(&self) -> Result<(), Error> {
+        let _draining = self.begin_draining()?;
+        self.finish_draining().await
+    }
+
+    pub(super) fn begin_draining(&self) -> Result<Draining<'_>, IoError> {
+        self.with_attached(|state| state.volumes[self.id()].drains += 1)?;
+        Ok(Draining(self))
+    }
+
+    pub(super) async fn finish_draining(&self) -> Result<(), Error> {
+        let id = self.id();
+        self.with_attached(|state| {
+            state.save_everything(id);
+            state.nudge_destager(id);
+        })?;
+        let mut patience = Patience::default();
+        let drained = self.until(|state| {
+            let volume = &state.volumes[id];
+            if volume.destageable_blocks() == 0
+                && volume.unsaved.is_empty()
+                && !volume.flash_use.is_failing()
+            {
+                return Some(Ok(()));
+            }
+            if state.stopping {
+                return Some(Err(IoError::Closed));
+            }
+            patience
+                .exhausted_after(volume, FAILURES_TO_GIVE_UP)
+                .map(Err)
+        });
+        let volume = self.name().to_owned();
+        match drained.await {
+            Ok(()) => self.served.origin.flush_direct().await?,
+            Err(IoError::Closed) => return Err(IoError::Closed.into()),
+            Err(cause) => {
+                let ranges = self
+                    .ranges(RangeSet::new(), |masks, unsaved, _| masks.dirty | unsaved)
+                    .await;
+                return Err(Error::Undrained {
+                    volume,
+                    ranges,
+                    cause,
+                });
+            }
+        }
+        let ranges = self.lost_ranges().await;
+        if ranges.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::LostData { volume, ranges })
+        }
+    }
+
+    /// The byte ranges that fail until they are overwritten.
+    pub async fn lost_ranges(&self) -> Vec<Range<u64>> {
+        let known = self.with_attached(|state| {
+            let volume = &state.volumes[self.id()];
+            (volume.lost.clone(), volume.holdings.tally.lost > 0)
+        });
+        match known.unwrap_or_default() {
+            (lost, true) => {
+                self.ranges(lost, |masks, _, in_dram| masks.lost() - in_dram)
+                    .await
+            }
+            (lost, false) => lost.into_iter().collect(),
+        }
+    }
+
+    /// Adds the sectors that `pick` takes, given each block's slot, unsaved and DRAM sectors.
+    async fn ranges(
+        &self,
+        mut ranges: RangeSet<u64>,
+        pick: impl Fn(Masks, Sectors, Sectors) -> Sectors,
+    ) -> Vec<Range<u64>> {
+        let walk = self
+            .engine
+            .walk(self.id(), Blocks::ALL, |state, block, location| {
+                let (unsaved, in_dram) = match location {
+                    Location::Dram(frame) => {
+                        let frame = &state.frames[frame];
+                        // A spill in flight has taken the exact sectors with it.
+                        (
+                            if frame.saving_stamp.is_some() {
+                                frame.valid
+                            } else {
+                                frame.unsaved
+                            },
+                            frame.valid,
+                        )
+                    }
+                    Location::Flash(_) => (Sectors::NONE, Sectors::NONE),
+                };
+                let picked = pick(state.slots.masks(state.slot_at(location)), unsaved, in_dram);
+                ranges.extend(state.block_size.ranges(block, picked));
+            });
+        walk.await;
+        ranges.into_iter().collect()
+    }
+
+    /// Leaving write-back drains first. If that fails, nothing changes.
+    pub async fn configure(&self, settings: VolumeSettings) -> Result<(), Error> {
+        settings.validate()?;
+        let (id, origin) = (self.id(), self.served.origin.device.info());
+        if origin.read_only && !settings.read_only {
+            return Err(Error::Invalid(format!(
+                "origin {} is read-only",
+                origin.name
+            )));
+        }
+        let before = self.settings().mode;
+        let draining = (before == Mode::WriteBack && settings.mode != before)
+            .then(|| self.begin_draining())
+            .transpose()?;
+        if draining.is_some() {
+            self.finish_draining().await?;
+        }
+        self.with_attached(|state| {
+            self.served.set_settings(&settings);
+            let old = std::mem::replace(&mut state.volumes[id].settings, settings.clone());
+            if old.policy != settings.policy {
+                state.renew_deciders(id);
+            }
+            state.make_room(id);
+            state.start_reclaim();
+            state.nudge_destager(id);
+        })?;
+        if settings.mode == Mode::PassThrough && before != settings.mode {
+            self.zero_blocks(
+                self.engine.block_size.touching(&(0..self.info().size)),
+                None,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Grows the volume to its origin's present size, and returns that.
+    pub async fn grow(&self) -> Result<u64, Error> {
+        let (id, block_size) = (self.id(), self.engine.block_size);
+        let _admin = self.engine.admin.lock().await;
+        self.with_open(|_| ())?;
+        let (origin, old) = (self.served.origin.device.info(), self.info().size);
+        if origin.size < old || block_size.count_in(origin.size - 1) >> Block::BITS != 0 {
+            return Err(Error::Invalid(format!(
+                "origin {} has {} bytes, which volume {} of {old} cannot grow to",
+                origin.name,
+                origin.size,
+                self.name()
+            )));
+        }
+        if origin.size > old {
+            self.engine
+                .change_entry(id, |entry| entry.size = origin.size)
+                .await?;
+            if !old.is_multiple_of(SECTOR as u64) {
+                // The short last sector was cached with zeroes where the origin now has bytes.
+                self.zero_blocks(block_size.touching(&(old - 1..old)), None)
+                    .await?;
+            }
+            self.engine.with(|state| state.renew_deciders(id));
+            self.served.size.store(origin.size, Relaxed);
+        }
+        Ok(origin.size)
+    }
+}

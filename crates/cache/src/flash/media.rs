@@ -1,0 +1,207 @@
+//! All I/O to the flash device: checked reads and durable writes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use futures::future::join_all;
+use hotplate_device::{Buf, Device};
+
+use super::geometry::Geometry;
+use super::slots::Content;
+use super::{PAGE, crc32c};
+use crate::IoError;
+use crate::health::Monitor;
+use crate::units::Slot;
+
+/// The longest single request, in blocks.
+const MAX_RUN: usize = 256;
+
+/// Buffers for one place on the device.
+pub(crate) type Write = (u64, Vec<Bytes>);
+
+/// A slot as it was at one moment. It can be read with no lock held, and judged afterwards.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SlotRef {
+    pub slot: Slot,
+    /// Tells this use of the slot's chunk from every other.
+    pub opened: u64,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum SlotRead {
+    Good(Bytes),
+    /// Damaged, unless the slot was given to another block meanwhile.
+    Mismatch,
+    Failed(IoError),
+}
+
+pub(crate) struct Media {
+    device: Arc<dyn Device>,
+    pub size: u64,
+    pub geometry: Geometry,
+    pub monitor: Monitor,
+    /// One flush at a time, so that none succeeds while another's failure is still unreported.
+    flushing: async_lock::Mutex<()>,
+    failed_flushes: AtomicU64,
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
+}
+
+impl Media {
+    pub fn new(device: Arc<dyn Device>, geometry: Geometry) -> Self {
+        let info = device.info();
+        Self {
+            monitor: Monitor::new(info.name),
+            size: info.size,
+            device,
+            geometry,
+            flushing: async_lock::Mutex::new(()),
+            failed_flushes: AtomicU64::new(0),
+            read_bytes: AtomicU64::new(0),
+            written_bytes: AtomicU64::new(0),
+        }
+    }
+
+    /// Reads metadata. `len` is rounded up to whole pages.
+    pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>, IoError> {
+        let len = len.next_multiple_of(PAGE);
+        if len == 0 {
+            return Ok(Vec::new());
+        }
+        self.read_bytes.fetch_add(len as u64, Relaxed);
+        self.monitor.observe(
+            "reading",
+            Some(offset),
+            self.device.read_vec(offset, len).await,
+        )
+    }
+
+    /// Reads and checks each slot. Neighbours that follow each other share a request.
+    pub async fn read_slots(&self, slots: &[SlotRef]) -> Vec<SlotRead> {
+        if let [one] = slots {
+            return vec![self.read_slot(one).await];
+        }
+        let runs = slots.chunk_by(|a, b| a.slot.0 + 1 == b.slot.0);
+        let reads = runs
+            .flat_map(|run| run.chunks(MAX_RUN))
+            .map(|run| self.read_run(run));
+        join_all(reads).await.into_iter().flatten().collect()
+    }
+
+    /// Tries twice, so that a passing fault is not taken for lost data.
+    pub async fn read_slot(&self, slot: &SlotRef) -> SlotRead {
+        let mut outcome = SlotRead::Mismatch;
+        for _ in 0..2 {
+            outcome = match self
+                .read_blocks(slot.slot, 1)
+                .await
+                .map(|mut bufs| bufs.pop())
+            {
+                Ok(Some(buf)) if crc32c(&buf) == slot.content.crc => {
+                    return SlotRead::Good(buf.freeze());
+                }
+                Ok(_) => SlotRead::Mismatch,
+                Err(error) => SlotRead::Failed(error),
+            };
+        }
+        outcome
+    }
+
+    async fn read_run(&self, run: &[SlotRef]) -> Vec<SlotRead> {
+        let mut bufs = self
+            .read_blocks(run[0].slot, run.len())
+            .await
+            .unwrap_or_default()
+            .into_iter();
+        let mut reads = Vec::with_capacity(run.len());
+        for slot in run {
+            reads.push(match bufs.next() {
+                Some(buf) if crc32c(&buf) == slot.content.crc => SlotRead::Good(buf.freeze()),
+                _ => self.read_slot(slot).await,
+            });
+        }
+        reads
+    }
+
+    async fn read_blocks(&self, first: Slot, count: usize) -> Result<Vec<Buf>, IoError> {
+        let (offset, size) = (
+            self.geometry.slot_offset(first),
+            self.geometry.block_size.bytes(),
+        );
+        self.read_bytes.fetch_add((count * size) as u64, Relaxed);
+        let bufs = (0..count).map(|_| Buf::new(size)).collect();
+        self.monitor.observe(
+            "reading",
+            Some(offset),
+            self.device.read(offset, bufs).await,
+        )
+    }
+
+    /// The writes that put `blocks` in their slots.
+    pub fn slot_writes(&self, blocks: &mut [(Slot, Bytes)]) -> Vec<Write> {
+        blocks.sort_unstable_by_key(|(slot, _)| *slot);
+        let runs = blocks
+            .chunk_by(|a, b| a.0.0 + 1 == b.0.0)
+            .flat_map(|run| run.chunks(MAX_RUN));
+        let write = |run: &[(Slot, Bytes)]| {
+            (
+                self.geometry.slot_offset(run[0].0),
+                run.iter().map(|(_, data)| data.clone()).collect(),
+            )
+        };
+        runs.map(write).collect()
+    }
+
+    /// The writes that put a record in the journal from `page` on, around the end of the ring.
+    pub fn journal_writes(&self, page: u64, record: &[u8]) -> [Write; 2] {
+        let ring = u64::from(self.geometry.journal_pages);
+        let (head, wrapped) =
+            record.split_at(record.len().min((ring - page % ring) as usize * PAGE));
+        [(page, head), (0, wrapped)]
+            .map(|(page, bytes)| (self.geometry.journal_offset(page), pages(bytes)))
+    }
+
+    /// Writes everything at once, then flushes. After an error all of it must be written again.
+    pub async fn write_durably(&self, writes: Vec<Write>) -> Result<(), IoError> {
+        let failed_before = self.failed_flushes.load(Relaxed);
+        let writes = writes.into_iter().filter(|(_, data)| !data.is_empty()).map(
+            |(offset, data)| async move {
+                self.written_bytes
+                    .fetch_add(data.iter().map(|piece| piece.len() as u64).sum(), Relaxed);
+                self.monitor.observe(
+                    "writing",
+                    Some(offset),
+                    self.device.write(offset, data).await,
+                )
+            },
+        );
+        // No write may be left in flight when this returns, so a failure does not end the wait.
+        join_all(writes)
+            .await
+            .into_iter()
+            .collect::<Result<(), _>>()?;
+        let _turn = self.flushing.lock().await;
+        if self.failed_flushes.load(Relaxed) != failed_before {
+            return Err(self.monitor.earlier_flush_failed());
+        }
+        let flushed = self
+            .monitor
+            .observe("flushing", None, self.device.flush().await);
+        self.failed_flushes
+            .fetch_add(flushed.is_err().into(), Relaxed);
+        flushed
+    }
+}
+
+/// `bytes` in aligned buffers, padded with zeroes to whole pages.
+pub(crate) fn pages(bytes: &[u8]) -> Vec<Bytes> {
+    let padded = |piece: &[u8]| {
+        let mut buf = Buf::new(piece.len().next_multiple_of(PAGE));
+        buf[..piece.len()].copy_from_slice(piece);
+        buf[piece.len()..].fill(0);
+        buf.freeze()
+    };
+    bytes.chunks(Buf::MAX_LEN).map(padded).collect()
+}

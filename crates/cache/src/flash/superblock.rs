@@ -1,0 +1,407 @@
+//! The two superblocks, each with its copy of the catalog of volumes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hotplate_device::Device;
+use serde::{Deserialize, Serialize};
+use zerocopy::little_endian::{U32, U64, U128};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::geometry::Geometry;
+use super::media::{Write, pages};
+use super::{PAGE, crc32c};
+use crate::units::{BlockSize, SECTOR};
+use crate::{Error, IoError};
+
+const MAGIC: [u8; 8] = *b"hotplate";
+const FORMAT_VERSION: u32 = 1;
+/// Where file systems, partition tables, RAID and volume managers put their marks.
+const BLANK_HEAD: u64 = 4 << 20;
+const BLANK_TAIL: u64 = 1 << 20;
+/// Keeps arithmetic on a stored counter from overflowing.
+const MAX_COUNTER: u64 = 1 << 62;
+
+/// A checkpoint, and where the journal takes over from it. The default is the empty table.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct CheckpointRef {
+    pub number: U64,
+    pub journal_page: U64,
+    /// Later chunks had never been used.
+    pub chunks: U32,
+    pub history_crc: U32,
+    pub history_bytes: U64,
+}
+
+impl CheckpointRef {
+    pub fn area(&self) -> usize {
+        (self.number.get() % 2) as usize
+    }
+}
+
+/// The magic, the checksum and the version stay in place in every format version.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    /// Of the rest of the first sector.
+    crc: U32,
+    version: U32,
+    /// A reader that does not know one of these must refuse the flash.
+    required_features: U64,
+    /// A writer that does not know one of these clears it.
+    optional_features: U64,
+    cache_id: U128,
+    epoch: U64,
+    generation: U64,
+    update: U64,
+    proven_page: U64,
+    block_size: U32,
+    chunk_size: U32,
+    chunks: U32,
+    catalog_pages: U32,
+    journal_pages: U32,
+    history_pages: U32,
+    catalog_bytes: U32,
+    catalog_crc: U32,
+    checkpoints: [CheckpointRef; 2],
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct CatalogEntry {
+    pub number: u16,
+    pub name: String,
+    pub id: u128,
+    pub origin: String,
+    pub origin_identity: String,
+    pub size: u64,
+    /// Present while the volume is not served, if it was stopped in order.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seal: Option<OriginSeal>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub attributes: BTreeMap<String, String>,
+}
+
+impl CatalogEntry {
+    pub fn new(number: u16, id: u128) -> Self {
+        Self {
+            number,
+            id,
+            ..Self::default()
+        }
+    }
+}
+
+/// What the origin looked like when it was left alone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct OriginSeal {
+    pub change_stamp: Option<String>,
+    pub head_crc: u32,
+}
+
+impl OriginSeal {
+    /// A longer change stamp is not kept.
+    pub const MAX_STAMP: usize = 48;
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Superblock {
+    pub cache_id: u128,
+    /// Raised when another machine takes the cache over.
+    pub epoch: u64,
+    /// Raised at each opening. Records from `proven_page` on count only if they carry it.
+    pub generation: u64,
+    /// Raised at each write; the higher copy is the newer.
+    pub update: u64,
+    /// Every record before this journal page was durable.
+    pub proven_page: u64,
+    pub geometry: Geometry,
+    /// The newest, then the one before.
+    pub checkpoints: [CheckpointRef; 2],
+    /// A copy known to be whole, which is therefore written last.
+    sound_copy: usize,
+}
+
+/// What a formatted flash starts with.
+pub(crate) struct Formatted {
+    pub superblock: Superblock,
+    pub catalog: Vec<CatalogEntry>,
+    pub one_copy_bad: bool,
+}
+
+enum Copy {
+    Whole(Box<Superblock>, Vec<CatalogEntry>),
+    Newer { needs: String, checked: bool },
+    Damaged,
+    Absent,
+    Unreadable(IoError),
+}
+
+impl Superblock {
+    pub fn new(cache_id: u128, geometry: Geometry) -> Self {
+        Self {
+            cache_id,
+            epoch: 1,
+            generation: 0,
+            update: 0,
+            proven_page: 0,
+            geometry,
+            checkpoints: Default::default(),
+            sound_copy: 1,
+        }
+    }
+
+    /// Makes this one outrank `old`, even if only its first copy gets written.
+    pub fn succeed(&mut self, old: &Self) {
+        (self.update, self.sound_copy) = (old.update, old.sound_copy);
+    }
+
+    /// `None` if the device is blank.
+    pub async fn find(device: &Arc<dyn Device>) -> Result<Option<Formatted>, Error> {
+        let name = device.info().name;
+        let damaged = |what: &str| Error::DamagedFlash {
+            device: name.clone(),
+            what: what.into(),
+        };
+        let copies = (read_copy(device, 0).await, read_copy(device, 1).await);
+        let ((superblock, catalog), one_copy_bad) = match copies {
+            (
+                Copy::Newer {
+                    needs,
+                    checked: true,
+                },
+                _,
+            )
+            | (
+                _,
+                Copy::Newer {
+                    needs,
+                    checked: true,
+                },
+            ) => {
+                return Err(Error::NewerFormat {
+                    device: name,
+                    needs,
+                });
+            }
+            (Copy::Whole(a, in_a), Copy::Whole(b, in_b)) => (
+                if a.update >= b.update {
+                    (a, in_a)
+                } else {
+                    (b, in_b)
+                },
+                false,
+            ),
+            (Copy::Whole(one, catalog), _) | (_, Copy::Whole(one, catalog)) => {
+                ((one, catalog), true)
+            }
+            (Copy::Newer { needs, .. }, _) | (_, Copy::Newer { needs, .. }) => {
+                return Err(Error::NewerFormat {
+                    device: name,
+                    needs,
+                });
+            }
+            (Copy::Unreadable(error), _) | (_, Copy::Unreadable(error)) => return Err(error.into()),
+            (Copy::Damaged, _) | (_, Copy::Damaged) => {
+                return Err(damaged("neither superblock is whole"));
+            }
+            (Copy::Absent, Copy::Absent) if is_blank(device).await? => return Ok(None),
+            (Copy::Absent, Copy::Absent) => return Err(Error::ForeignFlash { device: name }),
+        };
+        let (had, has) = (superblock.geometry.end(), device.info().size);
+        if had > has {
+            return Err(damaged(&format!("it has shrunk from {had} to {has} bytes")));
+        }
+        Ok(Some(Formatted {
+            superblock: *superblock,
+            catalog,
+            one_copy_bad,
+        }))
+    }
+
+    /// Checks that the catalog fits, also once every volume has its seal.
+    pub fn check_catalog(geometry: &Geometry, mut catalog: Vec<CatalogEntry>) -> Result<(), Error> {
+        let largest = OriginSeal {
+            change_stamp: Some("x".repeat(OriginSeal::MAX_STAMP)),
+            head_crc: u32::MAX,
+        };
+        catalog
+            .iter_mut()
+            .for_each(|entry| entry.seal = Some(largest.clone()));
+        Self::encode_catalog(geometry, &catalog).map(drop)
+    }
+
+    pub fn encode_catalog(geometry: &Geometry, catalog: &[CatalogEntry]) -> Result<Vec<u8>, Error> {
+        if catalog.is_empty() {
+            // A format then writes one sector, which cannot tear.
+            return Ok(Vec::new());
+        }
+        let bytes =
+            serde_json::to_vec(catalog).map_err(|error| Error::Invalid(error.to_string()))?;
+        if bytes.len() as u64 > geometry.catalog_bytes() {
+            return Err(Error::Invalid(format!(
+                "the flash has {} bytes for its volumes' names and reservations, and these need \
+                 {}; use a larger flash device",
+                geometry.catalog_bytes(),
+                bytes.len()
+            )));
+        }
+        Ok(bytes)
+    }
+
+    /// The writes for the copy whose turn it is. Both copies are written, one after the other,
+    /// so that one is whole at all times and either is enough afterwards.
+    pub fn next_copy(&mut self, catalog: &[u8]) -> Vec<Write> {
+        self.update += 1;
+        let copy = 1 - self.sound_copy;
+        vec![
+            (
+                Geometry::superblock_offset(copy),
+                pages(&self.encode(catalog)),
+            ),
+            (self.geometry.catalog_offset(copy), pages(catalog)),
+        ]
+    }
+
+    /// The writes of `next_copy` are durable.
+    pub fn copy_written(&mut self) {
+        self.sound_copy = 1 - self.sound_copy;
+    }
+
+    fn encode(&self, catalog: &[u8]) -> [u8; SECTOR] {
+        let geometry = &self.geometry;
+        let header = Header {
+            magic: MAGIC,
+            version: FORMAT_VERSION.into(),
+            cache_id: self.cache_id.into(),
+            epoch: self.epoch.into(),
+            generation: self.generation.into(),
+            update: self.update.into(),
+            proven_page: self.proven_page.into(),
+            block_size: (geometry.block_size.bytes() as u32).into(),
+            chunk_size: geometry.chunk_size.into(),
+            chunks: geometry.chunks.into(),
+            catalog_pages: geometry.catalog_pages.into(),
+            journal_pages: geometry.journal_pages.into(),
+            history_pages: geometry.history_pages.into(),
+            catalog_bytes: (catalog.len() as u32).into(),
+            catalog_crc: crc32c(catalog).into(),
+            checkpoints: self.checkpoints,
+            ..Header::new_zeroed()
+        };
+        let mut sector = [0; SECTOR];
+        sector[..size_of::<Header>()].copy_from_slice(header.as_bytes());
+        let crc = crc32c(&sector[12..]);
+        sector[8..12].copy_from_slice(&crc.to_le_bytes());
+        sector
+    }
+
+    fn decode(header: &Header, copy: usize) -> Option<Self> {
+        let geometry = Geometry {
+            block_size: BlockSize::new(header.block_size.get())?,
+            chunk_size: header.chunk_size.get(),
+            chunks: header.chunks.get(),
+            catalog_pages: header.catalog_pages.get(),
+            journal_pages: header.journal_pages.get(),
+            history_pages: header.history_pages.get(),
+        };
+        let counters = [
+            header.epoch,
+            header.generation,
+            header.update,
+            header.proven_page,
+        ];
+        let sound = geometry.is_sound()
+            && counters.iter().all(|counter| counter.get() < MAX_COUNTER)
+            && u64::from(header.catalog_bytes.get()) <= geometry.catalog_bytes()
+            && header.checkpoints.iter().all(|checkpoint| {
+                checkpoint.chunks.get() <= geometry.chunks
+                    && checkpoint.number.get() < MAX_COUNTER
+                    && checkpoint.journal_page <= header.proven_page
+                    && checkpoint.history_bytes.get() <= geometry.history_bytes()
+            })
+            && header.proven_page.get() - header.checkpoints[0].journal_page.get()
+                <= u64::from(geometry.journal_pages);
+        sound.then(|| Self {
+            cache_id: header.cache_id.get(),
+            epoch: header.epoch.get(),
+            generation: header.generation.get(),
+            update: header.update.get(),
+            proven_page: header.proven_page.get(),
+            geometry,
+            checkpoints: header.checkpoints,
+            sound_copy: copy,
+        })
+    }
+}
+
+async fn read(device: &Arc<dyn Device>, offset: u64, len: usize) -> Result<Vec<u8>, IoError> {
+    let info = device.info();
+    let len = len.min(info.size.saturating_sub(offset) as usize);
+    if len == 0 {
+        return Ok(Vec::new());
+    }
+    let bytes = device.read_vec(offset, len).await;
+    bytes
+        .map_err(|cause| IoError::device(format!("reading at byte {offset} of"), &info.name, cause))
+}
+
+async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
+    let page = match read(device, Geometry::superblock_offset(copy), PAGE).await {
+        Ok(page) => page,
+        Err(error) => return Copy::Unreadable(error),
+    };
+    let header = match Header::ref_from_prefix(&page) {
+        Ok((header, _)) if header.magic == MAGIC && page.len() == PAGE => header,
+        _ => return Copy::Absent,
+    };
+    let checked = header.crc == crc32c(&page[12..SECTOR]);
+    if header.version > FORMAT_VERSION {
+        return Copy::Newer {
+            needs: format!("version {}", header.version),
+            checked,
+        };
+    }
+    if checked && header.required_features != 0 {
+        return Copy::Newer {
+            needs: format!("features {:#x}", header.required_features),
+            checked,
+        };
+    }
+    let Some(superblock) = Superblock::decode(header, copy).filter(|_| checked) else {
+        return Copy::Damaged;
+    };
+    let len = header.catalog_bytes.get() as usize;
+    let offset = superblock.geometry.catalog_offset(copy);
+    let mut bytes = match read(device, offset, len.next_multiple_of(PAGE)).await {
+        Ok(bytes) => bytes,
+        Err(error) => return Copy::Unreadable(error),
+    };
+    bytes.truncate(len);
+    let catalog = if len == 0 {
+        Ok(Vec::new())
+    } else {
+        serde_json::from_slice(&bytes)
+    };
+    match catalog {
+        Ok(catalog) if header.catalog_crc == crc32c(&bytes) => {
+            Copy::Whole(Box::new(superblock), catalog)
+        }
+        _ => Copy::Damaged,
+    }
+}
+
+async fn is_blank(device: &Arc<dyn Device>) -> Result<bool, IoError> {
+    let tail = device.info().size.saturating_sub(BLANK_TAIL) / PAGE as u64 * PAGE as u64;
+    for (offset, len) in [(0, BLANK_HEAD), (tail, 2 * BLANK_TAIL)] {
+        if read(device, offset, len as usize)
+            .await?
+            .iter()
+            .any(|&byte| byte != 0)
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

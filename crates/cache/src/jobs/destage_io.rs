@@ -1,0 +1,167 @@
+//! Writes one batch of dirty blocks to the origin, merged into runs, and flushes it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+
+use crate::flash::media::{Media, SlotRead, SlotRef};
+use crate::state::dram::Snapshot;
+use crate::units::{Block, Sectors};
+use crate::{IoError, Volume};
+
+const MAX_RUN_BYTES: u64 = 1 << 20;
+/// Once a write has failed and the batch is this old, the rest are not tried: each might take
+/// a whole timeout to fail.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(2);
+
+pub(super) enum Source {
+    Slot { slot: SlotRef, copy: Option<Bytes> },
+    Frame(Snapshot),
+}
+
+pub(super) struct Item {
+    pub block: Block,
+    pub sectors: Sectors,
+    pub source: Source,
+}
+
+#[derive(Clone)]
+pub(super) enum Outcome {
+    Durable,
+    Failed(IoError),
+    Unreadable(SlotRead),
+}
+
+pub(super) struct Batch {
+    /// In address order.
+    pub items: Vec<Item>,
+    pub depth: usize,
+    pub media: Option<Arc<Media>>,
+    /// The volume's; its last sector may be short.
+    pub size: u64,
+}
+
+/// Consecutive dirty sectors of one item.
+struct Piece {
+    item: usize,
+    offset: u64,
+    data: Bytes,
+}
+
+impl Batch {
+    pub const FULL_DEPTH: usize = 32;
+
+    /// One outcome for each item.
+    pub async fn write(&self, volume: &Volume) -> Vec<Outcome> {
+        let (origin, runtime) = (&volume.served.origin, &volume.engine.runtime);
+        let mut outcomes = vec![Outcome::Durable; self.items.len()];
+        let mut pieces = Vec::with_capacity(self.items.len());
+        for (item, read) in self.load().await.into_iter().enumerate() {
+            let SlotRead::Good(data) = read else {
+                outcomes[item] = Outcome::Unreadable(read);
+                continue;
+            };
+            let start = volume.engine.block_size.offset(self.items[item].block);
+            let end = (self.size - start).min(data.len() as u64) as usize;
+            let piece = |run: std::ops::Range<usize>| Piece {
+                item,
+                offset: start + run.start as u64,
+                data: data.slice(run.start..run.end.min(end)),
+            };
+            pieces.extend(self.items[item].sectors.runs().map(piece));
+        }
+
+        let (attempt, started) = (origin.begin_destage(), runtime.now());
+        let last_error = Mutex::new(None::<IoError>);
+        let write = async |run: &[Piece]| {
+            if let Some(error) = last_error
+                .lock()
+                .clone()
+                .filter(|_| runtime.now() - started > GIVE_UP_AFTER)
+            {
+                return Err(error);
+            }
+            let result = origin
+                .write_destaged(
+                    run[0].offset,
+                    run.iter().map(|piece| piece.data.clone()).collect(),
+                )
+                .await;
+            *last_error.lock() = result.clone().err();
+            result
+        };
+        let mut writes = Vec::new();
+        let adjacent = |a: &Piece, b: &Piece| {
+            a.offset + a.data.len() as u64 == b.offset
+                && a.offset / MAX_RUN_BYTES == b.offset / MAX_RUN_BYTES
+        };
+        for run in pieces.chunk_by(adjacent) {
+            let write = &write;
+            writes.push(async move {
+                let mut failed = Vec::new();
+                if let Err(error) = write(run).await {
+                    // One bad sector must not keep its neighbours dirty.
+                    for piece in run.chunks(1) {
+                        let result = if run.len() == 1 {
+                            Err(error.clone())
+                        } else {
+                            write(piece).await
+                        };
+                        failed.extend(result.err().map(|error| (piece[0].item, error)));
+                    }
+                }
+                failed
+            });
+        }
+        let failed: Vec<_> = stream::iter(writes)
+            .buffer_unordered(self.depth)
+            .collect()
+            .await;
+        for (item, error) in failed.into_iter().flatten() {
+            outcomes[item] = Outcome::Failed(error);
+        }
+
+        // Invariant 4: nothing is clean before this.
+        let written = |outcome: &Outcome| matches!(outcome, Outcome::Durable);
+        if outcomes.iter().any(written)
+            && let Err(error) = origin.flush_destaged(attempt).await
+        {
+            outcomes
+                .iter_mut()
+                .filter(|outcome| written(outcome))
+                .for_each(|outcome| *outcome = Outcome::Failed(error.clone()));
+        }
+        outcomes
+    }
+
+    /// Each item's data: from DRAM if it is there, else from flash in slot order.
+    async fn load(&self) -> Vec<SlotRead> {
+        let mut reads = Vec::with_capacity(self.items.len());
+        let mut on_flash = Vec::new();
+        for (index, item) in self.items.iter().enumerate() {
+            reads.push(match &item.source {
+                Source::Frame(Snapshot { data, .. })
+                | Source::Slot {
+                    copy: Some(data), ..
+                } => SlotRead::Good(data.clone()),
+                Source::Slot { slot, copy: None } => {
+                    on_flash.push((index, *slot));
+                    SlotRead::Mismatch
+                }
+            });
+        }
+        on_flash.sort_unstable_by_key(|(_, slot)| slot.slot);
+        // In pieces, to leave room in the flash's queue for clients' hits.
+        for piece in on_flash.chunks(2 * self.depth.max(16)) {
+            let (indexes, slots): (Vec<usize>, Vec<SlotRef>) = piece.iter().copied().unzip();
+            let media = self.media.as_ref().expect("slots are on flash");
+            for (index, read) in indexes.into_iter().zip(media.read_slots(&slots).await) {
+                reads[index] = read;
+            }
+        }
+        reads
+    }
+}

@@ -1,0 +1,134 @@
+//! Work in the background. A job starts when there is something for it, and ends when there is not.
+
+pub(crate) mod checkpoint;
+mod commit;
+pub(crate) mod destage;
+mod destage_io;
+mod destage_pick;
+mod reclaim;
+mod salvage;
+pub(crate) mod scrub;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+
+use crate::engine::Engine;
+use crate::request::fill::Fill;
+use crate::state::State;
+use crate::units::VolumeId;
+use crate::volume::Served;
+use crate::{IoError, Volume};
+
+/// The pauses before a failed write to flash is tried again. After the last, the flash is given up.
+const FLASH_RETRIES: [Duration; 3] = [
+    Duration::from_millis(10),
+    Duration::from_millis(200),
+    Duration::from_secs(1),
+];
+
+pub(crate) enum Job {
+    Commit,
+    Seal,
+    Reclaim,
+    Checkpoint,
+    Destage(Arc<Served>),
+    Fill(Arc<Served>, Arc<Fill>),
+}
+
+/// At most one of each runs at a time.
+#[derive(Default)]
+pub(crate) struct Running {
+    pub commit: bool,
+    pub seal: bool,
+    pub reclaim: bool,
+    pub checkpoint: bool,
+}
+
+impl Running {
+    pub fn uses_flash(&self) -> bool {
+        self.commit || self.reclaim || self.checkpoint
+    }
+}
+
+pub(crate) fn start(engine: &Arc<Engine>, job: Job) {
+    let shared = engine.clone();
+    let task = match job {
+        Job::Commit => commit::run(shared).boxed(),
+        Job::Seal => commit::seal_when_idle(shared).boxed(),
+        Job::Reclaim => reclaim::run(shared).boxed(),
+        Job::Checkpoint => checkpoint::run(shared).boxed(),
+        Job::Destage(served) => destage::run(Volume {
+            engine: shared,
+            served,
+        })
+        .boxed(),
+        Job::Fill(served, fill) => fill
+            .run(Volume {
+                engine: shared,
+                served,
+            })
+            .boxed(),
+    };
+    engine.runtime.spawn(task);
+}
+
+impl State {
+    fn start_flash_job(&mut self, job: Job, running: impl FnOnce(&mut Running) -> &mut bool) {
+        if self.working_log().is_some() && !std::mem::replace(running(&mut self.running), true) {
+            self.jobs_to_start.push(job);
+        }
+    }
+
+    pub fn start_commit(&mut self) {
+        self.start_flash_job(Job::Commit, |running| &mut running.commit);
+    }
+
+    pub fn start_reclaim(&mut self) {
+        self.start_flash_job(Job::Reclaim, |running| &mut running.reclaim);
+    }
+
+    /// Has a record written, even an empty one.
+    pub fn probe_flash(&mut self) {
+        if let Some(log) = self.working_log() {
+            log.seal_now = true;
+            self.start_commit();
+        }
+    }
+
+    pub fn start_destager(&mut self, id: VolumeId) {
+        let volume = &mut self.volumes[id];
+        if let (false, Some(served)) = (volume.destager.running, &volume.served) {
+            volume.destager.running = true;
+            self.jobs_to_start.push(Job::Destage(served.clone()));
+        }
+    }
+
+    /// Also cuts the destager's rest short.
+    pub fn nudge_destager(&mut self, id: VolumeId) {
+        self.start_destager(id);
+        self.volumes[id].destager.nudge();
+    }
+}
+
+impl Engine {
+    /// Tries a write to flash several times, and gives the flash up if none succeeds.
+    pub async fn write_flash<F>(
+        self: &Arc<Self>,
+        mut write: impl FnMut() -> F,
+    ) -> Result<(), IoError>
+    where
+        F: Future<Output = Result<(), IoError>>,
+    {
+        let mut result = write().await;
+        for pause in FLASH_RETRIES {
+            if result.is_ok() {
+                break;
+            }
+            self.runtime.sleep(pause).await;
+            result = write().await;
+        }
+        result.inspect_err(|error| self.with(|state| state.fail_flash(error.clone())))
+    }
+}

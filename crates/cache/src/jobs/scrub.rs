@@ -1,0 +1,49 @@
+//! Reads all of flash, slowly and for ever, so that damage is found while it can be mended.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::engine::Engine;
+use crate::flash::media::{Media, SlotRef};
+use crate::state::State;
+use crate::units::ChunkId;
+
+pub(crate) async fn run(engine: Arc<Engine>, bytes_per_second: u64) {
+    // Frequent restarts must not keep it from ever reaching the end.
+    let mut next = engine.runtime.random() as u32;
+    let mut pause = Duration::from_secs(1);
+    loop {
+        engine.runtime.sleep(pause).await;
+        let (stopping, chunk) =
+            engine.with(|state| (state.stopping, state.next_to_scrub(&mut next)));
+        if stopping {
+            return;
+        }
+        pause = Duration::from_secs(1);
+        let Some((media, slots)) = chunk else {
+            continue;
+        };
+        let reads = media.read_slots(&slots).await;
+        engine.with(|state| {
+            for (then, read) in slots.iter().zip(&reads) {
+                // An unreadable dirty block shows in the flash's health, and is tried again.
+                let _ = state
+                    .still_current(then)
+                    .map(|slot| state.judge(&slot, read));
+            }
+            if let Some(log) = state.working_log() {
+                log.scrubbed_blocks += slots.len() as u64;
+            }
+        });
+        let bytes = engine.block_size.bytes_of(slots.len().max(1) as u64);
+        pause = Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64);
+    }
+}
+
+impl State {
+    fn next_to_scrub(&mut self, next: &mut u32) -> Option<(Arc<Media>, Vec<SlotRef>)> {
+        let media = self.working_log()?.media.clone();
+        *next = next.wrapping_add(1).checked_rem(self.chunks.ever_used)?;
+        Some((media, self.slots_in(ChunkId(*next))))
+    }
+}

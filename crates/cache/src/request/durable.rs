@@ -1,0 +1,125 @@
+//! Waiting for writes to become durable: flush, FUA and write-through.
+
+use std::ops::Range;
+
+use futures::future::join;
+
+use super::claim::{Claim, Purpose};
+use crate::state::State;
+use crate::state::volume::{FlashUse, VolumeState};
+use crate::units::{Blocks, VolumeId};
+use crate::{IoError, Volume};
+
+/// Destage batches in a row that must achieve nothing before a waiting request fails.
+const FAILURES_TO_GIVE_UP: u32 = 3;
+
+/// Ends a request's wait for the destager when the origin keeps failing. Nothing is lost by it:
+/// the data stays dirty, and the destager goes on trying.
+#[derive(Default)]
+pub(crate) struct Patience {
+    failed_batches_at_start: Option<u64>,
+}
+
+impl Patience {
+    pub fn exhausted(&mut self, volume: &VolumeState) -> Option<IoError> {
+        self.exhausted_after(volume, FAILURES_TO_GIVE_UP)
+    }
+
+    pub fn exhausted_after(&mut self, volume: &VolumeState, failures: u32) -> Option<IoError> {
+        let destager = &volume.destager;
+        // An origin that has come back deserves one more try.
+        let tried_since = destager.failed_batches
+            > *self
+                .failed_batches_at_start
+                .get_or_insert(destager.failed_batches);
+        destager
+            .last_error
+            .clone()
+            .filter(|_| tried_since && destager.failures >= failures)
+    }
+
+    /// For a wait that depends on the origin only when flash is full or gone.
+    pub fn exhausted_saving(&mut self, state: &State, id: VolumeId) -> Option<IoError> {
+        let volume = &state.volumes[id];
+        let needs_origin = volume.flash_use != FlashUse::Active
+            || state.log.as_ref().is_some_and(|log| log.starved);
+        self.exhausted(volume).filter(|_| needs_origin)
+    }
+}
+
+impl Volume {
+    /// Invariant 2.
+    pub(crate) async fn flush(&self) -> Result<(), IoError> {
+        let (saved, flushed) = join(self.save(None), self.served.origin.flush_direct()).await;
+        saved.and(flushed)
+    }
+
+    /// Makes durable the writes that DRAM holds now: all, or those to `blocks`.
+    pub(crate) async fn save(&self, mut blocks: Option<Blocks>) -> Result<(), IoError> {
+        let id = self.id();
+        let (mut stamp, mut patience) = (None, Patience::default());
+        self.until(|state| {
+            let stamp = *stamp.get_or_insert_with(|| match blocks {
+                Some(blocks) => state.save_blocks(id, blocks),
+                None => state.save_everything(id),
+            });
+            let saved = match &mut blocks {
+                Some(left) => {
+                    let unsaved = |&block: &_| {
+                        state
+                            .frame_of(id, block)
+                            .is_some_and(|frame| !state.frames[frame].is_saved_through(stamp))
+                    };
+                    left.first = left.iter().find(unsaved).unwrap_or(left.end);
+                    left.is_empty()
+                }
+                None => state.volumes[id].is_saved_through(stamp),
+            };
+            if saved && !state.volumes[id].flash_use.is_failing() {
+                return Some(Ok(()));
+            }
+            patience.exhausted_saving(state, id).map(Err)
+        })
+        .await
+    }
+
+    /// After `bytes` were overwritten: makes readable again what a failed flash had lost of them.
+    pub(crate) async fn heal(&self, bytes: Range<u64>) -> Result<(), IoError> {
+        let id = self.id();
+        if !self.with_open(|state| state.volumes[id].lost.overlaps(&bytes))? {
+            return Ok(());
+        }
+        // A crash must not find the range healed but its new data gone.
+        self.flush().await?;
+        // The sector at the volume's end may be short.
+        let healed = bytes.start..bytes.end.next_multiple_of(crate::units::SECTOR as u64);
+        self.record_loss(|_, lost| lost.remove(healed.clone()))
+            .await?;
+        self.with_open(|state| state.volumes[id].lost.remove(healed))
+    }
+}
+
+impl Claim {
+    /// Returns when the origin durably holds the claimed blocks' writes.
+    pub async fn destage(self) -> Result<(), IoError> {
+        let id = self.volume.id();
+        self.volume.save(Some(self.blocks)).await?;
+        self.set_purpose(Purpose::AwaitingDestage);
+        let mut patience = Patience::default();
+        let destaged = self.volume.until(|state| {
+            let volume = &state.volumes[id];
+            let waits = |(_, location)| {
+                !state
+                    .slots
+                    .masks(state.slot_at(location))
+                    .destageable()
+                    .is_empty()
+            };
+            if volume.flash_use.is_failing() || volume.index.range(self.blocks).any(waits) {
+                return patience.exhausted(volume).map(Err);
+            }
+            Some(Ok(()))
+        });
+        destaged.await
+    }
+}

@@ -1,0 +1,137 @@
+//! Reads from the origin into DRAM, for misses and prefetch.
+
+use std::sync::Arc;
+
+use async_lock::OnceCell;
+use bytes::Bytes;
+use hotplate_device::Buf;
+
+use super::STEP_BLOCKS;
+use crate::jobs::Job;
+use crate::state::State;
+use crate::state::frames::{List, Reason};
+use crate::units::{Block, Blocks, FrameId, Sectors, VolumeId};
+use crate::{IoError, Mode, Volume};
+
+/// A block's newest data, and which sectors of it are valid.
+type Filled = (Bytes, Sectors);
+
+/// One read from the origin. Every reader of its blocks waits for it.
+pub(crate) struct Fill {
+    blocks: Blocks,
+    /// The volume's size when the read began.
+    size: u64,
+    /// Handed to the readers directly, since the frames may be evicted before they run.
+    result: OnceCell<Result<Vec<Filled>, IoError>>,
+}
+
+impl Fill {
+    pub async fn wait_for(&self, block: Block) -> Result<&Filled, &IoError> {
+        let result = self.result.wait().await.as_ref();
+        result.map(|filled| &filled[self.blocks.index_of(block)])
+    }
+
+    pub async fn run(self: Arc<Self>, volume: Volume) {
+        let read = volume.served.origin.read(self.blocks, self.size).await;
+        let result = volume
+            .engine
+            .with(|state| state.finish_fill(volume.id(), &self, read));
+        let _ = self.result.set(result).await;
+    }
+}
+
+impl State {
+    /// Starts to fill these frames, which are in block order. Neighbours share a read.
+    pub fn start_fills(&mut self, id: VolumeId, frames: &[(Block, FrameId)]) {
+        let runs = frames.chunk_by(|a, b| a.0.next() == b.0);
+        for run in runs.flat_map(|run| run.chunks(STEP_BLOCKS)) {
+            let blocks = Blocks {
+                first: run[0].0,
+                end: run[run.len() - 1].0.next(),
+            };
+            let fill = Arc::new(Fill {
+                blocks,
+                size: self.volumes[id].entry.size,
+                result: OnceCell::new(),
+            });
+            for &(_, frame) in run {
+                self.frames[frame].fill = Some(fill.clone());
+                self.requeue(frame);
+            }
+            let served = self.volumes[id]
+                .served
+                .clone()
+                .expect("only served volumes are read");
+            self.jobs_to_start.push(Job::Fill(served, fill));
+        }
+    }
+
+    /// Reads ahead those of `blocks` that are not cached, unless that would be in the way.
+    pub fn prefetch(&mut self, id: VolumeId, blocks: Blocks) {
+        if blocks.is_empty() {
+            return;
+        }
+        let volume = &self.volumes[id];
+        let crowded = volume.lists.len.of(List::Filling) >= 2 * self.dram.staging;
+        if crowded
+            || volume.settings.mode == Mode::PassThrough
+            || volume.origin_is_failing()
+            || volume.claims.going_around(blocks)
+        {
+            return;
+        }
+        let mut frames = Vec::new();
+        for block in blocks.iter() {
+            if self.volumes[id].index.get(block).is_none() {
+                let frame = self.frame_for(id, block, None);
+                self.frames[frame].reason = Reason::Prefetched;
+                frames.push((block, frame));
+            }
+        }
+        self.volumes[id].stats.prefetched_blocks += frames.len() as u64;
+        self.start_fills(id, &frames);
+    }
+
+    fn finish_fill(
+        &mut self,
+        id: VolumeId,
+        fill: &Fill,
+        read: Result<(Vec<Buf>, bool), IoError>,
+    ) -> Result<Vec<Filled>, IoError> {
+        let caching = self.volumes[id].settings.mode != Mode::PassThrough;
+        let (mut bufs, keep, error) = match read {
+            Ok((bufs, certain)) => (bufs.into_iter(), certain && caching, None),
+            Err(error) => (Vec::new().into_iter(), false, Some(error)),
+        };
+        let mut filled = Vec::with_capacity(bufs.len());
+        for block in fill.blocks.iter() {
+            let frame_id = self
+                .frame_of(id, block)
+                .expect("a frame stays while it is filled");
+            let frame = &mut self.frames[frame_id];
+            frame.fill = None;
+            if let Some(mut buf) = bufs.next() {
+                // What was written meanwhile wins (invariant 6), and what is lost stays so (7).
+                frame.valid.copy(&frame.data, &mut buf);
+                let read = self.block_size.sectors_within(block, &(0..fill.size));
+                let valid = frame.valid | (read - self.slots.masks(frame.slot).dirty);
+                let data = buf.freeze();
+                if keep {
+                    (frame.data, frame.valid) = (data.clone(), valid);
+                }
+                filled.push((data, valid));
+            }
+            if frame.valid.is_empty() && !frame.saving {
+                self.drop_frame(frame_id);
+            } else {
+                self.requeue(frame_id);
+            }
+        }
+        self.make_room(id);
+        let volume = &mut self.volumes[id];
+        if !volume.claims.is_empty() || volume.is_closed() {
+            volume.waiters.wake();
+        }
+        error.map_or(Ok(filled), Err)
+    }
+}

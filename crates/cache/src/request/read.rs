@@ -1,0 +1,328 @@
+//! A read: from DRAM, else from flash, else from the origin.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hotplate_policy::Tier;
+
+use super::STEP_BLOCKS;
+use super::fill::Fill;
+use crate::flash::media::{SlotRead, SlotRef};
+use crate::index::Location;
+use crate::state::State;
+use crate::state::dram::Touch;
+use crate::units::{Block, BlockSize, Blocks, FrameId, Sectors, VolumeId};
+use crate::{IoError, Volume};
+
+/// A read in progress.
+struct Read {
+    volume: VolumeId,
+    block_size: BlockSize,
+    bytes: Range<u64>,
+    blocks: Blocks,
+    /// One piece for each block, empty until it is found.
+    data: Vec<Bytes>,
+    /// Set for the first pass only: a block that is looked up again is not a second access.
+    touch: Option<Touch>,
+    slots: Vec<SlotRef>,
+    to_fill: Vec<(Block, FrameId)>,
+    /// With whether this read started the fill.
+    fills: Vec<(Block, Arc<Fill>, bool)>,
+}
+
+impl Read {
+    fn wanted(&self, block: Block) -> Sectors {
+        self.block_size.sectors_within(block, &self.bytes)
+    }
+
+    /// Takes the block's piece from `data`, if `valid` covers it.
+    fn offer(&mut self, block: Block, data: &Bytes, valid: Sectors) -> bool {
+        let covered = valid.contains(self.wanted(block));
+        if covered {
+            self.data[self.blocks.index_of(block)] =
+                data.slice(self.block_size.within(block, &self.bytes));
+        }
+        covered
+    }
+
+    fn check_not_lost(&self, block: Block, lost: Sectors) -> Result<(), IoError> {
+        match self
+            .block_size
+            .ranges(block, lost & self.wanted(block))
+            .next()
+        {
+            Some(range) => Err(IoError::Lost {
+                offset: range.start,
+            }),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Volume {
+    pub(crate) fn read_from_dram(&self, bytes: Range<u64>, out: &mut Vec<Bytes>) -> bool {
+        let started = self.engine.runtime.now();
+        self.with_open(|state| state.read_from_dram(self.id(), bytes, out, started))
+            .unwrap_or(false)
+    }
+
+    /// `counted` is false for reads that are not a client's own.
+    pub(crate) async fn read(
+        &self,
+        bytes: Range<u64>,
+        counted: bool,
+    ) -> Result<Vec<Bytes>, IoError> {
+        let (id, block_size, started) =
+            (self.id(), self.engine.block_size, self.engine.runtime.now());
+        let blocks = block_size.touching(&bytes);
+        let mut read = Read {
+            volume: id,
+            block_size,
+            bytes: bytes.clone(),
+            blocks,
+            data: vec![Bytes::new(); blocks.len()],
+            touch: None,
+            slots: Vec::new(),
+            to_fill: Vec::new(),
+            fills: Vec::new(),
+        };
+        let mut ahead = None;
+        let mut announce = counted;
+        while read.data.iter().any(Bytes::is_empty) {
+            let mut media = None;
+            for step in blocks.pieces(STEP_BLOCKS) {
+                self.until_open(|state| {
+                    if state.volumes[id].claims.going_around(step) {
+                        return None;
+                    }
+                    if std::mem::take(&mut announce) {
+                        let (touch, blocks) = state.announce_read(id, &bytes);
+                        (read.touch, ahead) = (Some(touch), Some(blocks));
+                    }
+                    let looked_up = state.look_up(&mut read, step);
+                    if let Some(ahead) = ahead.take_if(|_| step.end == blocks.end) {
+                        state.prefetch(id, ahead);
+                    }
+                    if !read.slots.is_empty() {
+                        media = state.media();
+                    }
+                    Some(looked_up)
+                })
+                .await?;
+            }
+            read.touch = None;
+            if let Some(media) = media {
+                let slots = std::mem::take(&mut read.slots);
+                let results = media.read_slots(&slots).await;
+                for (slots, results) in slots.chunks(STEP_BLOCKS).zip(results.chunks(STEP_BLOCKS)) {
+                    self.with_open(|state| state.take_slots(&mut read, slots, results))??;
+                }
+            }
+            for (block, fill, own) in std::mem::take(&mut read.fills) {
+                match fill.wait_for(block).await {
+                    Ok((data, valid)) => drop(read.offer(block, data, *valid)),
+                    Err(error) if own => return Err(error.clone()),
+                    // The bad sector may not be among ours.
+                    Err(_) => {}
+                }
+            }
+        }
+        if counted {
+            self.with_open(|state| {
+                let took = state.now - started;
+                state.volumes[id]
+                    .stats
+                    .reads
+                    .record(bytes.end - bytes.start, took);
+            })?;
+        }
+        Ok(read.data)
+    }
+}
+
+impl State {
+    fn announce_read(&mut self, id: VolumeId, bytes: &Range<u64>) -> (Touch, Blocks) {
+        let volume = &mut self.volumes[id];
+        let len = bytes.end - bytes.start;
+        let advice = volume.decide.streams.request(bytes.start, len, false);
+        volume.stats.bypassed_bytes += if advice.bypass { len } else { 0 };
+        let request_blocks = self.block_size.touching(bytes).len() as u32;
+        (
+            Touch {
+                write: false,
+                request_blocks,
+                streamed: advice.bypass,
+            },
+            Blocks::new(advice.prefetch),
+        )
+    }
+
+    fn read_from_dram(
+        &mut self,
+        id: VolumeId,
+        bytes: Range<u64>,
+        out: &mut Vec<Bytes>,
+        started: Duration,
+    ) -> bool {
+        let blocks = self.block_size.touching(&bytes);
+        let covering = |state: &Self, block| {
+            let wanted = state.block_size.sectors_within(block, &bytes);
+            state
+                .frame_of(id, block)
+                .filter(|&frame| state.frames[frame].valid.contains(wanted))
+        };
+        let Some(first) = covering(self, blocks.first).filter(|_| !blocks.is_empty()) else {
+            return false;
+        };
+        let rest = || blocks.iter().skip(1);
+        if blocks.len() > STEP_BLOCKS
+            || self.volumes[id].lost.overlaps(&bytes)
+            || !rest().all(|block| covering(self, block).is_some())
+        {
+            return false;
+        }
+        let (touch, ahead) = self.announce_read(id, &bytes);
+        for block in blocks.iter() {
+            let frame = if block == blocks.first {
+                first
+            } else {
+                self.frame_of(id, block).expect("found above")
+            };
+            out.push(
+                self.frames[frame]
+                    .data
+                    .slice(self.block_size.within(block, &bytes)),
+            );
+            self.touch(id, block, Location::Dram(frame), Tier::Dram, touch);
+        }
+        self.prefetch(id, ahead);
+        let stats = &mut self.volumes[id].stats;
+        stats.dram_hits += blocks.len() as u64;
+        stats
+            .reads
+            .record(bytes.end - bytes.start, self.now - started);
+        true
+    }
+
+    /// Takes what DRAM has of `step`, and notes where the rest must come from.
+    fn look_up(&mut self, read: &mut Read, step: Blocks) -> Result<(), IoError> {
+        if let Some(lost) = self.volumes[read.volume]
+            .lost
+            .overlapping(&read.bytes)
+            .next()
+        {
+            return Err(IoError::Lost {
+                offset: lost.start.max(read.bytes.start),
+            });
+        }
+        let result = step
+            .iter()
+            .try_for_each(|block| self.look_up_block(read, block));
+        self.fill_for(read);
+        result
+    }
+
+    fn look_up_block(&mut self, read: &mut Read, block: Block) -> Result<(), IoError> {
+        if !read.data[read.blocks.index_of(block)].is_empty() {
+            return Ok(());
+        }
+        let id = read.volume;
+        let (location, found) = match self.volumes[id].index.get(block) {
+            Some(Location::Flash(slot)) => {
+                let slot = self.slot_ref(slot).expect("the index points to live slots");
+                let masks = slot.content.masks;
+                read.check_not_lost(block, masks.lost())?;
+                read.slots.push(slot);
+                let covered = masks.valid.contains(read.wanted(block));
+                (
+                    Location::Flash(slot.slot),
+                    if covered { Tier::Flash } else { Tier::Origin },
+                )
+            }
+            location => {
+                let frame = self.frame_for(id, block, location);
+                (Location::Dram(frame), self.take_frame(read, frame)?)
+            }
+        };
+        if let Some(touch) = read.touch {
+            self.touch(id, block, location, found, touch);
+            let stats = &mut self.volumes[id].stats;
+            *match found {
+                Tier::Dram => &mut stats.dram_hits,
+                Tier::Flash => &mut stats.flash_hits,
+                Tier::Origin => &mut stats.misses,
+            } += 1;
+        }
+        Ok(())
+    }
+
+    /// Joining a fill that is in flight counts as a hit.
+    fn take_frame(&mut self, read: &mut Read, id: FrameId) -> Result<Tier, IoError> {
+        let frame = &self.frames[id];
+        if read.offer(frame.block, &frame.data, frame.valid) {
+            return Ok(Tier::Dram);
+        }
+        read.check_not_lost(
+            frame.block,
+            self.slots.masks(frame.slot).dirty - frame.valid,
+        )?;
+        if let Some(fill) = &frame.fill {
+            read.fills.push((frame.block, fill.clone(), false));
+            return Ok(Tier::Dram);
+        }
+        read.to_fill.push((frame.block, id));
+        Ok(Tier::Origin)
+    }
+
+    fn fill_for(&mut self, read: &mut Read) {
+        self.start_fills(read.volume, &read.to_fill);
+        self.volumes[read.volume].stats.origin_requests += u64::from(!read.to_fill.is_empty());
+        for (block, frame) in read.to_fill.drain(..) {
+            read.fills.extend(
+                self.frames[frame]
+                    .fill
+                    .clone()
+                    .map(|fill| (block, fill, true)),
+            );
+        }
+    }
+
+    fn take_slots(
+        &mut self,
+        read: &mut Read,
+        slots: &[SlotRef],
+        results: &[SlotRead],
+    ) -> Result<(), IoError> {
+        let result = slots
+            .iter()
+            .zip(results)
+            .try_for_each(|(slot, result)| self.take_slot(read, slot, result));
+        self.fill_for(read);
+        self.make_room(read.volume);
+        result
+    }
+
+    /// A block that this leaves without data is looked up again.
+    fn take_slot(
+        &mut self,
+        read: &mut Read,
+        then: &SlotRef,
+        result: &SlotRead,
+    ) -> Result<(), IoError> {
+        let (id, block) = (read.volume, then.content.block);
+        // The checksum proves that these bytes were the block's when it was looked up.
+        let found = matches!(result, SlotRead::Good(data) if read.offer(block, data, then.content.masks.valid));
+        let volume = &self.volumes[id];
+        let untouched = volume.index.get(block) == Some(Location::Flash(then.slot))
+            && !volume.claims.going_around(Blocks::one(block));
+        if let Some(slot) = self.still_current(then).filter(|_| untouched) {
+            let frame = self.absorb(id, &slot, result)?;
+            if !found {
+                self.take_frame(read, frame)?;
+            }
+        }
+        Ok(())
+    }
+}

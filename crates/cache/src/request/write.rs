@@ -1,0 +1,335 @@
+//! A write: into DRAM, or around the cache to the origin.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use hotplate_device::Buf;
+use hotplate_policy::Tier;
+
+use super::STEP_BLOCKS;
+use super::claim::Claim;
+use super::durable::Patience;
+use crate::flash::media::{SlotRead, SlotRef};
+use crate::index::Location;
+use crate::state::State;
+use crate::state::dram::Touch;
+use crate::units::{Blocks, SECTOR, VolumeId};
+use crate::{IoError, Mode, Payload, Volume};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Way {
+    Cache,
+    /// To the origin, and into DRAM as clean data.
+    Through,
+    /// To the origin alone.
+    Around,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Route {
+    pub way: Way,
+    pub touch: Touch,
+    /// The wait that slows writers to the origin's rate.
+    delay: Duration,
+}
+
+impl Volume {
+    /// The write's fast path. The payload must be whole sectors.
+    pub(crate) fn write_to_dram(&self, mut payload: Payload) -> Result<(), Payload> {
+        let (id, bytes, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
+        let blocks = self.engine.block_size.touching(&bytes);
+        let written = self.with_open(|state| {
+            let route = *payload.route.get_or_insert_with(|| state.route(id, &bytes));
+            let volume = &state.volumes[id];
+            let ready = route.way == Way::Cache
+                && route.delay.is_zero()
+                && blocks.len() <= STEP_BLOCKS
+                && volume.lost.is_empty()
+                && !volume.claims.overlap(blocks)
+                && state.has_room_for_writes(id)
+                && state.slots_to_merge(id, blocks, &bytes).next().is_none();
+            if ready {
+                state.apply_write(
+                    id,
+                    blocks,
+                    &bytes,
+                    &mut payload.blocks.drain(..),
+                    route.touch,
+                );
+                let took = state.now - started;
+                state.volumes[id]
+                    .stats
+                    .writes
+                    .record(payload.len as u64, took);
+            }
+            ready
+        });
+        if matches!(written, Ok(true)) {
+            Ok(())
+        } else {
+            Err(payload)
+        }
+    }
+
+    /// Any write. `claim` covers it if the caller has had to exclude other writers already.
+    pub(crate) async fn write(
+        &self,
+        mut payload: Payload,
+        durable: bool,
+        mut claim: Option<Claim>,
+    ) -> Result<(), IoError> {
+        let (id, asked, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
+        let blocks = self.engine.block_size.touching(&asked);
+        let route = match payload.route {
+            Some(route) => route,
+            None => self.with_open(|state| state.route(id, &asked))?,
+        };
+        if !route.delay.is_zero() {
+            self.engine.runtime.sleep(route.delay).await;
+        }
+        let bytes = self.whole_sectors(&asked);
+        if claim.is_none() && (route.way != Way::Cache || bytes != asked) {
+            claim = Some(Claim::take(self, blocks).await?);
+        }
+        self.complete_sectors(&mut payload, &bytes).await?;
+
+        // Over dirty data a write must go through the log (invariant 5).
+        let around =
+            route.way != Way::Cache && !self.with_open(|state| state.has_dirty(id, blocks))?;
+        match claim {
+            Some(claim) if around => {
+                claim
+                    .write_around(bytes.clone(), payload.blocks.into_vec(), route)
+                    .await?;
+                if durable {
+                    self.served.origin.flush_direct().await?;
+                }
+            }
+            claim => {
+                self.write_cached(&bytes, payload, route.touch, claim.is_some())
+                    .await?;
+                let writes_back = route.way == Way::Cache
+                    || self.with_open(|state| state.volumes[id].writes_back())?;
+                if let Some(claim) = claim.filter(|_| !writes_back) {
+                    claim.destage().await?;
+                } else if durable {
+                    self.save(Some(blocks)).await?;
+                }
+            }
+        }
+        let heals = self.with_open(|state| {
+            let took = state.now - started;
+            state.volumes[id]
+                .stats
+                .writes
+                .record(asked.end - asked.start, took);
+            state.volumes[id].lost.overlaps(&bytes)
+        })?;
+        if heals {
+            self.heal(bytes).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// `bytes`, widened to whole sectors. The volume's last sector may be short.
+    pub(crate) fn whole_sectors(&self, bytes: &Range<u64>) -> Range<u64> {
+        let sector = SECTOR as u64;
+        let end = bytes.end.next_multiple_of(sector);
+        bytes.start / sector * sector..if end == bytes.end {
+            end
+        } else {
+            end.min(self.info().size)
+        }
+    }
+
+    /// Reads what the payload lacks of `whole` into it.
+    async fn complete_sectors(
+        &self,
+        payload: &mut Payload,
+        whole: &Range<u64>,
+    ) -> Result<(), IoError> {
+        let (asked, block_size) = (payload.bytes(), self.engine.block_size);
+        let last = payload.blocks.len() - 1;
+        for (gap, index) in [(whole.start..asked.start, 0), (asked.end..whole.end, last)] {
+            if !gap.is_empty() {
+                let part = block_size.within(block_size.touching(&gap).first, &gap);
+                payload.blocks[index][part].copy_from_slice(&self.read(gap, false).await?[0]);
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_cached(
+        &self,
+        bytes: &Range<u64>,
+        payload: Payload,
+        touch: Touch,
+        claimed: bool,
+    ) -> Result<(), IoError> {
+        let id = self.id();
+        let mut bufs = payload.blocks.into_iter();
+        let mut patience = Patience::default();
+        for step in self.engine.block_size.touching(bytes).pieces(STEP_BLOCKS) {
+            let mut loaded: Vec<(SlotRef, SlotRead)> = Vec::new();
+            loop {
+                let attempt = self.until_open(|state| {
+                    if !claimed && state.volumes[id].claims.overlap(step) {
+                        return None;
+                    }
+                    if !state.has_room_for_writes(id) {
+                        state.nudge_destager(id);
+                        return patience.exhausted(&state.volumes[id]).map(Err);
+                    }
+                    let to_load = state
+                        .merge_slots(id, step, bytes, &loaded)
+                        .inspect(|to_load| {
+                            if to_load.is_none() {
+                                state.apply_write(id, step, bytes, &mut bufs, touch);
+                            }
+                        });
+                    Some(to_load.map(|slot| slot.and_then(|slot| Some((slot, state.media()?)))))
+                });
+                let Some((slot, media)) = attempt.await? else {
+                    break;
+                };
+                loaded.retain(|(other, _)| other.content.block != slot.content.block);
+                loaded.push((slot, media.read_slot(&slot).await));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    fn route(&mut self, id: VolumeId, bytes: &Range<u64>) -> Route {
+        let (blocks, len) = (self.block_size.touching(bytes), bytes.end - bytes.start);
+        let allowance = self.dirty_allowance(id);
+        let volume = &mut self.volumes[id];
+        volume.stats.last_write = self.now;
+        let streamed = volume.decide.streams.request(bytes.start, len, true).bypass;
+        let count = blocks.len() as u32;
+        let way = match volume.settings.mode {
+            Mode::WriteBack if volume.writes_back() => {
+                let cold = volume.index.range(blocks).next().is_none()
+                    && volume.decide.policy.writes_around(blocks.first.0, count);
+                if (streamed || cold) && !volume.origin_is_failing() {
+                    Way::Around
+                } else {
+                    Way::Cache
+                }
+            }
+            Mode::WriteBack | Mode::WriteThrough if !streamed => Way::Through,
+            _ => Way::Around,
+        };
+        volume.stats.bypassed_bytes += if streamed && way == Way::Around {
+            len
+        } else {
+            0
+        };
+        let (dirty, block_time) = (volume.destageable_blocks(), volume.destager.block_time);
+        let delay = match way {
+            Way::Cache => {
+                volume
+                    .decide
+                    .throttle
+                    .delay(self.now, count.into(), dirty, allowance, block_time)
+            }
+            Way::Through | Way::Around => Duration::ZERO,
+        };
+        Route {
+            way,
+            touch: Touch {
+                write: true,
+                request_blocks: count,
+                streamed,
+            },
+            delay,
+        }
+    }
+
+    fn has_dirty(&self, id: VolumeId, blocks: Blocks) -> bool {
+        self.volumes[id]
+            .index
+            .range(blocks)
+            .any(|(_, location)| self.is_dirty(location))
+    }
+
+    fn has_room_for_writes(&self, id: VolumeId) -> bool {
+        let volume = &self.volumes[id];
+        volume.lists.len.outgoing() < self.dram.staging
+            && volume.destageable_blocks() < self.dirty_allowance(id)
+    }
+
+    /// Slots with sectors that the write leaves alone, and that a frame would need too.
+    fn slots_to_merge(
+        &self,
+        id: VolumeId,
+        blocks: Blocks,
+        bytes: &Range<u64>,
+    ) -> impl Iterator<Item = SlotRef> {
+        let edges = blocks
+            .iter()
+            .take(1)
+            .chain(blocks.iter().skip(blocks.len().max(2) - 1));
+        edges.filter_map(move |block| {
+            let written = self.block_size.sectors_within(block, bytes);
+            if written == self.block_size.sectors() {
+                return None;
+            }
+            let Location::Flash(slot) = self.volumes[id].index.get(block)? else {
+                return None;
+            };
+            self.slot_ref(slot)
+                .filter(|slot| !written.contains(slot.content.masks.valid))
+        })
+    }
+
+    /// Brings the slots that the write must merge with into DRAM, or names one to read first.
+    fn merge_slots(
+        &mut self,
+        id: VolumeId,
+        blocks: Blocks,
+        bytes: &Range<u64>,
+        loaded: &[(SlotRef, SlotRead)],
+    ) -> Result<Option<SlotRef>, IoError> {
+        let mut ready = Vec::new();
+        for slot in self.slots_to_merge(id, blocks, bytes) {
+            match loaded
+                .iter()
+                .find(|(then, _)| (then.slot, then.opened) == (slot.slot, slot.opened))
+            {
+                Some((_, read)) => ready.push((slot, read)),
+                None => return Ok(Some(slot)),
+            }
+        }
+        for (slot, read) in ready {
+            self.absorb(id, &slot, read)?;
+        }
+        Ok(None)
+    }
+
+    fn apply_write(
+        &mut self,
+        id: VolumeId,
+        blocks: Blocks,
+        bytes: &Range<u64>,
+        bufs: &mut impl Iterator<Item = Buf>,
+        touch: Touch,
+    ) {
+        for (block, buf) in blocks.iter().zip(bufs) {
+            let location = self.volumes[id].index.get(block);
+            let frame = self.frame_for(id, block, location);
+            let written = self.overwrite(frame, buf, self.block_size.within(block, bytes));
+            self.mark_unsaved(frame, written);
+            let found = match location {
+                Some(Location::Dram(_)) => Tier::Dram,
+                Some(Location::Flash(_)) => Tier::Flash,
+                None => Tier::Origin,
+            };
+            self.touch(id, block, Location::Dram(frame), found, touch);
+        }
+        self.make_room(id);
+        self.start_destager(id);
+    }
+}

@@ -1,0 +1,100 @@
+//! The engine against a reference model, under power cuts and device faults, from a seed.
+//!
+//! `SEEDS=17 cargo test -p hotplate-cache --test simulation` repeats one seed in every test, and
+//! `SEEDS=0..100000` runs many.
+
+mod admin;
+mod clients;
+mod faults;
+mod model;
+mod setup;
+mod world;
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use faults::Weather;
+use setup::Setup;
+use world::{Ending, World};
+
+fn seeds(quick: u64) -> Range<u64> {
+    let Ok(text) = std::env::var("SEEDS") else {
+        return 0..quick;
+    };
+    let number = |text: &str| text.parse::<u64>().expect("SEEDS is N or FIRST..END");
+    text.split_once("..").map_or_else(
+        || number(&text)..number(&text) + 1,
+        |(first, end)| number(first)..number(end),
+    )
+}
+
+/// `run` returns how often it cut the power.
+fn for_each_seed(test: &str, quick: u64, run: impl Fn(u64) -> u64) {
+    let mut cuts = 0;
+    for seed in seeds(quick) {
+        cuts += catch_unwind(AssertUnwindSafe(|| run(seed))).unwrap_or_else(|_| {
+            panic!(
+                "repeat with: SEEDS={seed} cargo test -p hotplate-cache --test simulation {test}"
+            )
+        });
+    }
+    println!("{test}: {cuts} power cuts, no violation");
+}
+
+fn lives(setup: Setup, weather: impl Fn(&mut fastrand::Rng) -> Weather) -> u64 {
+    let mut world = World::new(setup);
+    for _ in 0..12 {
+        let (weather, ending) = (weather(&mut world.rng), Ending::draw(&mut world.rng));
+        world.live(weather, ending);
+    }
+    world.finish()
+}
+
+#[test]
+fn power_cuts() {
+    for_each_seed("power_cuts", 300, |seed| {
+        lives(Setup::draw(seed), |_| Weather::Fair)
+    });
+}
+
+#[test]
+fn failing_devices() {
+    for_each_seed("failing_devices", 300, |seed| {
+        lives(Setup::draw(seed), Weather::draw)
+    });
+}
+
+#[test]
+fn a_cut_at_each_write() {
+    for_each_seed("a_cut_at_each_write", 12, |seed| {
+        for nth in 1.. {
+            let mut world = World::new(Setup {
+                requests: 25,
+                ..Setup::draw(seed)
+            });
+            let cut = world.live(Weather::Fair, Ending::CutAtWrite(nth));
+            // The second cut falls in recovery, or soon after.
+            world.live(Weather::Fair, Ending::CutAtWrite(1 + nth % 16));
+            world.finish();
+            if !cut {
+                return 2 * nth;
+            }
+        }
+        unreachable!()
+    });
+}
+
+#[test]
+fn flash_that_ignores_flushes_is_caught() {
+    let violations = (0..20).filter(|&seed| {
+        let setup = Setup {
+            flash_ignores_flushes: true,
+            ..Setup::draw(seed)
+        };
+        catch_unwind(|| lives(setup, |_| Weather::Fair)).is_err()
+    });
+    assert!(
+        violations.count() >= 10,
+        "the simulation no longer notices lost commits"
+    );
+}

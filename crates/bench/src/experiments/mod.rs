@@ -2,6 +2,9 @@
 
 mod iscsi_reads;
 mod nbd_dram;
+mod sim_accuracy;
+mod sim_speed;
+mod sim_traces;
 mod write_back;
 
 use anyhow::Result;
@@ -19,6 +22,10 @@ pub enum Experiment {
     IscsiReads(iscsi_reads::Settings),
     /// NBD 4 KiB random reads or writes in DRAM, beside nbdkit and qemu-nbd
     NbdDram(nbd_dram::Settings),
+    /// What `sim` predicts for traces, beside what the running server does
+    SimAccuracy(sim_accuracy::Settings),
+    /// Requests a second that `sim` replays
+    SimSpeed(sim_speed::Settings),
     /// Flushed 4 KiB random writes on a modelled array: write-back beside write-through
     WriteBack(write_back::Settings),
 }
@@ -28,6 +35,8 @@ impl Experiment {
         match self {
             Self::IscsiReads(settings) => iscsi_reads::run(bench, settings),
             Self::NbdDram(settings) => nbd_dram::run(bench, settings),
+            Self::SimAccuracy(settings) => sim_accuracy::run(bench, settings),
+            Self::SimSpeed(settings) => sim_speed::run(bench, settings),
             Self::WriteBack(settings) => write_back::run(bench, settings),
         }
     }

@@ -8,6 +8,7 @@ mod offline;
 mod progress;
 mod reload;
 mod serve;
+mod sim;
 mod status;
 mod top;
 mod volume;
@@ -65,6 +66,7 @@ pub enum Command {
     Check(check::Check),
     Format(format::Format),
     Abandon(abandon::Abandon),
+    Sim(Box<sim::Sim>),
 }
 
 impl Command {
@@ -79,6 +81,7 @@ impl Command {
             Self::Check(check) => with_devices(|devices| check.run(common, devices)),
             Self::Format(format) => with_devices(|devices| format.run(common, devices)),
             Self::Abandon(abandon) => with_devices(|devices| abandon.run(common, devices)),
+            Self::Sim(sim) => sim.run(&common),
         }
     }
 }

@@ -44,6 +44,9 @@ pub struct CacheOptions {
     pub progress: Option<Progress>,
     /// Opens flash whose metadata is damaged beyond repair, with the dirty data that is left.
     pub accept_damage: bool,
+    /// Treats the flash as failed from the start, and never writes to it: its dirty data is
+    /// rescued to the origins. For an SSD that has worn out and turned read-only.
+    pub rescue: bool,
     /// How fast flash is read in the background to find damage. Zero for never.
     pub scrub_bytes_per_second: u64,
 }
@@ -59,6 +62,7 @@ impl CacheOptions {
             ledger: None,
             progress: None,
             accept_damage: false,
+            rescue: false,
             scrub_bytes_per_second: 0,
         }
     }

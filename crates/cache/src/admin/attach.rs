@@ -180,17 +180,26 @@ impl Volume {
                 dirty: kept,
             }
         };
-        let narrowed = match plan.trust {
-            Trust::Everything => return Ok(()),
-            Trust::DirtyData => {
-                engine
-                    .narrow_all(id, Blocks::ALL, |_, masks| masks.only_dirty())
-                    .await
-            }
-            Trust::WhatWasLost => engine.narrow_all(id, Blocks::ALL, still_lost).await,
+        let keep = |block, masks: Masks| match plan.trust {
+            Trust::WhatWasLost => still_lost(block, masks),
+            _ => masks.only_dirty(),
         };
-        narrowed.ok_or_else(|| engine.with(|state| state.flash_failure()))?;
-        if plan.trust == Trust::WhatWasLost {
+        if plan.trust == Trust::Everything {
+            return Ok(());
+        }
+        let narrowed = engine.narrow_all(id, Blocks::ALL, keep).await;
+        if narrowed.is_none() {
+            // The flash has failed, and the rescue leaves it out of date whatever it holds.
+            let walk = engine.walk_slots(id, Blocks::ALL, |state, block, slot| {
+                let masks = state.slots.masks(Some(slot));
+                state.apply_narrowing(slot, masks.and(keep(block, masks)));
+            });
+            engine
+                .until_flash(|state| !state.running.uses_flash())
+                .await;
+            walk.await;
+        }
+        if plan.trust == Trust::WhatWasLost && narrowed.is_some() {
             let mut regained = RangeSet::new();
             engine
                 .walk_slots(id, Blocks::ALL, |state, block, slot| {

@@ -18,7 +18,7 @@ use crate::state::State;
 use crate::state::log::Log;
 use crate::state::volume::FlashUse;
 use crate::units::BlockSize;
-use crate::{Cache, CacheOptions, Error, Volume, VolumeSpec};
+use crate::{Cache, CacheOptions, Error, IoError, Volume, VolumeSpec};
 
 /// The slot table, the index and the default policy's history.
 const RAM_PER_SLOT: u64 = 19;
@@ -64,7 +64,9 @@ impl Cache {
     ) -> Result<(Self, Vec<Volume>), Error> {
         let (state, superblock, findings) = match &options.flash {
             Some(flash) => {
-                check_writable(flash)?;
+                if !options.rescue {
+                    check_writable(flash)?;
+                }
                 let found = match Superblock::find(flash).await? {
                     Some(found) => found,
                     None => {
@@ -105,7 +107,12 @@ impl Cache {
         let engine = &cache.engine;
         let plans = cache.plan_attachments(volumes, true).await?;
 
-        if let Some(media) = engine.with(|state| state.media()) {
+        if options.rescue {
+            let cause = std::io::Error::other("it is only being rescued");
+            engine.with(|state| {
+                state.fail_flash(IoError::device("writing to".into(), "the flash", cause))
+            });
+        } else if let Some(media) = engine.with(|state| state.media()) {
             // After a mere crash of the process, what recovery read may not be durable yet.
             media.write_durably(Vec::new()).await?;
             findings

@@ -231,13 +231,7 @@ impl Recovered {
             &last.changes
         };
         for change in unproven {
-            let Change::Store {
-                slot,
-                replaces,
-                content,
-                ..
-            } = change
-            else {
+            let Change::Store { slot, content, .. } = change else {
                 continue;
             };
             match media
@@ -250,7 +244,7 @@ impl Recovered {
             {
                 SlotRead::Good(_) => {}
                 // A bad clean block is noticed when it is read, and fetched again.
-                _ if !content.masks.is_dirty() && replaces.is_none() => {}
+                _ if !content.masks.is_dirty() => {}
                 SlotRead::Failed(error) => return Err(error),
                 SlotRead::Mismatch => {
                     (self.next_page, self.last_page) = (last.page, last.previous_page);

@@ -148,7 +148,7 @@ impl State {
         let volume = &mut self.volumes[id];
         let (unflushed, urgent) = volume.served.as_ref()?.origin.backlog();
         let finished = match volume.is_closed() && (volume.drains == 0 || self.stopping) {
-            true => volume.unsaved.is_empty(),
+            true => volume.unsaved.is_empty() && volume.claims.is_empty(),
             false => {
                 volume.destageable_blocks() == 0
                     && volume.unsaved.is_empty()
@@ -349,6 +349,12 @@ impl State {
             };
             settled = true;
             if salvaging {
+                if !keep.valid.is_empty() {
+                    // A flash that has come back may hold what was given up as lost.
+                    self.block_size
+                        .ranges(item.block, item.sectors)
+                        .for_each(|range| self.volumes[id].lost.remove(range));
+                }
                 self.apply_narrowing(slot.slot, slot.content.masks.and(keep));
             } else {
                 self.narrow(slot.slot, keep);

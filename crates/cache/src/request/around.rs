@@ -31,6 +31,7 @@ impl Volume {
         for step in blocks.pieces(block_size.count_in(ZERO_STEP_BYTES) as usize) {
             let span = block_size.span(step);
             let bytes = span.start..span.end.min(self.info().size);
+            let era = self.era().await?;
             let claim = Claim::take(self, step).await?;
             let zeroed = bytes.clone();
             let zero = async move { claim.zero(zeroed, how).await };
@@ -39,7 +40,7 @@ impl Volume {
                 .await
                 .ok_or(IoError::Closed)??;
             if how.is_some() {
-                self.heal(bytes).await?;
+                self.heal(bytes, era).await?;
             }
         }
         Ok(())
@@ -123,15 +124,7 @@ impl Claim {
         {
             // The rescue of dirty data must be able to destage these blocks too.
             self.set_purpose(Purpose::Writing);
-            let rescued = volume.until(|state| {
-                let volume = &state.volumes[id];
-                if volume.flash_use.is_failing() {
-                    patience.exhausted(volume).map(Err)
-                } else {
-                    Some(Ok(()))
-                }
-            });
-            rescued.await?;
+            volume.era().await?;
         }
         self.set_purpose(Purpose::GoingAround);
         let mut left = self.blocks;

@@ -86,6 +86,9 @@ impl Drop for Claim {
             let volume = &mut state.volumes[self.volume.id()];
             volume.claims.0.retain(|(blocks, _)| *blocks != self.blocks);
             volume.waiters.wake();
+            if volume.is_closed() {
+                volume.destager.nudge();
+            }
         });
     }
 }

@@ -1,7 +1,5 @@
 //! Waiting for writes to become durable: flush, FUA and write-through.
 
-use std::ops::Range;
-
 use futures::future::join;
 
 use super::claim::{Claim, Purpose};
@@ -81,21 +79,6 @@ impl Volume {
             patience.exhausted_saving(state, id).map(Err)
         })
         .await
-    }
-
-    /// After `bytes` were overwritten: makes readable again what a failed flash had lost of them.
-    pub(crate) async fn heal(&self, bytes: Range<u64>) -> Result<(), IoError> {
-        let id = self.id();
-        if !self.with_open(|state| state.volumes[id].lost.overlaps(&bytes))? {
-            return Ok(());
-        }
-        // A crash must not find the range healed but its new data gone.
-        self.flush().await?;
-        // The sector at the volume's end may be short.
-        let healed = bytes.start..bytes.end.next_multiple_of(crate::units::SECTOR as u64);
-        self.record_loss(|_, lost| lost.remove(healed.clone()))
-            .await?;
-        self.with_open(|state| state.volumes[id].lost.remove(healed))
     }
 }
 

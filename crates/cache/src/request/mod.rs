@@ -4,6 +4,7 @@ pub(crate) mod around;
 pub(crate) mod claim;
 pub(crate) mod durable;
 pub(crate) mod fill;
+mod heal;
 pub(crate) mod read;
 pub(crate) mod write;
 

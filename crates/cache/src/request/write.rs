@@ -44,7 +44,8 @@ impl Volume {
             let ready = route.way == Way::Cache
                 && route.delay.is_zero()
                 && blocks.len() <= STEP_BLOCKS
-                && volume.lost.is_empty()
+                && volume.era().is_some()
+                && !volume.lost.overlaps(&bytes)
                 && !volume.claims.overlap(blocks)
                 && state.has_room_for_writes(id)
                 && state.slots_to_merge(id, blocks, &bytes).next().is_none();
@@ -80,6 +81,7 @@ impl Volume {
     ) -> Result<(), IoError> {
         let (id, asked, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
         let blocks = self.engine.block_size.touching(&asked);
+        let era = self.era().await?;
         let route = match payload.route {
             Some(route) => route,
             None => self.with_open(|state| state.route(id, &asked))?,
@@ -117,16 +119,16 @@ impl Volume {
                 }
             }
         }
-        let heals = self.with_open(|state| {
+        let heals = self.with_attached(|state| {
             let took = state.now - started;
             state.volumes[id]
                 .stats
                 .writes
                 .record(asked.end - asked.start, took);
-            state.volumes[id].lost.overlaps(&bytes)
-        })?;
+            state.volumes[id].must_heal(&bytes, era)
+        })??;
         if heals {
-            self.heal(bytes).await
+            self.heal(bytes, era).await
         } else {
             Ok(())
         }

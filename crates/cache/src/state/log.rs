@@ -259,6 +259,7 @@ impl State {
         for id in self.volumes.ids() {
             if self.volumes[id].flash_use == FlashUse::Active {
                 self.volumes[id].set_flash_use(FlashUse::Salvaging);
+                self.volumes[id].flash_failures += 1;
             }
             self.volumes[id].waiters.wake();
             self.nudge_destager(id);

@@ -74,6 +74,7 @@ pub(crate) struct VolumeState {
     /// The policy's history from the checkpoint, until the volume is attached.
     pub saved_history: Vec<u8>,
     pub flash_use: FlashUse,
+    pub flash_failures: u32,
 
     pub index: Index,
     pub lists: Lists,
@@ -117,6 +118,7 @@ impl VolumeState {
             settings,
             saved_history: Vec::new(),
             flash_use: FlashUse::Active,
+            flash_failures: 0,
             index: Index::default(),
             lists: Lists::default(),
             holdings: Holdings::default(),

@@ -55,6 +55,10 @@ impl Weather {
         )
     }
 
+    pub fn fails_flash(self) -> bool {
+        matches!(self, Self::FlashErrors | Self::FlashFull | Self::FlashDies)
+    }
+
     /// Whether dirty data may become unreadable. It must then fail, not come back stale.
     pub fn destroys_data(self) -> bool {
         matches!(

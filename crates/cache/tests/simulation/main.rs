@@ -30,14 +30,22 @@ fn seeds(quick: u64) -> Range<u64> {
 
 /// `run` returns how often it cut the power.
 fn for_each_seed(test: &str, quick: u64, run: impl Fn(u64) -> u64) {
-    let mut cuts = 0;
+    let (mut cuts, mut failed) = (0, Vec::new());
     for seed in seeds(quick) {
-        cuts += catch_unwind(AssertUnwindSafe(|| run(seed))).unwrap_or_else(|_| {
-            panic!(
-                "repeat with: SEEDS={seed} cargo test -p hotplate-cache --test simulation {test}"
-            )
-        });
+        match catch_unwind(AssertUnwindSafe(|| run(seed))) {
+            Ok(more) => cuts += more,
+            Err(_) => {
+                println!(
+                    "repeat with: SEEDS={seed} cargo test -p hotplate-cache --test simulation {test}"
+                );
+                failed.push(seed);
+            }
+        }
+        if failed.len() == 5 {
+            break;
+        }
     }
+    assert!(failed.is_empty(), "seeds {failed:?} fail");
     println!("{test}: {cuts} power cuts, no violation");
 }
 

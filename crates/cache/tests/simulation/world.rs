@@ -57,6 +57,7 @@ pub struct World {
     models: Vec<RefCell<Model>>,
     last_value: Cell<u64>,
     data_may_be_lost: Cell<bool>,
+    flash_may_have_failed: Cell<bool>,
     cuts: u64,
 }
 
@@ -66,6 +67,24 @@ pub struct Life<'a> {
     pub runtime: Arc<dyn Runtime>,
     weather: Weather,
     volumes: RefCell<Vec<Volume>>,
+}
+
+/// Says what was going on, if a check fails.
+struct Context<'a>(&'a Life<'a>, Ending);
+
+impl Drop for Context<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let Self(life, ending) = self;
+            println!(
+                "{:?}\n{:?}, to end with {ending:?}",
+                life.setup, life.weather
+            );
+            for volume in life.volumes.borrow().iter() {
+                println!("{:?}", volume.status());
+            }
+        }
+    }
 }
 
 impl std::ops::Deref for Life<'_> {
@@ -95,6 +114,7 @@ impl World {
                 .collect(),
             last_value: ORIGINAL.0.into(),
             data_may_be_lost: false.into(),
+            flash_may_have_failed: false.into(),
             cuts: 0,
             power,
             setup,
@@ -156,6 +176,8 @@ impl World {
             let cache = life.open(&mut rng).await;
             life.data_may_be_lost
                 .update(|before| before || weather.destroys_data());
+            life.flash_may_have_failed
+                .update(|before| before || weather.fails_flash());
             if rng.u8(..3) == 0 {
                 join_all((0..life.origins.len()).map(|volume| clients::verify(&life, volume)))
                     .await;
@@ -181,10 +203,12 @@ impl World {
             life.power.cut_at_write(nth);
         }
         let mut steps = 0;
+        let context = Context(&life, ending);
         let finished = simulation.block_on_until(work, || {
             steps += 1;
             life.power.is_cut() || matches!(ending, Ending::KillAfterSteps(last) if steps > last)
         });
+        drop(context);
         drop(life);
         drop(simulation);
         for media in self.all_media() {
@@ -275,6 +299,8 @@ impl Life<'_> {
         let name = format!("volume{index}");
         VolumeSpec {
             settings: draw_settings(rng),
+            // A rescue that a crash interrupts cannot note on the flash that it wrote to the origin.
+            accept_origin: self.flash_may_have_failed.get(),
             loss: self.ledger.0.lock().get(&name).cloned().unwrap_or_default(),
             ..VolumeSpec::new(
                 &name,

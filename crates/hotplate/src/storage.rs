@@ -4,7 +4,9 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use hotplate_cache::{Cache, CacheOptions, Mode, StoredVolume, Volume, VolumeSpec};
+use hotplate_cache::{
+    Cache, CacheOptions, Error, Mode, StoredVolume, Volume, VolumeSettings, VolumeSpec,
+};
 
 use crate::config::{CacheConfig, DeviceSpec, VolumeConfig};
 use crate::created::Created;
@@ -47,33 +49,9 @@ impl Storage {
         flash: Option<Arc<Opened>>,
         wanted: &[Wanted],
     ) -> Result<(Self, Vec<Attached>)> {
-        let summary = match &flash {
-            Some(flash) if !wanted.is_empty() => Cache::inspect(flash.device.clone()).await?,
-            _ => None,
-        };
-        let cache_id = summary.as_ref().map(|summary| Id(summary.cache_id));
-        let stored = summary.map_or(Vec::new(), |summary| summary.volumes);
-        let ledger = &state.get().origins;
-        let mut outdated = Vec::new();
-        for wanted in wanted {
-            outdated.extend(wanted.check(ledger, flash.as_deref(), cache_id, &stored)?);
-        }
-
-        // The engine takes flash with none of the wanted volumes for another server's.
-        let is_wanted = |s: &StoredVolume| wanted.iter().any(|w| w.config.name == s.name);
-        let is_ours = cache_id.is_some_and(|id| ledger.knows(id));
-        let attach_later = !outdated.is_empty() || (is_ours && !stored.iter().any(is_wanted));
-        let specs = wanted.iter().map(|wanted| wanted.spec(ledger));
-        let (later, at_once): (Vec<_>, Vec<_>) = specs.partition(|_| attach_later);
-
         let options = cache_options(config, flash.as_deref());
-        let (cache, mut volumes) = Cache::open(devices.runtime(), options, at_once).await?;
-        for name in outdated {
-            cache.abandon(&name).await?;
-        }
-        for spec in later {
-            volumes.push(cache.attach(spec).await?);
-        }
+        let ledger = &state.get().origins;
+        let (cache, volumes) = recover(devices, options, ledger, flash.as_deref(), wanted).await?;
         let storage = Self {
             cache,
             flash,
@@ -123,14 +101,34 @@ impl Storage {
         Ok(attached)
     }
 
+    /// Changes the volume's settings, which drains it if it leaves write-back.
+    pub async fn configure(
+        &self,
+        attached: &Attached,
+        settings: VolumeSettings,
+        also: impl FnOnce(&mut State),
+    ) -> Result<()> {
+        if settings.mode == Mode::WriteBack {
+            self.state
+                .update(|state| self.record_as(state, attached, true))
+                .await?;
+        }
+        attached.volume.configure(settings).await?;
+        let recorded = self.state.update(|state| {
+            self.record(state, attached);
+            also(state);
+        });
+        recorded.await
+    }
+
     /// Notes how the volume is served now. It may be dirty if it is, or can become so.
-    pub fn record(&self, state: &mut State, attached: &Attached) {
+    fn record(&self, state: &mut State, attached: &Attached) {
         let volume = &attached.volume;
         let may_be_dirty = volume.settings().mode == Mode::WriteBack || is_dirty(volume);
         self.record_as(state, attached, may_be_dirty);
     }
 
-    pub fn record_as(&self, state: &mut State, attached: &Attached, may_be_dirty: bool) {
+    fn record_as(&self, state: &mut State, attached: &Attached, may_be_dirty: bool) {
         let Attached { volume, origin } = attached;
         if origin.spec.is_simulated() {
             return;
@@ -219,6 +217,64 @@ impl Storage {
     }
 }
 
+/// Opens the engine, once the ledger agrees and without the copies that it calls stale.
+async fn recover(
+    devices: &Devices,
+    options: CacheOptions,
+    ledger: &Ledger,
+    flash: Option<&Opened>,
+    wanted: &[Wanted],
+) -> Result<(Cache, Vec<Volume>)> {
+    let specs = || {
+        wanted
+            .iter()
+            .map(|wanted| wanted.spec(ledger))
+            .collect::<Vec<_>>()
+    };
+    let open = |specs| Cache::open(devices.runtime(), options.clone(), specs);
+    let mut cache_id = None;
+    if let Some(flash) = flash {
+        cache_id = Cache::identify(flash.device.clone()).await?.map(Id);
+    }
+    for wanted in wanted {
+        wanted.check(ledger, flash, cache_id, &[])?;
+    }
+    let (Some(flash), Some(id)) = (flash, cache_id) else {
+        return Ok(open(specs()).await?);
+    };
+    // The usual restart, which should not pay for reading the flash twice.
+    let is_unchanged = |wanted: &Wanted| {
+        let record = ledger.find(&wanted.origin.identity);
+        record.is_some_and(|record| record.cache_id() == cache_id)
+    };
+    if wanted.iter().all(is_unchanged) {
+        match open(specs()).await {
+            Err(Error::WrongOrigin { .. }) => {}
+            opened => return Ok(opened?),
+        }
+    }
+
+    let summary = Cache::inspect(flash.device.clone()).await?;
+    let stored = summary.map_or(Vec::new(), |summary| summary.volumes);
+    let mut outdated = Vec::new();
+    for wanted in wanted {
+        outdated.extend(wanted.check(ledger, Some(flash), cache_id, &stored)?);
+    }
+    // The engine takes flash with none of the wanted volumes for another server's.
+    let is_wanted = |s: &StoredVolume| wanted.iter().any(|w| w.config.name == s.name);
+    if outdated.is_empty() && (stored.iter().any(is_wanted) || !ledger.knows(id)) {
+        return Ok(open(specs()).await?);
+    }
+    let (cache, mut volumes) = open(Vec::new()).await?;
+    for name in outdated {
+        cache.abandon(&name).await?;
+    }
+    for spec in specs() {
+        volumes.push(cache.attach(spec).await?);
+    }
+    Ok((cache, volumes))
+}
+
 fn is_dirty(volume: &Volume) -> bool {
     let status = volume.status();
     status.dirty_bytes > 0 || status.lost_bytes > 0
@@ -261,7 +317,7 @@ impl Wanted {
             let same_origin = stored.origin_identity == self.origin.identity;
             match (old_name == name, same_origin) {
                 (false, false) => continue,
-                (true, true) if !is_stale => continue,
+                (_, true) if !is_stale => continue,
                 (true, false) if is_simulated(stored) => {}
                 (true, false) => bail!(
                     "flash {flash} belongs to another origin: it caches volume {name} for {} ({}), \
@@ -272,24 +328,14 @@ impl Wanted {
                     self.origin.identity
                 ),
                 (_, true) if stored.dirty_bytes == 0 => {}
-                (_, true) if is_stale => bail!(
+                (_, true) => bail!(
                     "flash {flash} holds {dirty} of dirty data for {origin}, but that origin has \
                      since been used without this flash, so the data may be out of date. Discard \
                      it with `hotplate abandon {old_name} --flash {flash}`"
-                ),
-                (_, true) => bail!(
-                    "flash {flash} holds {dirty} of dirty data for {origin} as volume {old_name}; \
-                     keep that name, or run `hotplate drain {old_name} --flash {flash}` first"
                 ),
             }
             outdated.push(stored.name.clone());
         }
         Ok(outdated)
     }
-}
-
-pub async fn identify(flash: &Opened) -> Result<Option<u128>> {
-    Ok(Cache::inspect(flash.device.clone())
-        .await?
-        .map(|summary| summary.cache_id))
 }

@@ -161,7 +161,7 @@ async fn identify(devices: &Devices, spec: &DeviceSpec) -> Result<Option<Id>> {
             return Ok(None);
         }
     };
-    let identified = crate::storage::identify(&flash).await;
+    let identified = Cache::identify(flash.device.clone()).await;
     Ok(identified
         .inspect_err(|error| say(error))
         .ok()

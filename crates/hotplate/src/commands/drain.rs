@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use hotplate_cache::Cache;
 
 use super::Common;
 use super::offline::{FlashArgs, Offline, open_flash};
@@ -127,7 +128,7 @@ impl Drain {
         spec: &DeviceSpec,
     ) -> Result<bool> {
         let flash = open_flash(devices, spec, Use::Write).await?;
-        if crate::storage::identify(&flash).await?.is_none() {
+        if Cache::identify(flash.device.clone()).await?.is_none() {
             return Ok(false);
         }
         let storage = offline.open_storage(devices, state, flash).await?;

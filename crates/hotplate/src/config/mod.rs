@@ -79,8 +79,7 @@ impl Source {
         let (mut tables, state_dir) = self.read()?;
         let Some(file) = &self.file else {
             self.add_flag_volume(&mut tables, &state_dir)?;
-            let config = Config::new(tables, state_dir);
-            return config.map_err(|error| WrongUsage(format!("{error:#}")).into());
+            return Config::new(tables, state_dir);
         };
         if let Some(key) = self.volume.keys().next() {
             let flag = key.replace('_', "-");
@@ -110,6 +109,7 @@ impl Source {
             let why = "--origin needs --flash DEVICE, or `--flash none` to cache in DRAM alone";
             return Err(WrongUsage(why.into()).into());
         }
+        VolumeConfig::new(volume.clone()).map_err(|error| WrongUsage(format!("{error:#}")))?;
         tables.volumes.push(volume);
         Ok(())
     }

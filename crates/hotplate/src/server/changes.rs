@@ -58,7 +58,6 @@ impl Server {
     /// Sets the keys; `None` returns one to its default.
     pub async fn set(&self, name: &str, keys: BTreeMap<String, Option<String>>) -> Result<()> {
         let _turn = self.turn(name).await?;
-        let arranging = self.arranging.lock().await;
         let served = self.served(name)?;
         let mut given = served.config.given.clone();
         for (key, value) in keys {
@@ -74,16 +73,29 @@ impl Server {
         let config = VolumeConfig::new(given.clone())?;
         served.check_change(&config)?;
         self.check_among_others(&config)?;
+        let volume = &served.attached.volume;
+        let before = volume.settings();
+        if before.mode == Mode::WriteBack && config.settings.mode != before.mode {
+            // Most of the wait, which should not hold up changes to other volumes.
+            volume.drain().await?;
+        }
+
+        let _arranging = self.arranging.lock().await;
+        self.check_among_others(&config)?;
         let remember = self.remember(name, Some(given));
-        let prepared = self.storage.state.update(|state| {
-            self.prepare(state, &served, &config);
-            remember(state);
-        });
-        prepared.await?;
-        let served = self.replace(served, config);
-        drop(arranging);
-        self.publish()?;
-        self.configure(&served).await
+        if let Err(error) = self
+            .storage
+            .configure(&served.attached, config.settings.clone(), remember)
+            .await
+        {
+            let _ = self
+                .storage
+                .configure(&served.attached, before, |_| ())
+                .await;
+            return Err(error);
+        }
+        self.replace(&served, config);
+        self.publish()
     }
 
     /// Grows the volume to its origin's size, after extending an origin file to `size`.
@@ -107,9 +119,18 @@ impl Server {
         let _turn = self.turn(name).await?;
         if let Ok(served) = self.served(name) {
             let remember = self.remember(name, None);
-            self.storage.remove(&served.attached, remember).await?;
-            self.catalog.lock().served.remove(name);
-            return self.publish();
+            let removed = self.storage.remove(&served.attached, remember).await;
+            // Also when only recording it has failed.
+            if !self
+                .storage
+                .cache
+                .volumes()
+                .iter()
+                .any(|v| v.name() == name)
+            {
+                self.catalog.lock().served.remove(name);
+            }
+            return removed.and(self.publish());
         }
         let has_failed = self.catalog.lock().failed.contains_key(name);
         match self.absent(name) {
@@ -186,29 +207,15 @@ impl Server {
         Ok(self.served(name)?.config.given.clone())
     }
 
-    /// What must be durable before `served` takes the settings of `config`.
-    pub(super) fn prepare(&self, state: &mut State, served: &Served, config: &VolumeConfig) {
-        if config.settings.mode == Mode::WriteBack {
-            self.storage.record_as(state, &served.attached, true);
-        }
-    }
-
-    pub(super) fn replace(&self, mut served: Served, config: VolumeConfig) -> Served {
-        let name = config.name.clone();
-        served.config = Arc::new(config);
-        self.catalog.lock().served.insert(name, served.clone());
-        served
-    }
-
-    /// Gives the engine the volume's settings, which drains it if it leaves write-back.
-    pub(super) async fn configure(&self, served: &Served) -> Result<()> {
-        let Served {
-            config, attached, ..
-        } = served;
-        let configured = attached.volume.configure(config.settings.clone()).await;
-        configured.with_context(|| format!("volume {} has its new settings, but", config.name))?;
-        let record = |state: &mut State| self.storage.record(state, attached);
-        self.storage.state.update(record).await
+    pub(super) fn replace(&self, served: &Served, config: VolumeConfig) {
+        let (name, config) = (config.name.clone(), Arc::new(config));
+        self.catalog.lock().served.insert(
+            name,
+            Served {
+                config,
+                ..served.clone()
+            },
+        );
     }
 
     async fn turn<'a>(&'a self, name: &'a str) -> Result<Turn<'a>, Refusal> {

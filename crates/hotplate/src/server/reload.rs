@@ -28,7 +28,7 @@ impl Server {
         let (mut kept, mut new) = (Vec::new(), Vec::new());
         for volume in volumes {
             match dropped.remove(&volume.name) {
-                Some(served) if served.config.given == volume.given => {}
+                Some(served) if *served.config == volume => {}
                 Some(served) => {
                     served.check_change(&volume)?;
                     kept.push((served, volume));
@@ -36,21 +36,20 @@ impl Server {
                 None => new.push(volume),
             }
         }
-        let prepared = self.storage.state.update(|state| {
-            state.changes = changes;
-            for (served, volume) in &kept {
-                self.prepare(state, served, volume);
-            }
-        });
-        prepared.await?;
+        self.storage
+            .state
+            .update(|state| state.changes = changes)
+            .await?;
         {
             let mut catalog = self.catalog.lock();
             catalog.config = Arc::new(config);
             catalog.failed.clear();
             catalog.served.retain(|name, _| !dropped.contains_key(name));
         }
-        let kept = kept.into_iter().map(|(old, new)| self.replace(old, new));
-        self.apply(dropped, kept.collect(), new).await?;
+        for (served, volume) in &kept {
+            self.replace(served, volume.clone());
+        }
+        self.apply(dropped, kept, new).await?;
         Ok(needing_restart)
     }
 
@@ -58,7 +57,7 @@ impl Server {
     async fn apply(
         &self,
         dropped: BTreeMap<String, Served>,
-        changed: Vec<Served>,
+        changed: Vec<(Served, VolumeConfig)>,
         new: Vec<VolumeConfig>,
     ) -> Result<()> {
         let mut results = vec![self.publish()];
@@ -70,10 +69,26 @@ impl Server {
             results.push(self.attach_or_list(volume).await);
         }
         results.push(self.publish());
-        let configuring = changed.iter().map(|served| self.configure(served));
+        let configuring = changed
+            .into_iter()
+            .map(|(served, new)| self.reconfigure(served, new));
         results.extend(futures::future::join_all(configuring).await);
         self.report_absent();
         crate::all_succeeded(results)
+    }
+
+    async fn reconfigure(&self, served: Served, mut new: VolumeConfig) -> Result<()> {
+        let configured = self
+            .storage
+            .configure(&served.attached, new.settings.clone(), |_| ());
+        let Err(error) = configured.await else {
+            return Ok(());
+        };
+        let error = error.context(format!("volume {} keeps its settings", new.name));
+        // So that the status is true, and the next reload tries again.
+        new.settings = served.attached.volume.settings();
+        self.replace(&served, new);
+        Err(error)
     }
 }
 

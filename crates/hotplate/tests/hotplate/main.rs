@@ -1,0 +1,11 @@
+//! The real binary, used by real clients.
+
+mod absent_cache;
+mod admin;
+mod bad_input;
+mod configuration;
+mod crashes;
+mod monitoring;
+mod security;
+mod serving;
+mod support;

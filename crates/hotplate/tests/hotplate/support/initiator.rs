@@ -1,0 +1,88 @@
+//! An iSCSI session that stays open between commands, which the command-line clients' do not.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use super::PATIENCE;
+use super::nbd_client::take;
+
+pub const NAME: &str = "iqn.2026-12.io.hotplate.test:initiator";
+pub const TEST_UNIT_READY: u8 = 0x00;
+pub const RESERVE_6: u8 = 0x16;
+
+/// Opcode and flags (RFC 7143, 11.12 and 11.3): an immediate login that goes from the
+/// operational stage straight to full feature, and a final command with no data.
+const LOGIN_REQUEST: [u8; 2] = [0x43, 0x87];
+const SCSI_COMMAND: [u8; 2] = [0x01, 0x80];
+const SCSI_RESPONSE: u8 = 0x21;
+
+#[derive(Debug, PartialEq)]
+pub enum Reply {
+    Good,
+    /// With the additional sense code and its qualifier.
+    Check(u8, u8),
+    Status(u8),
+}
+
+pub struct Initiator {
+    stream: TcpStream,
+    command_number: u32,
+}
+
+impl Initiator {
+    pub fn log_in(portal: &str, target: &str) -> Self {
+        let stream = TcpStream::connect(portal).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut session = Self {
+            stream,
+            command_number: 0,
+        };
+        let text = format!("InitiatorName={NAME}\0TargetName=iqn.2026-12.io.hotplate:{target}\0");
+        let mut header = [0; 48];
+        header[..2].copy_from_slice(&LOGIN_REQUEST);
+        let (response, _) = session.exchange(header, text.as_bytes());
+        assert_eq!(response[36..38], [0, 0], "the login was refused");
+        while session.command(TEST_UNIT_READY) != Reply::Good {
+            assert!(
+                session.command_number < 10,
+                "the unit does not become ready"
+            );
+        }
+        session
+    }
+
+    /// Sends LUN 0 a command that has no parameters.
+    pub fn command(&mut self, opcode: u8) -> Reply {
+        let mut header = [0; 48];
+        header[..2].copy_from_slice(&SCSI_COMMAND);
+        header[16..20].copy_from_slice(&self.command_number.to_be_bytes());
+        header[24..28].copy_from_slice(&self.command_number.to_be_bytes());
+        header[32] = opcode;
+        self.command_number += 1;
+        let (mut response, mut sense) = self.exchange(header, &[]);
+        while response[0] != SCSI_RESPONSE {
+            (response, sense) = self.receive();
+        }
+        match response[3] {
+            0 => Reply::Good,
+            2 => Reply::Check(sense[14], sense[15]),
+            status => Reply::Status(status),
+        }
+    }
+
+    fn exchange(&mut self, mut header: [u8; 48], data: &[u8]) -> ([u8; 48], Vec<u8>) {
+        header[4..8].copy_from_slice(&(data.len() as u32).to_be_bytes());
+        let mut pdu = [&header, data].concat();
+        pdu.resize(pdu.len().next_multiple_of(4), 0);
+        self.stream.write_all(&pdu).unwrap();
+        self.receive()
+    }
+
+    fn receive(&mut self) -> ([u8; 48], Vec<u8>) {
+        let header: [u8; 48] = take(&mut self.stream).unwrap();
+        let len = u32::from_be_bytes([0, header[5], header[6], header[7]]) as usize;
+        let mut data = vec![0; len.next_multiple_of(4)];
+        self.stream.read_exact(&mut data).unwrap();
+        (header, data)
+    }
+}

@@ -85,15 +85,20 @@ pub(super) fn digits(field: &[u8]) -> Option<u64> {
 }
 
 pub(super) fn whole(field: &[u8], what: &str) -> Result<u64, Problem> {
-    // Three zeroes after a point could be a separated thousand.
-    let without_fraction = || match field {
-        [number @ .., b'.' | b',', b'0'] | [number @ .., b'.' | b',', b'0', b'0'] => digits(number),
-        _ => None,
-    };
-    digits(field).or_else(without_fraction).ok_or_else(|| {
+    digits(field).or_else(|| respelled(field)).ok_or_else(|| {
         let found = shown(field);
-        format!("the {what} must be a whole number in plain digits, not {found}")
+        format!("the {what} must be a whole number with all its digits, not {found}")
     })
+}
+
+/// `4096.0` or `4.096E+3`. Not `4.1E+3`, which was rounded, nor `4.000`, which may be thousands.
+fn respelled(field: &[u8]) -> Option<u64> {
+    let text = str::from_utf8(field).ok()?;
+    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (units, fraction) = mantissa.split_once(['.', ','])?;
+    let (moved, rest) = fraction.split_at_checked(exponent.parse().ok()?)?;
+    let is_exact = rest.bytes().all(|digit| digit == b'0') && (rest.len() != 3 || text != mantissa);
+    digits(format!("{units}{moved}").as_bytes()).filter(|_| is_exact)
 }
 
 /// A count of 512-byte sectors, in bytes.

@@ -104,6 +104,13 @@ impl Read for WideText<'_> {
     }
 }
 
+fn is_comment(line: &[u8]) -> bool {
+    let spreadsheet_errors = [
+        "#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!",
+    ];
+    line.starts_with(b"#") && !(spreadsheet_errors.iter()).any(|e| line.starts_with(e.as_bytes()))
+}
+
 pub(super) struct Lines<'a> {
     source: BufReader<Source<'a>>,
     line: Vec<u8>,
@@ -133,7 +140,7 @@ impl<'a> Lines<'a> {
             // Spreadsheets write an empty row as its separators; DOS ends a file with 0x1a.
             let filler = |byte: &u8| b" \t,;|\"\x1a".contains(byte);
             let text = self.text();
-            if !text.iter().all(filler) && !text.starts_with(b"#") {
+            if !text.iter().all(filler) && !is_comment(text) {
                 return Ok(Some((number, self.text())));
             }
         }

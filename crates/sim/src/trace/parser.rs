@@ -36,37 +36,42 @@ pub(super) enum Detected {
 }
 
 impl Parser {
-    /// Goes by the first line that is a request or a header in some format.
+    /// Goes by the first line that is a request in some format, or by a header before it.
     pub fn detect(mut lines: Lines, blkparse_stage: u8) -> io::Result<Detected> {
-        let mut skipped: Vec<(u64, Vec<u8>)> = Vec::new();
-        while skipped.len() < MAX_PREAMBLE
+        let mut seen: Vec<(u64, Vec<u8>)> = Vec::new();
+        let mut found = None;
+        while seen.len() < MAX_PREAMBLE
             && let Some((number, line)) = lines.next()?
         {
-            skipped.push((number, line.to_vec()));
-            for separator in Separator::ALL {
-                let fields = separator.split(line);
-                let grammar = match Table::from_header(&fields) {
-                    Some(table) => Grammar::Table(table),
-                    None => match Grammar::of(&fields, separator, blkparse_stage) {
-                        Some(grammar) => grammar,
-                        None => continue,
-                    },
-                };
-                let preamble = skipped.into_iter().map(|(_, line)| line);
-                let preamble = preamble.filter(|line| !looks_like_data(&separator.split(line)));
-                return Ok(Detected::Known(Self {
-                    separator,
-                    grammar,
-                    preamble: preamble.collect(),
-                }));
+            seen.push((number, line.to_vec()));
+            found = found.or_else(|| {
+                with_any_separator(line, |fields, s| Grammar::of(fields, s, blkparse_stage))
+            });
+            match &found {
+                // More may follow a header, such as a row of units.
+                Some((separator, Grammar::Table(_)))
+                    if !looks_like_data(&separator.split(line)) => {}
+                Some(_) => break,
+                None => {}
             }
         }
         let is_data = |line| (Separator::ALL.iter()).any(|s| looks_like_data(&s.split(line)));
-        let telling = skipped.iter().find(|(_, line)| is_data(line));
-        Ok(match telling.or(skipped.first()) {
-            Some((number, line)) => Detected::Unknown(*number, line.clone()),
-            None => Detected::Nothing,
-        })
+        let telling = seen.iter().find(|(_, line)| is_data(line));
+        let Some((number, line)) = telling.or(seen.first()) else {
+            return Ok(Detected::Nothing);
+        };
+        // If no line is sound, a near miss still lets the error say what is wrong.
+        let near = |fields: &Fields, _| Table::resembling(fields).map(Grammar::Table);
+        let Some((separator, grammar)) = found.or_else(|| with_any_separator(line, near)) else {
+            return Ok(Detected::Unknown(*number, line.clone()));
+        };
+        let preamble = seen.into_iter().map(|(_, line)| line);
+        let preamble = preamble.filter(|line| !looks_like_data(&separator.split(line)));
+        Ok(Detected::Known(Self {
+            separator,
+            grammar,
+            preamble: preamble.collect(),
+        }))
     }
 
     pub fn format(&self) -> Format {
@@ -85,8 +90,20 @@ impl Parser {
     }
 }
 
+fn with_any_separator(
+    line: &[u8],
+    recognise: impl Fn(&Fields, Separator) -> Option<Grammar>,
+) -> Option<(Separator, Grammar)> {
+    let attempt =
+        |separator: Separator| Some((separator, recognise(&separator.split(line), separator)?));
+    Separator::ALL.into_iter().find_map(attempt)
+}
+
 impl Grammar {
     fn of(fields: &Fields, separator: Separator, blkparse_stage: u8) -> Option<Self> {
+        if let Some(table) = Table::from_header(fields) {
+            return Some(Self::Table(table));
+        }
         let spaced = separator == Separator::Space;
         if spaced && let Some(iolog) = Iolog::from_header(fields) {
             return Some(Self::Fio(iolog));

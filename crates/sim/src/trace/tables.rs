@@ -48,6 +48,17 @@ impl Table {
         }
     }
 
+    /// The format of a damaged line that still has its direction in the right place.
+    pub fn resembling(sample: &Fields) -> Option<Self> {
+        let word = sample.get(3).filter(|word| direction(word).is_ok())?;
+        let format = if word.len() == 1 {
+            Format::Spc
+        } else {
+            Format::Msr
+        };
+        Some(Self::standard(format, sample))
+    }
+
     /// In the order of `header`, if that names all the columns of a format.
     pub fn from_header(header: &Fields) -> Option<Self> {
         let place = |names: &&[&str]| {

@@ -148,8 +148,9 @@ fn the_way_a_file_was_saved_changes_nothing() {
 
 #[test]
 fn a_header_names_the_columns_and_may_come_again() {
-    let header = "Size, \"Offset\", Type, Disk Number, Hostname, Timestamp\n";
-    let text = format!("{header}512,4096.0,read,0,\"a,b\",0\n{header}8,0,WRITE,00,\"A,B\",10\n");
+    let header = "Size, \"Offset\", Type, Disk Number, Hostname, Timestamp\nB,B,,,,ticks\n";
+    let text =
+        format!("{header}5.12E+2,4096.0,read,0,\"a,b\",0\n{header}8,0,WRITE,00,\"A,B\",10\n");
     let expected = [at(0, Read, 4096, 512), at(1, Kind::Write, 0, 8)];
     assert_eq!(requests(text), expected);
 }
@@ -205,6 +206,9 @@ fn a_bad_line_is_named_wherever_it_is() {
         ),
         (MSR, ",1024,", ",1.024,", "line 2: the size"),
         (MSR, ",1024,", ",99999999999,", "line 2: a transfer of"),
+        (MSR, ",1024,", ",1.000,", "line 2: the size"),
+        (MSR, "128166372000002500", "#N/A", "line 2: the timestamp"),
+        (MSR, ",web,", ".5,web,", "line 1: the timestamp"),
         (SPC, "1,1,", "1,-1,", "line 2: the LBA"),
         (
             SPC,

@@ -277,8 +277,9 @@ pub fn write_same(cdb: &Cdb, geometry: Geometry) -> Decoded {
     };
     valid_field(cdb[1] & !allowed == 0)?;
     let (lba, count) = blocks(cdb);
-    let span = geometry.open_span(lba, count)?;
-    valid_field(span.len <= MAX_WRITE_SAME_BYTES)?;
+    let span = geometry.span(lba, count)?;
+    // A count of zero would wipe the rest of the disk; the WSNZ bit says that it is refused.
+    valid_field((1..=MAX_WRITE_SAME_BYTES).contains(&span.len))?;
     Ok(Command::WriteSame {
         span,
         unmap: cdb[1] & UNMAP != 0,

@@ -115,11 +115,9 @@ fn split(list: &[u8]) -> Result<(Descriptors<'_>, Descriptors<'_>), Sense> {
         Sense::TOO_MANY_TARGET_DESCRIPTORS,
     )?;
     for target in &targets {
-        const LU_ID_TYPE: u8 = 0xC0;
         let known = target[0] == IDENTIFICATION_DESCRIPTOR;
         require(known, Sense::UNSUPPORTED_TARGET_DESCRIPTOR_TYPE_CODE)?;
         require(target.len() == TARGET_LEN, TRUNCATED)?;
-        require(target[1] & LU_ID_TYPE == 0, INVALID)?;
     }
     let mut segments = Vec::new();
     while let Some(kind) = rest.first() {

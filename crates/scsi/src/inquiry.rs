@@ -141,9 +141,11 @@ fn extended() -> Vec<u8> {
 fn block_limits(info: &VolumeInfo) -> Vec<u8> {
     const MAXIMUM_COMPARE_AND_WRITE_LENGTH: u8 = 255;
     const UGAVALID: u8 = 0x80;
+    const WSNZ: u8 = 0x01;
     let sectors = |bytes: u64| (bytes / u64::from(info.sector_size)) as u32;
     let block = sectors(info.block_size.into());
     let mut page = vec![0; 64];
+    page[4] = WSNZ;
     page[5] = MAXIMUM_COMPARE_AND_WRITE_LENGTH;
     put16(&mut page, 6, block as u16);
     put32(&mut page, 8, sectors(MAX_TRANSFER_BYTES));

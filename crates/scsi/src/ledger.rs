@@ -81,11 +81,22 @@ impl Ledger {
         Ticket { ledger, id }
     }
 
-    /// The present writes that `matches` picks.
-    pub fn settling(self: &Arc<Self>, matches: impl Fn(&Entry) -> bool) -> Settling {
-        let book = self.book.lock();
-        let picked = book.entries.iter().filter(|(_, entry)| matches(entry));
-        Settling(picked.map(|(id, _)| (self.clone(), *id)).collect())
+    /// Makes strays of the present writes that `matches` picks, because their tasks are aborted.
+    pub fn abort(self: &Arc<Self>, matches: impl Fn(&Entry) -> bool) -> Settling {
+        let mut settling = Settling::default();
+        for (id, entry) in &mut self.book.lock().entries {
+            if matches(entry) {
+                self.mark_stray(entry);
+                settling.0.push((self.clone(), *id));
+            }
+        }
+        settling
+    }
+
+    fn mark_stray(&self, entry: &mut Entry) {
+        if !std::mem::replace(&mut entry.stray, true) {
+            self.strays.fetch_add(1, Ordering::Release);
+        }
     }
 }
 
@@ -119,8 +130,7 @@ pub struct Ticket {
 impl Ticket {
     fn mark_stray(&self) {
         if let Some(entry) = self.ledger.book.lock().entries.get_mut(&self.id) {
-            entry.stray = true;
-            self.ledger.strays.fetch_add(1, Ordering::Release);
+            self.ledger.mark_stray(entry);
         }
     }
 }

@@ -61,7 +61,7 @@ impl TargetDevice {
         let units = self.units.lock();
         let ledgers = units.values().map(|unit| &unit.ledger);
         ledgers
-            .map(|ledger| ledger.settling(|entry| *entry.ports == *ports))
+            .map(|ledger| ledger.abort(|entry| *entry.ports == *ports))
             .collect()
     }
 }
@@ -140,7 +140,7 @@ impl Nexus {
     /// ABORT TASK. Like the following, it gives `None` if there is no such logical unit.
     pub fn abort_task(&self, lun: Lun, tag: u32) -> Option<Settling> {
         let ledger = &self.path(lun)?.unit.ledger;
-        Some(ledger.settling(|entry| entry.tag == tag && entry.ports == self.ports))
+        Some(ledger.abort(|entry| entry.tag == tag && entry.ports == self.ports))
     }
 
     pub fn abort_task_set(&self, lun: Lun) -> Option<Settling> {

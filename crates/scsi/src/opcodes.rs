@@ -174,7 +174,7 @@ pub fn find(cdb: &Cdb) -> Result<&'static Operation, Sense> {
             valid_field(cdb[cdb_len(cdb[0]) - 1] & NACA == 0)?;
             return Ok(operation);
         }
-        unknown = Sense::INVALID_FIELD_IN_CDB;
+        unknown = Sense::invalid_byte(1);
     }
     Err(unknown)
 }
@@ -189,11 +189,10 @@ pub fn report_supported(cdb: &Cdb) -> Result<Vec<u8>, Sense> {
     let has_actions = with_opcode(cdb[3])
         .next()
         .map(|op| op.service_action.is_some());
-    match cdb[2] & 7 {
-        0 => return Ok(all_commands(timeouts)),
-        1 => valid_field(has_actions != Some(true))?,
-        2 => valid_field(has_actions != Some(false))?,
-        option => valid_field(option == 3)?,
+    match (cdb[2] & 7, has_actions) {
+        (0, _) => return Ok(all_commands(timeouts)),
+        (1, Some(true)) | (2, Some(false)) | (4.., _) => return Err(Sense::invalid_byte(2)),
+        _ => {}
     }
     let asked = |action| u16::from(action) == be16(cdb, 4);
     let Some(operation) = with_opcode(cdb[3]).find(|op| op.service_action.is_none_or(asked)) else {

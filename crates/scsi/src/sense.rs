@@ -2,7 +2,7 @@
 
 use hotplate_cache::IoError;
 
-use crate::field::{put32, put64};
+use crate::field::put32;
 
 const NO_SENSE: u8 = 0x0;
 const NOT_READY: u8 = 0x2;
@@ -21,6 +21,8 @@ pub struct Sense {
     /// The additional sense code and its qualifier.
     code: u16,
     information: Option<u64>,
+    /// The byte of the CDB that is at fault.
+    field_pointer: Option<u8>,
     descriptor_format: bool,
 }
 
@@ -31,6 +33,7 @@ macro_rules! senses {
                 key: $key,
                 code: $code,
                 information: None,
+                field_pointer: None,
                 descriptor_format: false,
             };)*
         }
@@ -76,6 +79,7 @@ senses! {
     COPY_TARGET_DEVICE_NOT_REACHABLE = COPY_ABORTED 0x0D02;
     UNEXPECTED_INEXACT_SEGMENT = COPY_ABORTED 0x260A;
     COMMAND_TIMEOUT_DURING_PROCESSING = ABORTED_COMMAND 0x2E02;
+    PROTOCOL_SERVICE_CRC_ERROR = ABORTED_COMMAND 0x4705;
     MISCOMPARE_DURING_VERIFY_OPERATION = MISCOMPARE 0x1D00;
 }
 
@@ -84,6 +88,15 @@ impl Sense {
         Self {
             information: Some(information),
             ..self
+        }
+    }
+
+    /// INVALID FIELD IN CDB, pointing at the byte. That is how initiators tell a missing service
+    /// action from a wrong use of one.
+    pub(crate) fn invalid_byte(byte: u8) -> Self {
+        Self {
+            field_pointer: Some(byte),
+            ..Self::INVALID_FIELD_IN_CDB
         }
     }
 
@@ -107,18 +120,24 @@ impl Sense {
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
+        const SKSV_IN_CDB: u8 = 0xC0;
         let [asc, ascq] = self.code.to_be_bytes();
+        let specific = self.field_pointer.map(|byte| [SKSV_IN_CDB, 0, byte]);
         if self.descriptor_format {
             let mut data = vec![0x72, self.key, asc, ascq, 0, 0, 0, 0];
             if let Some(information) = self.information {
-                data.resize(20, 0);
-                data[7..11].copy_from_slice(&[12, 0x00, 10, 0x80]);
-                put64(&mut data, 12, information);
+                data.extend([0x00, 10, 0x80, 0]);
+                data.extend(information.to_be_bytes());
             }
+            if let Some(specific) = specific {
+                data.extend([&[0x02, 6, 0, 0][..], &specific, &[0]].concat());
+            }
+            data[7] = data.len() as u8 - 8;
             return data;
         }
         let mut data = vec![0; 18];
         (data[0], data[2], data[7], data[12], data[13]) = (0x70, self.key, 10, asc, ascq);
+        data[15..].copy_from_slice(&specific.unwrap_or_default());
         if let Some(information) = self.information.and_then(|value| value.try_into().ok()) {
             data[0] |= 0x80;
             put32(&mut data, 3, information);
@@ -149,6 +168,9 @@ impl Failure {
 
     /// For a task that is given up without knowing what became of it.
     pub const TIMED_OUT: Self = Self::CheckCondition(Sense::COMMAND_TIMEOUT_DURING_PROCESSING);
+
+    /// For a task of whose Data-Out the transport has lost a part.
+    pub const DATA_LOST: Self = Self::CheckCondition(Sense::PROTOCOL_SERVICE_CRC_ERROR);
 
     pub(crate) fn writing(error: IoError) -> Self {
         Sense::of_io(&error, Sense::WRITE_ERROR).into()

@@ -21,6 +21,8 @@ pub struct Task {
     stage: Stage,
 }
 
+// Boxing the large variant would cost every hit an allocation.
+#[allow(clippy::large_enum_variant)]
 enum Stage {
     Answered(Result<Bytes, Failure>),
     Ready(Work),

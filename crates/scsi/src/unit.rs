@@ -75,7 +75,7 @@ impl LogicalUnit {
         for path in self.paths().iter().filter(|path| matches(&path.ports)) {
             path.abort_tasks();
         }
-        self.ledger.settling(|entry| matches(&entry.ports))
+        self.ledger.abort(|entry| matches(&entry.ports))
     }
 
     /// A logical unit reset (SAM-5 6.3.3). Persistent reservations stay.

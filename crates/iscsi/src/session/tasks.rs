@@ -162,7 +162,9 @@ impl TaskSet {
             return Ok(());
         };
         entry.transfer.accept(pdu)?;
-        if let State::Pending(task) = &mut entry.state {
+        if let State::Pending(task) = &mut entry.state
+            && !entry.transfer.data_lost
+        {
             task.push(pdu.data);
         }
         self.advance(tag, wire);
@@ -179,6 +181,9 @@ impl TaskSet {
         };
         if !entry.admitted || entry.transfer.is_in_burst() {
             return;
+        }
+        if entry.transfer.data_lost {
+            return self.complete(tag, Err(Failure::DATA_LOST), wire);
         }
         if !entry.transfer.has_all_data() {
             return entry.transfer.solicit(wire);

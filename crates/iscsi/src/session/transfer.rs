@@ -34,6 +34,8 @@ pub struct Transfer {
     needed: usize,
     received: usize,
     burst: Option<Burst>,
+    /// A wrong DataSN means that a PDU was lost, which fails the command (RFC 7143 7.9).
+    pub data_lost: bool,
     /// Numbers both R2T and Data-In PDUs.
     next_sn: u32,
 }
@@ -90,6 +92,7 @@ impl Transfer {
                 end: unsolicited,
                 next_data_sn: 0,
             }),
+            data_lost: false,
             next_sn: 0,
         };
         Ok((transfer, task))
@@ -136,10 +139,11 @@ impl Transfer {
             .as_mut()
             .filter(|burst| burst.transfer_tag == header.get(Field::TRANSFER_TAG));
         let burst = burst.ok_or(Violation("data that was not asked for"))?;
-        ensure(
-            header.get(Field::DATA_SN) == burst.next_data_sn,
-            "data with a wrong DataSN",
-        )?;
+        self.data_lost |= header.get(Field::DATA_SN) != burst.next_data_sn;
+        if self.data_lost {
+            self.burst.take_if(|_| header.has(FINAL));
+            return Ok(());
+        }
         ensure(
             header.get(Field::BUFFER_OFFSET) as usize == self.received,
             "data out of order",

@@ -1,0 +1,16 @@
+//! The target on a real socket over the real engine, against libiscsi, QEMU, and an initiator of
+//! our own that can send anything.
+
+mod allocations;
+mod commands;
+mod conformance;
+mod hangs;
+mod initiator;
+mod login;
+mod parsers;
+mod real_clients;
+mod reconfiguration;
+mod reservations;
+mod rig;
+mod session;
+mod transfer;

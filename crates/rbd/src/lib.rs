@@ -1,0 +1,23 @@
+//! Ceph images as devices, each held by one process at a time.
+//!
+//! - `librbd` wraps the C libraries, and has all the `unsafe`.
+//! - `tenancy` shows the cluster that this process lives, and `lease` is what that earns it.
+//! - `takeover` gets an image from its last holder.
+//!
+//! `docs/ceph.md` explains the protocol.
+
+mod device;
+mod error;
+mod lease;
+mod librbd;
+mod session;
+mod takeover;
+mod tenancy;
+mod url;
+
+pub use device::RbdDevice;
+pub use error::{OpenError, Problem};
+pub use lease::Lease;
+pub use librbd::exit_at_once;
+pub use session::{Access, Session};
+pub use url::{BadUrl, RbdUrl};

@@ -101,6 +101,7 @@ impl Devices {
         let device = match spec {
             DeviceSpec::Path(path) => open_file(path, create_size, access, created).await,
             DeviceSpec::Nbd(url) => connect(url).await,
+            DeviceSpec::Rbd(url) => crate::ceph::open(url, access).await,
             DeviceSpec::Simulated { model, size } => Ok(self.simulate(spec, *model, *size)),
         };
         let device = device.with_context(|| format!("cannot use {role}"))?;

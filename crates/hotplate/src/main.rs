@@ -2,6 +2,7 @@
 
 mod admin;
 mod banner;
+mod ceph;
 mod commands;
 mod config;
 mod created;

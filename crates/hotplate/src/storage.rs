@@ -49,6 +49,9 @@ impl Storage {
         flash: Option<Arc<Opened>>,
         wanted: &[Wanted],
     ) -> Result<(Self, Vec<Attached>)> {
+        for wanted in wanted {
+            crate::ceph::adopt_record(&state, &wanted.origin).await?;
+        }
         let options = cache_options(config, flash.as_deref());
         let ledger = &state.get().origins;
         let (cache, volumes) = recover(devices, options, ledger, flash.as_deref(), wanted).await?;
@@ -77,6 +80,7 @@ impl Storage {
 
     /// Attaches a volume. `also` joins the same atomic change of the state.
     pub async fn attach(&self, wanted: &Wanted, also: impl FnOnce(&mut State)) -> Result<Attached> {
+        crate::ceph::adopt_record(&self.state, &wanted.origin).await?;
         let ledger = &self.state.get().origins;
         for name in wanted.check(
             ledger,

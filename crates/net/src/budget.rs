@@ -11,11 +11,14 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 
+use crate::Gate;
+
 /// The pool that all connections borrow from.
 #[derive(Clone)]
 pub struct Budget(Arc<Mutex<Pool>>);
 
 struct Pool {
+    gate: Option<Gate>,
     free: usize,
     /// By account: how much must be free for it to go on.
     waiting: BTreeMap<u64, (usize, Waker)>,
@@ -27,9 +30,16 @@ impl Budget {
     /// The pool is never smaller than one connection's limit, so that any request can fit.
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(Mutex::new(Pool {
+            gate: None,
             free: bytes.max(Allowance::MAX_BYTES),
             waiting: BTreeMap::new(),
         })))
+    }
+
+    /// Makes the replies of new connections wait for `gate`.
+    pub fn gated(self, gate: Gate) -> Self {
+        self.0.lock().gate = Some(gate);
+        self
     }
 
     /// For a new connection.
@@ -85,6 +95,10 @@ impl Allowance {
     pub const MAX_BYTES: usize = 64 << 20;
     /// What a connection may hold however empty the pool is.
     pub const OWN_BYTES: usize = 256 << 10;
+
+    pub(crate) fn gate(&self) -> Option<Gate> {
+        self.0.budget.0.lock().gate.clone()
+    }
 
     /// Room for one request that holds `bytes`, which the caller has already limited.
     pub fn try_charge(&self, bytes: usize) -> Option<Charge> {

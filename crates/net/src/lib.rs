@@ -5,6 +5,7 @@
 
 mod allow;
 mod budget;
+mod gate;
 mod link;
 mod listener;
 mod receiver;
@@ -13,6 +14,7 @@ mod text;
 
 pub use allow::{AllowList, BadAddress};
 pub use budget::{Allowance, Budget, Charge};
+pub use gate::Gate;
 pub use link::{Expect, Link, Transfer};
 pub use listener::{Accepted, Acceptor, Limits, Listener, Login, Spawn, is_disconnect, tune};
 pub use receiver::Receiver;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, Sleep, sleep};
 
+use crate::gate::Passage;
 use crate::{Allowance, Receiver, ReplyQueue};
 
 /// A peer that moves less than `STALL_BYTES` in this time has stalled.
@@ -39,6 +40,7 @@ pub struct Link<S> {
     pub replies: ReplyQueue,
     stream: S,
     allowance: Allowance,
+    passage: Passage,
     /// TLS keeps part of what it was given until it is flushed.
     unflushed: bool,
     stall_timer: Pin<Box<Sleep>>,
@@ -52,6 +54,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
             received: Receiver::default(),
             replies: ReplyQueue::default(),
             stream,
+            passage: Passage::new(allowance.gate()),
             allowance,
             unflushed: false,
             stall_timer: Box::pin(sleep(STALL_TIME)),
@@ -93,7 +96,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
                 Poll::Pending => {}
             }
         }
-        let awaits_peer = expect == Expect::OwedData || !self.is_flushed();
+        let awaits_peer =
+            !self.passage.is_barred() && (expect == Expect::OwedData || !self.is_flushed());
         self.moved = self.moved.map(|before| before + moved.unwrap_or(0));
         self.moved
             .take_if(|moved| !awaits_peer || *moved >= STALL_BYTES);
@@ -134,6 +138,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
     fn send(&mut self, cx: &mut Context<'_>) -> io::Result<Option<usize>> {
         let mut sent = None;
         if !self.replies.is_empty()
+            && self.passage.poll_open(cx).is_ready()
             && let Poll::Ready(len) = self.replies.poll_send(cx, &mut self.stream)?
         {
             sent = Some(len);

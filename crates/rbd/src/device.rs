@@ -52,6 +52,10 @@ impl RbdDevice {
         })
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn identity(&self) -> &str {
         &self.identity
     }

@@ -156,6 +156,7 @@ async fn identify(devices: &Devices, spec: &DeviceSpec) -> Result<Option<Id>> {
         Err(error) if matches!(error.downcast_ref(), Some(OpenError::InUse { .. })) => {
             return Err(error);
         }
+        Err(error) if crate::ceph::is_in_use(&error) => return Err(error),
         Err(_) => {
             say(format_args!("Flash {spec} cannot be opened."));
             return Ok(None);

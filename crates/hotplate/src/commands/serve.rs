@@ -21,12 +21,14 @@ use crate::server::{Ports, Server};
 /// cached on a 256 MiB file. SIGTERM stops cleanly and keeps the cache warm; SIGHUP reloads.
 #[derive(clap::Args)]
 #[command(after_help = "\
-A DEVICE is a file, a block device, nbd://host:port[/export], or sim:MODEL:SIZE, a modelled device
-in memory (memory, ssd, hdd, or hddN for N spindles). Sizes are binary: 64M, 64MiB, 1.5g.
+A DEVICE is a file, a block device, nbd://host:port[/export], rbd://pool/image, or sim:MODEL:SIZE,
+a modelled device in memory (memory, ssd, hdd, or hddN for N spindles). Sizes are binary: 64M,
+64MiB, 1.5g.
 
 Examples:
   hotplate serve
   hotplate serve --origin /dev/sdb --flash /dev/nvme0n1 --dram 4G
+  hotplate serve --origin rbd://hdd/disk --flash rbd://ssd/cache --wait-to-take-over
   hotplate serve --config hotplate.toml")]
 pub struct Serve {
     #[command(flatten, next_help_heading = "Cache")]

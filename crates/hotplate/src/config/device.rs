@@ -7,6 +7,7 @@ use std::str::FromStr;
 use anyhow::{Context, Error, Result, bail, ensure};
 use hotplate_nbd::NbdUrl;
 use hotplate_policy::Size;
+use hotplate_rbd::RbdUrl;
 
 use super::section::number_within;
 
@@ -15,6 +16,7 @@ pub enum DeviceSpec {
     /// A file or a block device.
     Path(PathBuf),
     Nbd(NbdUrl),
+    Rbd(RbdUrl),
     /// Lives in memory, and ends with the process.
     Simulated {
         model: Model,
@@ -47,9 +49,10 @@ impl FromStr for DeviceSpec {
         }
         match text.split_once("://") {
             Some(("nbd" | "nbds", _)) => Ok(Self::Nbd(text.parse()?)),
+            Some(("rbd", _)) => Ok(Self::Rbd(text.parse()?)),
             Some((scheme, _)) if !scheme.contains('/') => bail!(
                 "{scheme}:// devices are not supported; a device is a file, a block device, \
-                 nbd://host:port/export or sim:MODEL:SIZE"
+                 nbd://host:port/export, rbd://pool/image or sim:MODEL:SIZE"
             ),
             _ => Ok(Self::Path(text.into())),
         }
@@ -76,6 +79,7 @@ impl fmt::Display for DeviceSpec {
         match self {
             Self::Path(path) => path.display().fmt(f),
             Self::Nbd(url) => url.fmt(f),
+            Self::Rbd(url) => url.fmt(f),
             Self::Simulated { model, size } => match model {
                 Model::Memory => write!(f, "sim:memory:{size}"),
                 Model::Ssd => write!(f, "sim:ssd:{size}"),

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hotplate_nbd::ServerTls;
@@ -30,6 +31,8 @@ pub struct ServerConfig {
     pub nbd_tls_cert: Option<PathBuf>,
     pub nbd_tls_key: Option<PathBuf>,
     pub nbd_tls_client_ca: Option<PathBuf>,
+    pub wait_to_take_over: bool,
+    pub ceph_lease: Duration,
     /// For discovery, and for targets that do not say otherwise.
     pub access: AccessConfig,
 }
@@ -50,6 +53,8 @@ impl Default for ServerConfig {
             nbd_tls_cert: None,
             nbd_tls_key: None,
             nbd_tls_client_ca: None,
+            wait_to_take_over: false,
+            ceph_lease: hotplate_rbd::Session::DEFAULT_LEASE,
             access: AccessConfig::default(),
         }
     }
@@ -70,6 +75,8 @@ const KEYS: &[Key] = &[
     key("nbd_tls_cert", "FILE", "Require TLS for NBD, with this PEM certificate chain"),
     key("nbd_tls_key", "FILE", "The PEM private key of that certificate"),
     key("nbd_tls_client_ca", "FILE", "Require NBD clients to show a certificate signed by this PEM authority"),
+    key("wait_to_take_over", "BOOL", "If another gateway holds the Ceph images, wait, and serve when it stops or goes silent"),
+    key("ceph_lease", "TIME", "How long this gateway may be silent before another takes its Ceph images [default: 5s]"),
 ];
 
 impl Section for ServerConfig {
@@ -97,6 +104,12 @@ impl Section for ServerConfig {
             "nbd_tls_cert" => self.nbd_tls_cert = Some(text.into()),
             "nbd_tls_key" => self.nbd_tls_key = Some(text.into()),
             "nbd_tls_client_ca" => self.nbd_tls_client_ca = Some(text.into()),
+            "wait_to_take_over" => self.wait_to_take_over = text.parse::<Switch>()?.0,
+            "ceph_lease" => {
+                Span(self.ceph_lease) = text.parse()?;
+                let is_sensible = (1..=600).contains(&self.ceph_lease.as_secs());
+                ensure!(is_sensible, "expected 1s to 10m, not `{text}`");
+            }
             _ => self.access.set(key, text)?,
         }
         Ok(())

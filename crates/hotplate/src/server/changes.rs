@@ -283,6 +283,7 @@ fn extend(origin: &crate::devices::Opened, size: Size) -> Result<()> {
     }
     let path = match spec {
         DeviceSpec::Path(path) if path.is_file() => path,
+        DeviceSpec::Rbd(_) => return crate::ceph::grow(origin, size.0),
         _ => bail!("{spec} is not a file; enlarge it first, then resize without --size"),
     };
     ensure!(

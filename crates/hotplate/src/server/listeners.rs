@@ -68,7 +68,7 @@ impl Ports {
         let acceptor = Acceptor {
             limits: config.server.limits,
             allow: config.server.allow_addresses.clone(),
-            budget: Budget::default(),
+            budget: Budget::default().gated(crate::ceph::gate()),
             spawn,
             stop,
         };

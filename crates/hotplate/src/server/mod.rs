@@ -19,6 +19,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 pub use changes::Refusal;
 pub use listeners::Ports;
 
+use crate::ceph;
 use crate::config::{Config, Source, VolumeConfig};
 use crate::created::Created;
 use crate::devices::{Devices, Use};
@@ -85,7 +86,10 @@ impl Server {
         let mut created = Created::default();
         created.folder(&config.state_dir)?;
         let state = Arc::new(StateDir::lock(&config.state_dir)?);
-        let changes = state.get().changes.rebased(&config.tables.volumes);
+        let mut gateway = ceph::Startup::begin(&config, &devices).await?;
+        let shared = ceph::shared_changes(gateway.flash.as_deref()).await?;
+        let changes = shared.unwrap_or_else(|| state.get().changes.clone());
+        let changes = changes.rebased(&config.tables.volumes);
         let volumes = config.volumes(&changes).with_context(|| {
             let folder = config.state_dir.display();
             format!("with the changes made by `hotplate volume`, which {folder} remembers")
@@ -101,8 +105,9 @@ impl Server {
             let origin = devices.open_origin(&config, &mut created).await?;
             wanted.push(Wanted { config, origin });
         }
-        let mut flash = None;
-        if let Some(spec) = &config.cache.flash {
+        let mut flash = gateway.flash.take();
+        drop(gateway);
+        if let (None, Some(spec)) = (&flash, &config.cache.flash) {
             let size = config.cache.flash_size;
             flash = Some(
                 devices
@@ -120,6 +125,7 @@ impl Server {
             .state
             .update(|state| state.changes = changes)
             .await?;
+        ceph::keep_changes_on(storage.flash.as_deref(), &storage.state).await?;
 
         let served = wanted.into_iter().zip(attached).map(|(wanted, attached)| {
             (

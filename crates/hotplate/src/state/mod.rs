@@ -129,6 +129,8 @@ impl StateDir {
         if new == *old {
             return Ok(());
         }
+        let shared = move || crate::ceph::share(&old, &new).map(|()| new);
+        let new = tokio::task::spawn_blocking(shared).await??;
         let folder = self.path.clone();
         let written = tokio::task::spawn_blocking(move || new.write(&folder).map(|()| new)).await?;
         let failed = || format!("cannot write {}", self.path.join(FILE).display());

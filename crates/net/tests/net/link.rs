@@ -71,3 +71,19 @@ async fn a_stalled_peer_is_dropped_only_when_it_holds_up_another() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_reply_leaves_while_the_gate_is_shut() {
+    let hour = Duration::from_secs(3600);
+    let opens = tokio::time::Instant::now() + 2 * hour;
+    let budget = Budget::default().gated(std::sync::Arc::new(move || {
+        let is_shut = tokio::time::Instant::now() < opens;
+        is_shut.then(|| Box::pin(tokio::time::sleep_until(opens)) as _)
+    }));
+    let (ours, mut theirs) = duplex(100);
+    let mut link = Link::new(ours, budget.allowance());
+    link.replies.push_slice(&[7]);
+    tokio::spawn(async move { link.flush().await });
+    assert!(timeout(hour, theirs.read_u8()).await.is_err());
+    assert_eq!(theirs.read_u8().await.unwrap(), 7);
+}

@@ -1,0 +1,120 @@
+//! Being a gateway: holding Ceph images, and ending when they are taken away.
+//!
+//! Ceph fences a whole client, and that ends the whole process, so what is here is process-wide.
+
+mod shared_state;
+
+use std::io::{self, Write};
+use std::sync::{Arc, LazyLock, Weak};
+
+use anyhow::{Context, Result, ensure};
+use hotplate_device::Device;
+use hotplate_net::Gate;
+use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
+use parking_lot::Mutex;
+
+pub use shared_state::{adopt_record, keep_changes_on, share, shared_changes};
+
+use crate::config::{Config, DeviceSpec, VolumeConfig};
+use crate::created::Created;
+use crate::devices::{Devices, Opened, Use};
+
+static SESSION: LazyLock<Session> = LazyLock::new(|| Session::new(end_fenced));
+static HELD: Mutex<Vec<Weak<RbdDevice>>> = Mutex::new(Vec::new());
+/// Set while a waiting gateway opens the devices of its configuration.
+static WAITING: Mutex<bool> = Mutex::new(false);
+
+/// Runs before the engine can take the fence for a failed flash and carry on from the origin,
+/// and before a client can be told of an error where it should reconnect.
+fn end_fenced(why: &str) {
+    let _ = writeln!(
+        io::stderr(),
+        "error: fenced: {why}. Another gateway may be serving these volumes now; flushed writes \
+         are safe"
+    );
+    hotplate_rbd::exit_at_once(1)
+}
+
+/// Holds back all replies while the lease has lapsed, since even a cached block may be stale then.
+pub fn gate() -> Gate {
+    Arc::new(|| {
+        let lease = SESSION.lease();
+        let renewed = async {
+            if lease.confirm().await.is_err() {
+                std::future::pending().await
+            }
+        };
+        (!lease.is_valid()).then(|| Box::pin(renewed) as _)
+    })
+}
+
+pub async fn open(url: &RbdUrl, access: Use) -> Result<Arc<dyn Device>> {
+    let access = match access {
+        Use::Read => Access::Read,
+        _ if *WAITING.lock() => Access::WaitAndHold,
+        _ => Access::Hold,
+    };
+    let url = url.clone();
+    let image = Arc::new(tokio::task::spawn_blocking(move || SESSION.open(&url, access)).await??);
+    if image.is_held() {
+        let mut held = HELD.lock();
+        held.retain(|image| image.strong_count() > 0);
+        held.push(Arc::downgrade(&image));
+    }
+    Ok(image)
+}
+
+fn held(identity: &str) -> Option<Arc<RbdDevice>> {
+    let held = HELD.lock().clone();
+    let mut images = held.iter().filter_map(Weak::upgrade);
+    images.find(|image| image.identity() == identity)
+}
+
+pub fn is_in_use(error: &anyhow::Error) -> bool {
+    let problem = error.downcast_ref().map(|error: &OpenError| &error.problem);
+    matches!(problem, Some(Problem::InUse(_)))
+}
+
+/// Blocks.
+pub fn grow(origin: &Opened, size: u64) -> Result<()> {
+    let image = held(&origin.identity).context("the image is not held")?;
+    let grown = image.grow(size);
+    grown.with_context(|| format!("cannot extend {}", origin.spec))
+}
+
+/// While this exists, a waiting gateway waits for each image that it opens.
+pub struct Startup {
+    /// If it is an image.
+    pub flash: Option<Arc<Opened>>,
+}
+
+impl Startup {
+    /// Takes the flash before anything else: its lock decides between gateways, and it knows
+    /// which volumes there are.
+    pub async fn begin(config: &Config, devices: &Devices) -> Result<Self> {
+        let is_image = |spec: &DeviceSpec| matches!(spec, DeviceSpec::Rbd(_));
+        let mut startup = Self { flash: None };
+        SESSION.set_lease_length(config.server.ceph_lease);
+        if config.server.wait_to_take_over {
+            let volumes = config.volumes(&Default::default())?;
+            let has_image = |volume: &VolumeConfig| is_image(&volume.origin);
+            ensure!(
+                config.cache.flash.as_ref().is_some_and(is_image) && volumes.iter().all(has_image),
+                "a gateway can only wait to take over if the flash and every origin are rbd:// \
+                 images, since nothing else can be fenced"
+            );
+            *WAITING.lock() = true;
+        }
+        if let Some(spec) = config.cache.flash.as_ref().filter(|spec| is_image(spec)) {
+            let nothing = &mut Created::default();
+            startup.flash = Some(devices.open_flash(spec, None, Use::Write, nothing).await?);
+        }
+        Ok(startup)
+    }
+}
+
+impl Drop for Startup {
+    fn drop(&mut self) {
+        *WAITING.lock() = false;
+    }
+}

@@ -1,0 +1,141 @@
+//! The parts of the state that every gateway must know, kept in the images' metadata.
+//!
+//! An origin carries its own record of the ledger, and the flash carries the changes made with
+//! `hotplate volume`. The state folder's copies of these never win over an image's.
+
+use std::sync::{Arc, Weak};
+
+use anyhow::{Context, Result, ensure};
+use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::task::spawn_blocking;
+
+use super::{SESSION, held};
+use crate::devices::Opened;
+use crate::state::{Changes, Record, State, StateDir};
+
+const RECORD_KEY: &str = "hotplate.origin";
+const CHANGES_KEY: &str = "hotplate.changes";
+const VERSION: u32 = 1;
+
+static HOME_OF_CHANGES: Mutex<Weak<RbdDevice>> = Mutex::new(Weak::new());
+
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    version: u32,
+    content: T,
+}
+
+/// Brings the ledger in line with what the origin itself says.
+pub async fn adopt_record(state: &StateDir, origin: &Opened) -> Result<()> {
+    let Some(image) = held(&origin.identity) else {
+        return Ok(());
+    };
+    let local = state.get().origins.find(&origin.identity).cloned();
+    let (identity, name) = (origin.identity.clone(), origin.spec.to_string());
+    let adopted = spawn_blocking(move || {
+        // A clone or a copy inherits the metadata, but is another disk.
+        let is_its_own = |r: &Record| r.origin_identity == identity || r.origin == name;
+        match (load(&image, RECORD_KEY)?.filter(is_its_own), local) {
+            (None, Some(local)) => store(&image, RECORD_KEY, &local).map(|()| None),
+            (stored, _) => Ok(stored),
+        }
+    });
+    match adopted.await?? {
+        Some(record) => state.update(|state| state.origins.put(record)).await,
+        None => Ok(()),
+    }
+}
+
+pub async fn shared_changes(flash: Option<&Opened>) -> Result<Option<Changes>> {
+    match flash.and_then(|flash| held(&flash.identity)) {
+        Some(image) => spawn_blocking(move || load(&image, CHANGES_KEY)).await?,
+        None => Ok(None),
+    }
+}
+
+/// From now on, once the flash is known to be the right one.
+pub async fn keep_changes_on(flash: Option<&Opened>, state: &StateDir) -> Result<()> {
+    let Some(image) = flash.and_then(|flash| held(&flash.identity)) else {
+        return Ok(());
+    };
+    *HOME_OF_CHANGES.lock() = Arc::downgrade(&image);
+    let state = state.get();
+    spawn_blocking(move || store(&image, CHANGES_KEY, &state.changes)).await?
+}
+
+/// Gives the images their part of a change. Blocks. The records go first: one too many only keeps
+/// an origin from being served without its flash.
+pub fn share(old: &State, new: &State) -> Result<()> {
+    for record in new.origins.records() {
+        let before = old.origins.find(&record.origin_identity);
+        if before == Some(record) {
+            continue;
+        }
+        match (held(&record.origin_identity), record.origin.parse()) {
+            (Some(image), _) => store(&image, RECORD_KEY, record)?,
+            (None, Ok(url)) => replace_unheld(&url, before, record)?,
+            (None, Err(_)) => {}
+        }
+    }
+    let home = HOME_OF_CHANGES.lock().upgrade();
+    match home.filter(|_| new.changes != old.changes) {
+        Some(image) => store(&image, CHANGES_KEY, &new.changes),
+        None => Ok(()),
+    }
+}
+
+/// For an origin that is not being served, as in `abandon`. If another gateway has used it since,
+/// the change was decided on old facts, and the image keeps what it has.
+fn replace_unheld(url: &RbdUrl, before: Option<&Record>, record: &Record) -> Result<()> {
+    for access in [Access::Peek, Access::Hold] {
+        let image = match SESSION.open(url, access) {
+            Err(OpenError {
+                problem: Problem::NoImage(_) | Problem::NoPool,
+                ..
+            }) => break,
+            opened => opened?,
+        };
+        let stored: Option<Record> = load(&image, RECORD_KEY)?;
+        if stored.is_none() || stored.as_ref() == Some(record) {
+            break;
+        }
+        if stored.as_ref() != before {
+            tracing::warn!("{url} was served elsewhere since, and keeps its own record of that");
+            break;
+        }
+        if image.is_held() {
+            store(&image, RECORD_KEY, record)?;
+        }
+    }
+    Ok(())
+}
+
+fn load<T: DeserializeOwned>(image: &RbdDevice, key: &str) -> Result<Option<T>> {
+    let read = || {
+        let Some(text) = image.metadata(key)? else {
+            return Ok(None);
+        };
+        let damaged = "it is damaged; drain the flash, then run `rbd image-meta remove`";
+        let stored: Stored<serde_json::Value> = serde_json::from_str(&text).context(damaged)?;
+        ensure!(
+            stored.version <= VERSION,
+            "it has a newer format ({}) than this hotplate reads; upgrade hotplate",
+            stored.version
+        );
+        serde_json::from_value(stored.content).context(damaged)
+    };
+    read().with_context(|| format!("cannot read the metadata {key} of {}", image.name()))
+}
+
+fn store(image: &RbdDevice, key: &str, content: &impl Serialize) -> Result<()> {
+    let version = VERSION;
+    let text = serde_json::to_string(&Stored { version, content })?;
+    let write = || match image.metadata(key)? {
+        Some(same) if same == text => Ok(()),
+        _ => image.set_metadata(key, &text),
+    };
+    write().with_context(|| format!("cannot write the metadata {key} of {}", image.name()))
+}

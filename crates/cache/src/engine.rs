@@ -9,7 +9,7 @@ use futures::future::{Either, select};
 use hotplate_device::Runtime;
 use parking_lot::Mutex;
 
-use crate::flash::superblock::Superblock;
+use crate::admin::catalog::Superblocks;
 use crate::state::State;
 use crate::units::BlockSize;
 use crate::{Ledger, jobs};
@@ -19,7 +19,8 @@ pub(crate) struct Engine {
     pub block_size: BlockSize,
     pub ledger: Option<Arc<dyn Ledger>>,
     /// Held while the superblocks are written.
-    pub superblock: async_lock::Mutex<Option<Superblock>>,
+    pub superblocks: async_lock::Mutex<Superblocks>,
+    pub has_mirror: bool,
     /// Held while the set of volumes, their catalog entries or the flash are changed.
     pub admin: async_lock::Mutex<()>,
     state: Mutex<State>,
@@ -52,14 +53,15 @@ impl Engine {
     pub fn new(
         runtime: Arc<dyn Runtime>,
         state: State,
-        superblock: Option<Superblock>,
+        superblocks: Superblocks,
         ledger: Option<Arc<dyn Ledger>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             runtime,
             block_size: state.block_size,
             ledger,
-            superblock: async_lock::Mutex::new(superblock),
+            superblocks: async_lock::Mutex::new(superblocks),
+            has_mirror: state.mirror.is_some(),
             admin: async_lock::Mutex::new(()),
             state: Mutex::new(state),
         })

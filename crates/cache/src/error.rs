@@ -58,6 +58,12 @@ pub enum Error {
         "flash {device} has a newer format ({needs}) than this hotplate reads; upgrade hotplate"
     )]
     NewerFormat { device: String, needs: String },
+    #[error(
+        "flash {device} cannot be used as it is: {why}; if this copy is current, use --take-over"
+    )]
+    NeedsTakeOver { device: String, why: &'static str },
+    #[error("this copy of the cache is out of date: {newer} has gone on without it")]
+    Superseded { newer: String },
     #[error("flash {device} is damaged: {what}")]
     DamagedFlash { device: String, what: String },
     #[error(

@@ -3,7 +3,7 @@
 //! - `state` is everything in memory, under one lock that is never held across I/O.
 //! - `request` follows a client's read, write or flush.
 //! - `jobs` is the work in the background: commit, reclaim, destage, checkpoint, scrub.
-//! - `flash` and `origin` do the I/O.
+//! - `flash`, `mirror` and `origin` do the I/O.
 //! - `admin` opens and stops the cache, and attaches and drains volumes.
 //!
 //! `docs/design.md` gives the invariants that comments here refer to by number.
@@ -17,6 +17,8 @@ mod flash;
 mod health;
 mod index;
 mod jobs;
+mod ledger;
+mod mirror;
 mod origin;
 mod payload;
 mod request;
@@ -26,13 +28,18 @@ mod status;
 mod units;
 mod volume;
 
-pub use admin::inspect::{FlashCheck, FlashSummary, VolumeCheck};
+pub use admin::inspect::{FlashCheck, FlashLabel, FlashSummary, VolumeCheck};
 pub use cache::{Cache, MAX_VOLUMES};
 pub use client::{Client, MAX_REQUEST_BYTES};
 pub use error::{Error, IoError};
+pub use flash::superblock::Role;
+pub use ledger::{Ledger, Loss, Pairing};
 pub use payload::Payload;
 pub use settings::{
-    CacheOptions, Ledger, Loss, Mode, Progress, VolumeSettings, VolumeSpec, WriteCache,
+    CacheOptions, MirrorOptions, MirrorSource, Mode, OnMirrorLoss, Progress, VolumeSettings,
+    VolumeSpec, WriteCache,
 };
-pub use status::{CacheStatus, Health, Latency, StoredVolume, VolumeStatus};
+pub use status::{
+    CacheStatus, Health, Latency, MirrorState, MirrorStatus, StoredVolume, VolumeStatus,
+};
 pub use volume::{Volume, VolumeInfo};

@@ -1,30 +1,39 @@
 //! What the engine is told when it opens, and about each volume.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use hotplate_device::{Device, IoFuture};
 use hotplate_policy::PolicySettings;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::{Error, Ledger, Loss};
 
 /// Told how much of a long job is done, and of how much.
 pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
 
-/// What a failed flash has cost one volume. It must be kept somewhere other than that flash.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Loss {
-    /// The cache that the volume went on without. If it returns, only `lost` is taken from it.
-    pub failed_cache: Option<u128>,
-    /// Byte ranges whose newest data was on that flash alone. They fail until overwritten.
-    pub lost: Vec<Range<u64>>,
+/// Opens the mirror device: at the start, and again and again after it is lost.
+///
+/// The device must fail a request within a few seconds rather than hang, and must stay failed
+/// if it may have lost anything that it had flushed.
+pub trait MirrorSource: Send + Sync {
+    fn name(&self) -> String;
+    fn open(&self) -> IoFuture<'_, Arc<dyn Device>>;
 }
 
-/// Keeps each volume's [`Loss`], to give it back in [`VolumeSpec::loss`] after a restart.
-pub trait Ledger: Send + Sync {
-    /// Replaces the volume's record, durably.
-    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()>;
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum OnMirrorLoss {
+    /// Drain, and write through until the mirror is current again.
+    #[default]
+    WriteThrough,
+    /// Go on with one copy of the dirty data.
+    Unmirrored,
+}
+
+#[derive(Clone)]
+pub struct MirrorOptions {
+    pub source: Arc<dyn MirrorSource>,
+    pub on_loss: OnMirrorLoss,
 }
 
 #[derive(Clone)]
@@ -38,6 +47,10 @@ pub struct CacheOptions {
     pub chunk_size: u32,
     /// Memory that the process may use. Opening fails if DRAM and the index need more.
     pub memory_limit: Option<u64>,
+    pub mirror: Option<MirrorOptions>,
+    /// Opens `flash`, which may be either copy, as the only current one, and raises its epoch.
+    /// The caller has made sure that it is current, and that its old server can write no more.
+    pub take_over: bool,
     /// Without one, volumes cannot go on writing once the flash has failed.
     pub ledger: Option<Arc<dyn Ledger>>,
     /// Follows the loading of the checkpoint.
@@ -59,6 +72,8 @@ impl CacheOptions {
             block_size: None,
             chunk_size: 512 << 10,
             memory_limit: None,
+            mirror: None,
+            take_over: false,
             ledger: None,
             progress: None,
             accept_damage: false,

@@ -35,6 +35,11 @@ pub struct CacheStatus {
     pub flash_health: Health,
     /// The flash was given up, and the volumes go on without it.
     pub flash_failed: bool,
+    /// Raised by each take-over; zero with no flash.
+    pub epoch: u64,
+    pub mirror: Option<MirrorStatus>,
+    /// Blocks that were bad on one copy, and were written again from the other.
+    pub mended_blocks: u64,
     pub volumes: Vec<VolumeStatus>,
     /// Volumes that the flash knows but that are not served. Their data is kept.
     pub absent_volumes: Vec<StoredVolume>,
@@ -100,4 +105,22 @@ pub struct Health {
     pub failing: bool,
     pub errors: u64,
     pub last_error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MirrorStatus {
+    pub device: String,
+    pub state: MirrorState,
+    /// Why it is not current.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MirrorState {
+    Current,
+    Syncing,
+    Lost,
+    /// Another server has the cache. This one serves nothing any more.
+    TakenOver,
 }

@@ -13,7 +13,7 @@ use crate::state::State;
 use crate::state::volume::{Deciders, FlashUse, VolumeState};
 use crate::units::{Block, Blocks, SECTOR, Sectors, VolumeId};
 use crate::volume::Served;
-use crate::{Cache, Error, IoError, MAX_VOLUMES, Mode, Volume, VolumeSpec};
+use crate::{Cache, Error, IoError, Loss, MAX_VOLUMES, Mode, Volume, VolumeSpec};
 
 /// What of a volume's data on flash can be trusted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl Cache {
         Ok(self.carry_out(plans).await?.remove(0))
     }
 
-    /// Changes nothing.
+    /// Writes nothing.
     pub(super) async fn plan_attachments(
         &self,
         specs: Vec<VolumeSpec>,
@@ -64,6 +64,11 @@ impl Cache {
             } else {
                 Trust::Everything
             };
+            if trust == Trust::WhatWasLost {
+                // Any copy of the catalog that is saved from now on says so, until the data is dropped.
+                self.engine
+                    .with(|state| state.volumes[VolumeId(entry.number)].entry.outdated = true);
+            }
             plans.push(Plan {
                 spec,
                 entry,
@@ -83,7 +88,8 @@ impl Cache {
                 state.samples(id),
             )
         });
-        if spec.loss.failed_cache.is_some() && spec.loss.failed_cache == self.id() {
+        if old.outdated || (spec.loss.failed_cache.is_some() && spec.loss.failed_cache == self.id())
+        {
             return Ok(Trust::WhatWasLost);
         }
         if stored.cached_bytes == 0 {
@@ -199,7 +205,10 @@ impl Volume {
                 .await;
             walk.await;
         }
-        if plan.trust == Trust::WhatWasLost && narrowed.is_some() {
+        if plan.trust == Trust::WhatWasLost
+            && narrowed.is_some()
+            && plan.spec.loss != Loss::default()
+        {
             let mut regained = RangeSet::new();
             engine
                 .walk_slots(id, Blocks::ALL, |state, block, slot| {
@@ -298,7 +307,7 @@ impl State {
                 origin.name.clone(),
                 origin.identity.clone(),
             );
-            (entry.size, entry.seal) = (origin.size, None);
+            (entry.size, entry.seal, entry.outdated) = (origin.size, None, false);
             taken.push(entry.number);
             matched.push((entry.clone(), same_name.or(same_origin).is_some()));
         }
@@ -356,7 +365,9 @@ impl State {
     }
 
     fn serve(&mut self, served: &Arc<Served>, plan: Plan, lost: RangeSet<u64>) {
+        let lacks_mirror = self.lacks_mirror();
         let volume = &mut self.volumes[served.id];
+        volume.lacks_mirror = lacks_mirror;
         (volume.served, volume.settings, volume.lost) =
             (Some(served.clone()), plan.spec.settings, lost);
         volume.set_flash_use(volume.flash_use);

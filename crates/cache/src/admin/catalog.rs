@@ -1,19 +1,42 @@
-//! Saves the superblocks, with the catalog of volumes as it stands in memory.
+//! Saves the superblocks of the flash and its mirror, with the catalog as it stands in memory.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::Error;
 use crate::engine::Engine;
-use crate::flash::superblock::{CatalogEntry, Superblock};
+use crate::flash::media::Media;
+use crate::flash::superblock::{CatalogEntry, Superblock, Turns};
 use crate::state::State;
 use crate::units::VolumeId;
+use crate::{Error, IoError, Pairing, Role};
 
-impl State {
-    pub fn catalog(&self) -> Vec<CatalogEntry> {
-        self.volumes
-            .iter()
-            .map(|(_, volume)| volume.entry.clone())
-            .collect()
+const LEDGER_RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Superblocks {
+    /// `None` with no flash.
+    pub own: Option<Superblock>,
+    pub mirror_turns: Turns,
+    /// What the ledger was last told. `None` if it is yet to be told.
+    pub mirror_is_current: Option<bool>,
+}
+
+impl Superblocks {
+    pub async fn write_mirror(
+        &mut self,
+        mirror: &Media,
+        role: Role,
+        catalog: &[u8],
+    ) -> Result<(), IoError> {
+        let Some(own) = &self.own else { return Ok(()) };
+        let mut superblock = Superblock {
+            role,
+            turns: self.mirror_turns,
+            ..own.clone()
+        };
+        let written = superblock.write(mirror, catalog).await;
+        self.mirror_turns = superblock.turns;
+        written
     }
 }
 
@@ -23,21 +46,96 @@ impl Engine {
         self: &Arc<Self>,
         change: impl FnOnce(&mut Superblock),
     ) -> Result<(), Error> {
-        let mut guard = self.superblock.lock().await;
+        let superblocks = &mut *self.superblocks.lock().await;
         let current =
             self.with(|state| Some((state.working_log()?.media.clone(), state.catalog())));
-        let (Some(superblock), Some((media, catalog))) = (guard.as_mut(), current) else {
+        let (Some(own), Some((media, catalog))) = (&mut superblocks.own, current) else {
             return Ok(());
         };
         let catalog = Superblock::encode_catalog(&media.geometry, &catalog)?;
-        change(superblock);
-        for _ in 0..2 {
-            let writes = superblock.next_copy(&catalog);
-            self.write_flash(|| media.write_durably(writes.clone()))
-                .await?;
-            superblock.copy_written();
+        change(own);
+        loop {
+            let current = self.with(|state| state.mirror_is_current());
+            if !current {
+                self.tell_ledger(superblocks, false).await;
+            }
+            let own = superblocks.own.as_mut().expect("checked above");
+            own.role = if current { Role::Primary } else { Role::Alone };
+            for _ in 0..2 {
+                let writes = own.next_copy(&catalog);
+                self.write_flash(|| media.write_durably(writes.clone()))
+                    .await?;
+                own.copy_written();
+            }
+            if let Some(mirror) = media.mirror() {
+                let role = if current {
+                    Role::Mirror
+                } else {
+                    Role::Incomplete
+                };
+                self.check_mirror(
+                    &mirror,
+                    superblocks.write_mirror(&mirror, role, &catalog).await,
+                );
+            }
+            if current && self.with(|state| state.mirror_is_current()) {
+                self.tell_ledger(superblocks, true).await;
+            }
+            let settled = self.with(|state| {
+                state.mirror_loss_unrecorded &= current;
+                !state.mirror_loss_unrecorded
+            });
+            if settled {
+                return Ok(());
+            }
         }
-        Ok(())
+    }
+
+    /// After the flash has failed: tells the mirror that a volume has gone on without the cache.
+    pub async fn outdate_on_mirror(self: &Arc<Self>, id: VolumeId) {
+        let superblocks = &mut *self.superblocks.lock().await;
+        let (media, catalog, current) = self.with(|state| {
+            state.volumes[id].entry.outdated = true;
+            (state.media(), state.catalog(), state.mirror_is_current())
+        });
+        if let Some(mirror) = media.and_then(|media| media.mirror()).filter(|_| current) {
+            let catalog = Superblock::encode_catalog(&mirror.geometry, &catalog)
+                .expect("room was kept for the mark");
+            self.check_mirror(
+                &mirror,
+                superblocks
+                    .write_mirror(&mirror, Role::Mirror, &catalog)
+                    .await,
+            );
+        }
+        if !self.with(|state| state.mirror_is_current()) {
+            self.tell_ledger(superblocks, false).await;
+        }
+    }
+
+    /// That the mirror is stale must be known before anything more is promised, so that waits.
+    async fn tell_ledger(&self, superblocks: &mut Superblocks, mirror_is_current: bool) {
+        let (Some(ledger), Some(own)) = (&self.ledger, &superblocks.own) else {
+            return;
+        };
+        let pairing = Pairing {
+            cache_id: own.cache_id,
+            epoch: own.epoch,
+            mirror_is_current,
+        };
+        while superblocks.mirror_is_current != Some(mirror_is_current) {
+            superblocks.mirror_is_current = None;
+            match ledger.record_pairing(pairing).await {
+                Ok(()) => superblocks.mirror_is_current = Some(mirror_is_current),
+                Err(error) => {
+                    tracing::error!("cannot record the state of the mirror: {error}");
+                    if mirror_is_current {
+                        return;
+                    }
+                    self.runtime.sleep(LEDGER_RETRY).await;
+                }
+            }
+        }
     }
 
     /// Changes a volume's catalog entry durably, or not at all. The caller holds `admin`.
@@ -49,7 +147,10 @@ impl Engine {
         let before = self.with(|state| {
             let mut entry = state.volumes[id].entry.clone();
             change(&mut entry);
-            state.check_catalog_takes(&entry)?;
+            let mut catalog = state.catalog();
+            catalog.retain(|other| other.number != entry.number);
+            catalog.push(entry.clone());
+            state.check_catalog(catalog)?;
             Ok::<_, Error>(std::mem::replace(&mut state.volumes[id].entry, entry))
         })?;
         let saved = self.save_superblock(|_| {}).await;
@@ -58,14 +159,14 @@ impl Engine {
 }
 
 impl State {
-    /// A catalog that did not fit would stop checkpoints, so nothing enters it unchecked.
-    pub fn check_catalog_takes(&self, entry: &CatalogEntry) -> Result<(), Error> {
-        let mut catalog = self.catalog();
-        catalog.retain(|other| other.number != entry.number);
-        catalog.push(entry.clone());
-        self.check_catalog(catalog)
+    pub fn catalog(&self) -> Vec<CatalogEntry> {
+        self.volumes
+            .iter()
+            .map(|(_, volume)| volume.entry.clone())
+            .collect()
     }
 
+    /// A catalog that did not fit would stop checkpoints, so nothing enters it unchecked.
     pub fn check_catalog(&self, catalog: Vec<CatalogEntry>) -> Result<(), Error> {
         match &self.log {
             Some(log) => Superblock::check_catalog(&log.media.geometry, catalog),

@@ -13,9 +13,17 @@ use crate::flash::media::SlotRead;
 use crate::flash::superblock::Superblock;
 use crate::state::State;
 use crate::units::ChunkId;
-use crate::{Cache, CacheOptions, Error, Progress, StoredVolume};
+use crate::{Cache, CacheOptions, Error, Progress, Role, StoredVolume};
 
-/// What a formatted flash says of itself.
+/// What a flash's superblock says.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct FlashLabel {
+    pub cache_id: u128,
+    pub epoch: u64,
+    pub role: Role,
+}
+
+/// What a formatted flash holds.
 #[derive(Clone, Debug, Serialize)]
 pub struct FlashSummary {
     /// Drawn anew by every format.
@@ -51,9 +59,24 @@ pub struct VolumeCheck {
 impl Cache {
     /// The flash's cache id, from its superblocks alone. `None` if it is blank.
     pub async fn identify(flash: Arc<dyn Device>) -> Result<Option<u128>, Error> {
+        Ok(Self::label(flash).await?.map(|label| label.cache_id))
+    }
+
+    /// `None` if the flash is blank.
+    pub async fn label(flash: Arc<dyn Device>) -> Result<Option<FlashLabel>, Error> {
+        let label = |Superblock {
+                         cache_id,
+                         epoch,
+                         role,
+                         ..
+                     }| FlashLabel {
+            cache_id,
+            epoch,
+            role,
+        };
         Ok(Superblock::find(&flash)
             .await?
-            .map(|found| found.superblock.cache_id))
+            .map(|found| label(found.superblock)))
     }
 
     /// Reads the flash's metadata and writes nothing. `None` if it is blank.

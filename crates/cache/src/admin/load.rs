@@ -7,7 +7,7 @@ use crate::flash::chunks::{Chunks, Holdings};
 use crate::flash::media::Media;
 use crate::flash::recover::Recovered;
 use crate::flash::slots::Masks;
-use crate::flash::superblock::{CatalogEntry, Superblock};
+use crate::flash::superblock::{CatalogEntry, Role, Superblock};
 use crate::index::Index;
 use crate::state::State;
 use crate::state::log::Log;
@@ -23,7 +23,7 @@ pub(super) struct Findings {
 
 impl State {
     /// Every volume starts out absent. After damage only dirty sectors are kept, since a lost
-    /// record may have invalidated any clean one.
+    /// record may have invalidated any clean one. Likewise on a mirror, which has no clean data.
     pub(super) fn load(
         &mut self,
         media: Arc<Media>,
@@ -44,14 +44,13 @@ impl State {
         self.slots = slots;
         self.chunks = Chunks::new(geometry, chunks_used);
         self.log = Some(Log {
-            generation: superblock.generation,
             next_page: recovered.next_page,
             last_page: recovered.last_page,
             // The last record may have been the one that proved nothing after it.
             seal_now: !recovered.last_changes.is_empty(),
             last_changes: recovered.last_changes,
             checkpoint_page: recovered.base.journal_page.get(),
-            ..Log::new(media, superblock.cache_id)
+            ..Log::new(media, superblock)
         });
         for entry in catalog {
             let capacity = self.capacity(entry.size);
@@ -77,7 +76,7 @@ impl State {
         }
         for chunk in owned {
             let id = owner(&chunk).volume;
-            if !damage.is_empty() {
+            if !damage.is_empty() || superblock.role == Role::Mirror {
                 self.keep_only_dirty(id, chunk);
             }
             let mut unowned = Holdings::default();

@@ -1,8 +1,9 @@
 //! What an administrator does: opening and stopping the cache, and attaching and draining volumes.
 
 mod attach;
-mod catalog;
+pub(crate) mod catalog;
 mod drain;
+mod format;
 pub(crate) mod inspect;
 mod load;
 mod open;

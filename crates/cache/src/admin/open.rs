@@ -1,24 +1,22 @@
-//! Opening and formatting the cache, and giving it a new flash.
+//! Opening the cache: recovery and every check first, then the first writes.
 
 use std::sync::Arc;
 
 use hotplate_device::{Device, Runtime};
 use hotplate_policy::Size;
 
+use super::catalog::Superblocks;
+use super::format::{blank_superblock, block_size, check_block_size, check_writable};
 use super::load::Findings;
 use crate::engine::Engine;
-use crate::flash::chunks::Chunks;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::Media;
 use crate::flash::recover::{Recovered, recover};
-use crate::flash::slots::SlotTable;
 use crate::flash::superblock::{Formatted, Superblock};
 use crate::jobs::{checkpoint, scrub};
+use crate::mirror::{Candidate, Mirror, watch};
 use crate::state::State;
-use crate::state::log::Log;
-use crate::state::volume::FlashUse;
-use crate::units::BlockSize;
-use crate::{Cache, CacheOptions, Error, IoError, Volume, VolumeSpec};
+use crate::{Cache, CacheOptions, Error, IoError, MirrorState, Role, Volume, VolumeSpec};
 
 /// The slot table, the index and the default policy's history.
 const RAM_PER_SLOT: u64 = 19;
@@ -27,33 +25,19 @@ const RAM_PER_FRAME: u64 = 192;
 const MIN_FRAMES: u64 = 8;
 /// The index has 31 bits for a frame, and requests in flight need some too.
 const MAX_FRAMES: u64 = 1 << 30;
+/// With more dirty data than this, a mirror is filled while clients are served.
+const SYNC_BEFORE_SERVING: u64 = 256 << 20;
+
+/// What was on the devices.
+struct Opening {
+    /// The flash's superblock, as it was.
+    found: Superblock,
+    findings: Findings,
+    /// An error if it is away.
+    mirror: Option<Result<Candidate, Error>>,
+}
 
 impl Cache {
-    /// Makes `options.flash` an empty cache, whatever it holds.
-    pub async fn format(runtime: Arc<dyn Runtime>, options: &CacheOptions) -> Result<(), Error> {
-        let flash = options
-            .flash
-            .as_ref()
-            .ok_or_else(|| Error::Invalid("there is no flash to format".into()))?;
-        check_writable(flash)?;
-        let mut superblock = blank_superblock(
-            runtime.as_ref(),
-            flash,
-            block_size(options)?,
-            options.chunk_size,
-        )?;
-        if let Ok(Some(old)) = Superblock::find(flash).await {
-            superblock.succeed(&old.superblock);
-        }
-        // Records and checkpoints of the old cache stay on the device, but none has the new id.
-        let media = Media::new(flash.clone(), superblock.geometry);
-        for _ in 0..2 {
-            media.write_durably(superblock.next_copy(&[])).await?;
-            superblock.copy_written();
-        }
-        Ok(())
-    }
-
     /// Recovers the cache and attaches `volumes`, in that order. Everything is checked before
     /// anything is written. Volumes on the flash that are not among them stay, as absent ones,
     /// but flash that has volumes and shares none with a non-empty `volumes` is refused.
@@ -62,78 +46,50 @@ impl Cache {
         options: CacheOptions,
         volumes: Vec<VolumeSpec>,
     ) -> Result<(Self, Vec<Volume>), Error> {
-        let (state, superblock, findings) = match &options.flash {
+        let mut superblocks = Superblocks {
+            mirror_is_current: Some(false),
+            ..Superblocks::default()
+        };
+        let (mut state, opening) = match &options.flash {
             Some(flash) => {
-                if !options.rescue {
-                    check_writable(flash)?;
+                let (state, superblock, opening) =
+                    examine(runtime.as_ref(), flash, &options).await?;
+                if options.mirror.is_some() || options.take_over {
+                    superblocks.mirror_is_current = None;
                 }
-                let found = match Superblock::find(flash).await? {
-                    Some(found) => found,
-                    None => {
-                        let superblock = blank_superblock(
-                            runtime.as_ref(),
-                            flash,
-                            block_size(&options)?,
-                            options.chunk_size,
-                        )?;
-                        Formatted {
-                            superblock,
-                            catalog: Vec::new(),
-                            one_copy_bad: false,
-                        }
-                    }
-                };
-                let (state, superblock, findings) = read_flash(flash, found, &options).await?;
-                if !findings.damage.is_empty() && !options.accept_damage {
-                    return Err(Error::DamagedFlash {
-                        device: flash.info().name,
-                        what: findings.damage.join("; "),
-                    });
-                }
-                (state, Some(superblock), findings)
+                superblocks.own = Some(superblock);
+                (state, Some(opening))
+            }
+            None if options.mirror.is_some() || options.take_over => {
+                return Err(Error::Invalid(
+                    "a mirror and a take-over both need a flash device".into(),
+                ));
             }
             None => {
                 check_memory(&options, &Geometry::empty(block_size(&options)?))?;
-                (
-                    State::new(block_size(&options)?, options.dram_bytes),
-                    None,
-                    Findings::default(),
-                )
+                (State::new(block_size(&options)?, options.dram_bytes), None)
             }
         };
+        state.mirror = options.mirror.clone().map(|options| Mirror {
+            options,
+            state: MirrorState::Lost,
+            problem: None,
+        });
         let cache = Self {
-            engine: Engine::new(runtime, state, superblock, options.ledger.clone()),
+            engine: Engine::new(runtime, state, superblocks, options.ledger.clone()),
         };
         let engine = &cache.engine;
         let plans = cache.plan_attachments(volumes, true).await?;
 
-        if options.rescue {
-            let cause = std::io::Error::other("it is only being rescued");
-            engine.with(|state| {
-                state.fail_flash(IoError::device("writing to".into(), "the flash", cause))
-            });
-        } else if let Some(media) = engine.with(|state| state.media()) {
-            // After a mere crash of the process, what recovery read may not be durable yet.
-            media.write_durably(Vec::new()).await?;
-            findings
-                .repaired
-                .iter()
-                .for_each(|what| tracing::warn!("flash {}: {what}", media.monitor.name));
-            findings
-                .damage
-                .iter()
-                .for_each(|what| tracing::error!("flash {}: {what}", media.monitor.name));
-            // No commit may come before the new generation is durable.
-            engine.with(|state| state.running.commit = true);
-            if findings.repaired.is_empty() && findings.damage.is_empty() {
-                engine.save_superblock(|_| {}).await?;
-            } else {
-                checkpoint::take(engine, Vec::new()).await?;
+        match opening {
+            Some(_) if options.rescue => {
+                let cause = std::io::Error::other("it is only being rescued");
+                engine.with(|state| {
+                    state.fail_flash(IoError::device("writing to".into(), "the flash", cause))
+                });
             }
-            engine.with(|state| {
-                state.running.commit = false;
-                state.start_commit();
-            });
+            Some(opening) => engine.begin_generation(opening).await?,
+            None => {}
         }
         let volumes = cache.carry_out(plans).await?;
         if options.scrub_bytes_per_second > 0 {
@@ -142,85 +98,143 @@ impl Cache {
                 options.scrub_bytes_per_second,
             )));
         }
+        if let Some(mirror) = options.mirror {
+            engine
+                .runtime
+                .spawn(Box::pin(watch::run(engine.clone(), mirror)));
+        }
         Ok((cache, volumes))
     }
+}
 
-    /// Starts to use a flash device where there is none, or the last one has failed.
-    /// It must have been formatted, and never used since. Absent volumes stay with the old flash.
-    pub async fn attach_flash(&self, flash: Arc<dyn Device>) -> Result<(), Error> {
-        let engine = &self.engine;
-        let _admin = engine.admin.lock().await;
-        check_writable(&flash)?;
-        let name = flash.info().name;
-        let mut superblock = match Superblock::find(&flash).await? {
-            Some(Formatted { superblock, .. }) if superblock.generation == 0 => superblock,
-            _ => {
-                return Err(Error::Invalid(format!(
-                    "flash {name} is not freshly formatted"
-                )));
+impl Engine {
+    async fn begin_generation(self: &Arc<Self>, opening: Opening) -> Result<(), Error> {
+        let Opening {
+            found,
+            findings,
+            mirror,
+        } = opening;
+        // No commit may come before the new generation is durable.
+        let held = self.hold_commits().await;
+        let media = self.with(|state| state.media()).expect("there is flash");
+        // After a mere crash of the process, what recovery read may not be durable yet.
+        media.write_durably(Vec::new()).await?;
+        let name = &media.monitor.name;
+        findings
+            .repaired
+            .iter()
+            .for_each(|what| tracing::warn!("flash {name}: {what}"));
+        findings
+            .damage
+            .iter()
+            .for_each(|what| tracing::error!("flash {name}: {what}"));
+        let resumed = match &mirror {
+            Some(Ok(mirror)) if findings.damage.is_empty() => {
+                self.resume_mirror(mirror, &found).await.unwrap_or(false)
             }
+            _ => false,
         };
-        let geometry = superblock.geometry;
-        check_block_size(&name, &geometry, engine.block_size)?;
-        superblock.generation = 1;
-        let log = Log {
-            generation: 1,
-            ..Log::new(Arc::new(Media::new(flash, geometry)), superblock.cache_id)
+        if findings.repaired.is_empty() && findings.damage.is_empty() && found.role != Role::Mirror
+        {
+            self.save_superblock(|_| {}).await?;
+        } else {
+            // The table in memory is not what the flash would give again.
+            checkpoint::take(self, Vec::new()).await?;
+        }
+        drop(held);
+        let little_dirty =
+            self.with(|state| state.block_size.bytes_of(state.dirty_blocks) <= SYNC_BEFORE_SERVING);
+        let synced = match mirror {
+            Some(Ok(mirror)) if !resumed && little_dirty => self.resync(mirror).await,
+            Some(Err(away)) => Err(away),
+            _ => Ok(()),
         };
-        let mut current = engine.superblock.lock().await;
-        engine.with(|state| state.replace_flash(log))?;
-        *current = Some(superblock);
-        drop(current);
-        engine.save_superblock(|_| {}).await?;
-        engine.with(|state| {
-            let working = state.working_log().is_some();
-            for id in state.volumes.ids().into_iter().filter(|_| working) {
-                state.volumes[id].set_flash_use(FlashUse::Active);
-                state.renew_deciders(id);
-                state.start_saving(id);
-            }
-        });
+        if let Err(error) = synced {
+            self.with(|state| state.mirror_failed(&error));
+        }
         Ok(())
     }
 }
 
-impl State {
-    fn replace_flash(&mut self, log: Log) -> Result<(), Error> {
-        if self.working_log().is_some() {
-            return Err(Error::Invalid(
-                "the cache already has a working flash".into(),
-            ));
+/// Reads the flash and its mirror, and decides whether they may be used.
+async fn examine(
+    runtime: &dyn Runtime,
+    flash: &Arc<dyn Device>,
+    options: &CacheOptions,
+) -> Result<(State, Superblock, Opening), Error> {
+    let info = flash.info();
+    if !options.rescue {
+        check_writable(flash)?;
+    }
+    let mirror = match &options.mirror {
+        Some(mirror) => Some(Candidate::connect(mirror).await),
+        None => None,
+    };
+    let candidate = match &mirror {
+        Some(Ok(candidate)) => Some(candidate),
+        Some(Err(Error::Io(_))) | None => None,
+        Some(Err(unusable)) => return Err(unusable.clone()),
+    };
+    let mirror_info = candidate.map(|candidate| candidate.device.info());
+    if mirror_info
+        .as_ref()
+        .is_some_and(|mirror| mirror.identity == info.identity)
+    {
+        return Err(Error::Invalid(format!(
+            "flash {} cannot be its own mirror",
+            info.name
+        )));
+    }
+    let mut found = match Superblock::find(flash).await? {
+        Some(found) => found,
+        None if options.take_over => {
+            return Err(Error::Invalid(format!(
+                "flash {} is blank: there is nothing to take over",
+                info.name
+            )));
         }
-        let rescuing = self
-            .volumes
-            .iter()
-            .find(|(_, volume)| volume.served.is_some() && volume.flash_use.is_failing());
-        if rescuing.is_some() || self.running.uses_flash() {
-            return Err(Error::Invalid(
-                "dirty data is still being rescued from the failed flash; try again later".into(),
-            ));
-        }
-        let mut catalog = self.catalog();
-        catalog.retain(|entry| {
-            self.volumes[crate::units::VolumeId(entry.number)]
-                .served
-                .is_some()
-        });
-        Superblock::check_catalog(&log.media.geometry, catalog)?;
-        for id in self.volumes.ids() {
-            if self.volumes[id].served.is_none() {
-                self.dirty_blocks -= self.volumes[id].dirty_blocks();
-                self.volumes.remove(id);
+        None => {
+            let smaller =
+                candidate.filter(|_| mirror_info.is_some_and(|mirror| mirror.size < info.size));
+            let superblock = blank_superblock(
+                runtime,
+                smaller.map_or(flash, |mirror| &mirror.device),
+                options,
+            )?;
+            Formatted {
+                superblock,
+                catalog: Vec::new(),
+                one_copy_bad: false,
             }
         }
-        // Carried over, so that a read from the old flash cannot pass for one from the new.
-        let next_opened = self.chunks.next_opened;
-        self.chunks = Chunks::new(log.media.geometry, 0);
-        self.chunks.next_opened = next_opened;
-        self.slots = SlotTable::new(&log.media.geometry);
-        self.log = Some(log);
-        Ok(())
+    };
+    // A flash that has failed could not note that itself.
+    let twin = candidate.filter(|candidate| {
+        candidate
+            .twin(&found.superblock)
+            .is_some_and(|twin| twin.generation == found.superblock.generation)
+    });
+    for entry in &mut found.catalog {
+        entry.outdated |= twin.is_some_and(|twin| twin.outdated.contains(&entry.id));
     }
+    let before = found.superblock.clone();
+    Candidate::check_opening(candidate, &before, &info.name, options.take_over)?;
+    let (state, superblock, findings) = read_flash(flash, found, options).await?;
+    if !findings.damage.is_empty() && !options.accept_damage {
+        return Err(Error::DamagedFlash {
+            device: info.name,
+            what: findings.damage.join("; "),
+        });
+    }
+    Ok((
+        state,
+        superblock,
+        Opening {
+            found: before,
+            findings,
+            mirror,
+        },
+    ))
 }
 
 /// Recovers the flash. The superblock comes back ready to be written as that of an open cache.
@@ -253,51 +267,15 @@ pub(super) async fn read_flash(
         superblock.checkpoints.swap(0, 1);
     }
     superblock.generation += 1;
+    if options.take_over {
+        // Far ahead, so that no record that the old server may still write can pass for ours.
+        superblock.generation += 1 << 32;
+        superblock.epoch += 1;
+    }
     superblock.proven_page = recovered.next_page;
     let mut state = State::new(geometry.block_size, options.dram_bytes);
     let findings = state.load(media, &superblock, catalog, recovered);
     Ok((state, superblock, findings))
-}
-
-fn blank_superblock(
-    runtime: &dyn Runtime,
-    flash: &Arc<dyn Device>,
-    block_size: BlockSize,
-    chunk_size: u32,
-) -> Result<Superblock, Error> {
-    let info = flash.info();
-    let geometry = Geometry::plan(info.size, block_size, chunk_size)
-        .map_err(|why| Error::Invalid(format!("flash {} {why}", info.name)))?;
-    Ok(Superblock::new(Engine::random_id(runtime), geometry))
-}
-
-fn block_size(options: &CacheOptions) -> Result<BlockSize, Error> {
-    options.block_size.map_or(Ok(BlockSize::DEFAULT), |bytes| {
-        BlockSize::new(bytes).ok_or_else(|| {
-            Error::Invalid(format!(
-                "a block size of {bytes} bytes is not one of 4K, 8K, 16K, 32K and 64K"
-            ))
-        })
-    })
-}
-
-fn check_block_size(name: &str, geometry: &Geometry, wanted: BlockSize) -> Result<(), Error> {
-    if geometry.block_size == wanted {
-        return Ok(());
-    }
-    let (has, wanted) = (geometry.block_size.bytes() / 1024, wanted.bytes() / 1024);
-    Err(Error::Invalid(format!(
-        "flash {name} was formatted with {has}K blocks, not {wanted}K; use that size, or drain it and format it again"
-    )))
-}
-
-fn check_writable(flash: &Arc<dyn Device>) -> Result<(), Error> {
-    let info = flash.info();
-    if info.read_only {
-        Err(Error::Invalid(format!("flash {} is read-only", info.name)))
-    } else {
-        Ok(())
-    }
 }
 
 fn check_memory(options: &CacheOptions, geometry: &Geometry) -> Result<(), Error> {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use futures::future::join_all;
 use hotplate_device::{Buf, Device};
+use parking_lot::Mutex;
 
 use super::geometry::Geometry;
 use super::slots::Content;
@@ -16,6 +17,7 @@ use crate::units::Slot;
 
 /// The longest single request, in blocks.
 const MAX_RUN: usize = 256;
+const MAX_MENDED: usize = 128;
 
 /// Buffers for one place on the device.
 pub(crate) type Write = (u64, Vec<Bytes>);
@@ -42,6 +44,10 @@ pub(crate) struct Media {
     pub size: u64,
     pub geometry: Geometry,
     pub monitor: Monitor,
+    /// Where a dirty block that is bad here is read from.
+    mirror: Mutex<Option<Arc<Media>>>,
+    /// Good data for slots that were bad on one copy.
+    mended: Mutex<Vec<(SlotRef, Bytes)>>,
     /// One flush at a time, so that none succeeds while another's failure is still unreported.
     flushing: async_lock::Mutex<()>,
     failed_flushes: AtomicU64,
@@ -55,12 +61,49 @@ impl Media {
         Self {
             monitor: Monitor::new(info.name),
             size: info.size,
+            mirror: Mutex::default(),
+            mended: Mutex::default(),
             device,
             geometry,
             flushing: async_lock::Mutex::new(()),
             failed_flushes: AtomicU64::new(0),
             read_bytes: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
+        }
+    }
+
+    pub fn device(&self) -> &Arc<dyn Device> {
+        &self.device
+    }
+
+    pub fn mirror(&self) -> Option<Arc<Self>> {
+        self.mirror.lock().clone()
+    }
+
+    pub fn set_mirror(&self, mirror: Option<Arc<Self>>) {
+        *self.mirror.lock() = mirror;
+    }
+
+    pub fn take_mended(&self) -> Vec<(SlotRef, Bytes)> {
+        std::mem::take(&mut self.mended.lock())
+    }
+
+    fn mend(&self, slot: &SlotRef, data: &Bytes) {
+        let mut mended = self.mended.lock();
+        if mended.len() < MAX_MENDED && mended.iter().all(|(other, _)| other.slot != slot.slot) {
+            mended.push((*slot, data.clone()));
+        }
+    }
+
+    /// Checks the mirror's copies of the dirty ones among slots that were just read.
+    pub async fn scrub_mirror(&self, slots: &[SlotRef], reads: &[SlotRead]) {
+        let Some(mirror) = self.mirror() else { return };
+        for (slot, read) in slots.iter().zip(reads) {
+            if let (true, SlotRead::Good(data)) = (slot.content.masks.is_dirty(), read)
+                && !matches!(mirror.read_own_slot(slot).await, SlotRead::Good(_))
+            {
+                self.mend(slot, data);
+            }
         }
     }
 
@@ -90,8 +133,25 @@ impl Media {
         join_all(reads).await.into_iter().flatten().collect()
     }
 
-    /// Tries twice, so that a passing fault is not taken for lost data.
     pub async fn read_slot(&self, slot: &SlotRef) -> SlotRead {
+        let own = self.read_own_slot(slot).await;
+        let needs_mirror = !matches!(own, SlotRead::Good(_)) && slot.content.masks.is_dirty();
+        let Some(mirror) = needs_mirror.then(|| self.mirror()).flatten() else {
+            return own;
+        };
+        match mirror.read_own_slot(slot).await {
+            SlotRead::Good(data) => {
+                self.mend(slot, &data);
+                SlotRead::Good(data)
+            }
+            SlotRead::Mismatch => own,
+            // The block is not given up as lost while one copy may yet be readable.
+            failed @ SlotRead::Failed(_) => failed,
+        }
+    }
+
+    /// Tries twice, so that a passing fault is not taken for lost data.
+    async fn read_own_slot(&self, slot: &SlotRef) -> SlotRead {
         let mut outcome = SlotRead::Mismatch;
         for _ in 0..2 {
             outcome = match self

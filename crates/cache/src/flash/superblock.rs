@@ -9,7 +9,7 @@ use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::geometry::Geometry;
-use super::media::{Write, pages};
+use super::media::{Media, Write, pages};
 use super::{PAGE, crc32c};
 use crate::units::{BlockSize, SECTOR};
 use crate::{Error, IoError};
@@ -66,6 +66,30 @@ struct Header {
     catalog_bytes: U32,
     catalog_crc: U32,
     checkpoints: [CheckpointRef; 2],
+    role: U32,
+}
+
+/// What a device is to its cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    /// The only current copy.
+    Alone = 0,
+    /// The flash, with a current mirror.
+    Primary = 1,
+    /// A mirror that was current when it was last written.
+    Mirror = 2,
+    /// A mirror that is being filled.
+    Incomplete = 3,
+}
+
+/// Which of a device's two superblocks is written next.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Turns {
+    /// Raised at each write; the higher copy is the newer.
+    update: u64,
+    /// The other one is known to be whole.
+    next: usize,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -81,6 +105,9 @@ pub(crate) struct CatalogEntry {
     pub seal: Option<OriginSeal>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub attributes: BTreeMap<String, String>,
+    /// The flash failed, and the volume went on without the cache.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub outdated: bool,
 }
 
 impl CatalogEntry {
@@ -112,15 +139,13 @@ pub(crate) struct Superblock {
     pub epoch: u64,
     /// Raised at each opening. Records from `proven_page` on count only if they carry it.
     pub generation: u64,
-    /// Raised at each write; the higher copy is the newer.
-    pub update: u64,
+    pub role: Role,
     /// Every record before this journal page was durable.
     pub proven_page: u64,
     pub geometry: Geometry,
     /// The newest, then the one before.
     pub checkpoints: [CheckpointRef; 2],
-    /// A copy known to be whole, which is therefore written last.
-    sound_copy: usize,
+    pub turns: Turns,
 }
 
 /// What a formatted flash starts with.
@@ -144,17 +169,12 @@ impl Superblock {
             cache_id,
             epoch: 1,
             generation: 0,
-            update: 0,
+            role: Role::Alone,
             proven_page: 0,
             geometry,
             checkpoints: Default::default(),
-            sound_copy: 1,
+            turns: Turns::default(),
         }
-    }
-
-    /// Makes this one outrank `old`, even if only its first copy gets written.
-    pub fn succeed(&mut self, old: &Self) {
-        (self.update, self.sound_copy) = (old.update, old.sound_copy);
     }
 
     /// `None` if the device is blank.
@@ -186,7 +206,7 @@ impl Superblock {
                 });
             }
             (Copy::Whole(a, in_a), Copy::Whole(b, in_b)) => (
-                if a.update >= b.update {
+                if a.turns.update >= b.turns.update {
                     (a, in_a)
                 } else {
                     (b, in_b)
@@ -220,7 +240,7 @@ impl Superblock {
         }))
     }
 
-    /// Checks that the catalog fits, also once every volume has its seal.
+    /// Checks that the catalog fits, also once every volume has its seal and marks.
     pub fn check_catalog(geometry: &Geometry, mut catalog: Vec<CatalogEntry>) -> Result<(), Error> {
         let largest = OriginSeal {
             change_stamp: Some("x".repeat(OriginSeal::MAX_STAMP)),
@@ -228,7 +248,7 @@ impl Superblock {
         };
         catalog
             .iter_mut()
-            .for_each(|entry| entry.seal = Some(largest.clone()));
+            .for_each(|entry| (entry.seal, entry.outdated) = (Some(largest.clone()), true));
         Self::encode_catalog(geometry, &catalog).map(drop)
     }
 
@@ -253,8 +273,8 @@ impl Superblock {
     /// The writes for the copy whose turn it is. Both copies are written, one after the other,
     /// so that one is whole at all times and either is enough afterwards.
     pub fn next_copy(&mut self, catalog: &[u8]) -> Vec<Write> {
-        self.update += 1;
-        let copy = 1 - self.sound_copy;
+        self.turns.update += 1;
+        let copy = self.turns.next;
         vec![
             (
                 Geometry::superblock_offset(copy),
@@ -266,7 +286,16 @@ impl Superblock {
 
     /// The writes of `next_copy` are durable.
     pub fn copy_written(&mut self) {
-        self.sound_copy = 1 - self.sound_copy;
+        self.turns.next = 1 - self.turns.next;
+    }
+
+    /// Both copies, with no retries.
+    pub async fn write(&mut self, media: &Media, catalog: &[u8]) -> Result<(), IoError> {
+        for _ in 0..2 {
+            media.write_durably(self.next_copy(catalog)).await?;
+            self.copy_written();
+        }
+        Ok(())
     }
 
     fn encode(&self, catalog: &[u8]) -> [u8; SECTOR] {
@@ -277,7 +306,8 @@ impl Superblock {
             cache_id: self.cache_id.into(),
             epoch: self.epoch.into(),
             generation: self.generation.into(),
-            update: self.update.into(),
+            update: self.turns.update.into(),
+            role: (self.role as u32).into(),
             proven_page: self.proven_page.into(),
             block_size: (geometry.block_size.bytes() as u32).into(),
             chunk_size: geometry.chunk_size.into(),
@@ -306,6 +336,8 @@ impl Superblock {
             journal_pages: header.journal_pages.get(),
             history_pages: header.history_pages.get(),
         };
+        let roles = [Role::Alone, Role::Primary, Role::Mirror, Role::Incomplete];
+        let role = *roles.get(header.role.get() as usize)?;
         let counters = [
             header.epoch,
             header.generation,
@@ -327,11 +359,14 @@ impl Superblock {
             cache_id: header.cache_id.get(),
             epoch: header.epoch.get(),
             generation: header.generation.get(),
-            update: header.update.get(),
+            role,
             proven_page: header.proven_page.get(),
             geometry,
             checkpoints: header.checkpoints,
-            sound_copy: copy,
+            turns: Turns {
+                update: header.update.get(),
+                next: 1 - copy,
+            },
         })
     }
 }

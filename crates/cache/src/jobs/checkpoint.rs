@@ -42,9 +42,10 @@ async fn write(engine: &Arc<Engine>, history: Vec<u8>) -> Result<(), Error> {
 
 async fn copy_table(engine: &Arc<Engine>, history: Vec<u8>) -> Result<(), Error> {
     let Some([newest, other]) = engine
-        .superblock
+        .superblocks
         .lock()
         .await
+        .own
         .as_ref()
         .map(|superblock| superblock.checkpoints)
     else {
@@ -99,7 +100,7 @@ async fn copy_table(engine: &Arc<Engine>, history: Vec<u8>) -> Result<(), Error>
             Engine::breathe().await;
         }
         engine
-            .write_flash(|| media.write_durably(writes.clone()))
+            .write_log(&media, writes.clone(), || std::mem::take(&mut writes))
             .await?;
         writes.clear();
         if segments.peek().is_none() {

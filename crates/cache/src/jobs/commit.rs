@@ -10,10 +10,10 @@ use rustc_hash::FxHashSet;
 use super::Job;
 use crate::engine::Engine;
 use crate::flash::chunks::Stream;
-use crate::flash::crc32c;
 use crate::flash::media::{Media, Write};
 use crate::flash::record::{Change, Record};
 use crate::flash::slots::{Content, Masks};
+use crate::flash::{PAGE, crc32c};
 use crate::state::State;
 use crate::state::dram::Snapshot;
 use crate::state::frames::List;
@@ -31,6 +31,13 @@ enum Source {
     Rewrite { data: Bytes, dirty_since: u32 },
 }
 
+impl Source {
+    fn data(&self) -> &Bytes {
+        let (Self::Frame(Snapshot { data, .. }) | Self::Rewrite { data, .. }) = self;
+        data
+    }
+}
+
 struct Commit {
     media: Arc<Media>,
     cache_id: u128,
@@ -45,9 +52,10 @@ struct Commit {
 
 pub(super) async fn run(engine: Arc<Engine>) {
     while let Some(mut commit) = engine.with(State::next_commit) {
-        let (writes, pages) = commit.prepare();
+        let record = commit.encode();
+        let (writes, pages) = (commit.writes(&record, false), (record.len() / PAGE) as u64);
         let result = engine
-            .write_flash(|| commit.media.write_durably(writes.clone()))
+            .write_log(&commit.media, writes, || commit.writes(&record, true))
             .await;
         engine.with(|state| match state.working_log() {
             Some(_) if result.is_ok() => state.finish_commit(commit, pages),
@@ -64,20 +72,33 @@ pub(super) async fn seal_when_idle(engine: Arc<Engine>) {
 }
 
 impl Commit {
-    /// Computes the checksums, outside the lock. Returns the writes, and the record's pages.
-    fn prepare(&mut self) -> (Vec<Write>, u64) {
-        let mut blocks = Vec::with_capacity(self.sources.len());
+    /// Computes the checksums, outside the lock.
+    fn encode(&mut self) -> Vec<u8> {
         for (change, source) in self.record.changes.iter_mut().zip(&self.sources) {
-            let (Source::Frame(Snapshot { data, .. }) | Source::Rewrite { data, .. }) = source;
-            if let Change::Store { slot, content, .. } = change {
-                content.crc = crc32c(data);
-                blocks.push((*slot, data.clone()));
+            if let Change::Store { content, .. } = change {
+                content.crc = crc32c(source.data());
             }
         }
-        let record = self.record.encode(self.cache_id, &self.media.geometry);
+        self.record.encode(self.cache_id, &self.media.geometry)
+    }
+
+    fn writes(&self, record: &[u8], only_dirty: bool) -> Vec<Write> {
+        let block = |(change, source): (&Change, &Source)| match change {
+            Change::Store { slot, content, .. } if !only_dirty || content.masks.is_dirty() => {
+                Some((*slot, source.data().clone()))
+            }
+            _ => None,
+        };
+        let mut blocks: Vec<_> = self
+            .record
+            .changes
+            .iter()
+            .zip(&self.sources)
+            .filter_map(block)
+            .collect();
         let mut writes = self.media.slot_writes(&mut blocks);
-        writes.extend(self.media.journal_writes(self.record.page, &record));
-        (writes, (record.len() / crate::flash::PAGE) as u64)
+        writes.extend(self.media.journal_writes(self.record.page, record));
+        writes
     }
 
     fn store(
@@ -105,7 +126,11 @@ impl State {
     }
 
     fn next_commit(&mut self) -> Option<Commit> {
-        let commit = self.gather_commit();
+        let commit = if self.running.hold_wanted {
+            None
+        } else {
+            self.gather_commit()
+        };
         if commit.is_none() {
             self.running.commit = false;
             self.flash_waiters.wake();
@@ -354,9 +379,9 @@ impl State {
         content: Content,
         source: Source,
     ) {
-        let dirty_since = match source {
-            Source::Frame(_) => self.now.as_secs() as u32,
-            Source::Rewrite { dirty_since, .. } => dirty_since,
+        let dirty_since = match &source {
+            Source::Frame(snapshot) => snapshot.since.as_secs() as u32,
+            Source::Rewrite { dirty_since, .. } => *dirty_since,
         };
         self.apply_store(id, slot, content, dirty_since);
         let pending = replaces.and_then(|old| self.log().narrowings.remove(&old));

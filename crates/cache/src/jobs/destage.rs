@@ -1,6 +1,7 @@
 //! A volume's destager: decides what its origin is sent next, and acts on the outcome.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hotplate_policy::{DestageState, Pace};
@@ -146,7 +147,11 @@ impl State {
     fn choose_step(&mut self, id: VolumeId) -> Option<Step> {
         let now = self.now;
         let volume = &mut self.volumes[id];
-        let (unflushed, urgent) = volume.served.as_ref()?.origin.backlog();
+        let served = volume
+            .served
+            .as_ref()
+            .filter(|served| !served.detached.load(Relaxed))?;
+        let (unflushed, urgent) = served.origin.backlog();
         let finished = match volume.is_closed() && (volume.drains == 0 || self.stopping) {
             true => volume.unsaved.is_empty() && volume.claims.is_empty(),
             false => {

@@ -44,6 +44,8 @@ pub(crate) struct Running {
     pub seal: bool,
     pub reclaim: bool,
     pub checkpoint: bool,
+    /// Someone waits to take the commit job's place for a moment.
+    hold_wanted: bool,
 }
 
 impl Running {
@@ -112,7 +114,29 @@ impl State {
     }
 }
 
+/// No commit is in flight, and none starts, until this is dropped.
+pub(crate) struct CommitsHeld<'a>(&'a Arc<Engine>);
+
+impl Drop for CommitsHeld<'_> {
+    fn drop(&mut self) {
+        self.0.with(|state| {
+            state.running.commit = false;
+            state.flash_waiters.wake();
+            state.start_commit();
+        });
+    }
+}
+
 impl Engine {
+    pub async fn hold_commits(self: &Arc<Self>) -> CommitsHeld<'_> {
+        self.until_flash(|state| {
+            state.running.hold_wanted = std::mem::replace(&mut state.running.commit, true);
+            !state.running.hold_wanted
+        })
+        .await;
+        CommitsHeld(self)
+    }
+
     /// Tries a write to flash several times, and gives the flash up if none succeeds.
     pub async fn write_flash<F>(
         self: &Arc<Self>,

@@ -57,6 +57,7 @@ impl Volume {
                 );
             })
             .await;
+        engine.outdate_on_mirror(id).await;
         let cache = engine.with(|state| state.log.as_ref().map(|log| log.cache_id));
         self.record_loss(|failed_cache, lost| {
             *failed_cache = cache;

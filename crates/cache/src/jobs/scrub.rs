@@ -24,6 +24,7 @@ pub(crate) async fn run(engine: Arc<Engine>, bytes_per_second: u64) {
             continue;
         };
         let reads = media.read_slots(&slots).await;
+        media.scrub_mirror(&slots, &reads).await;
         engine.with(|state| {
             for (then, read) in slots.iter().zip(&reads) {
                 // An unreadable dirty block shows in the flash's health, and is tried again.

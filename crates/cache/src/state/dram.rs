@@ -1,6 +1,7 @@
 //! How blocks enter DRAM, are used there, and are picked up to be saved.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use hotplate_device::Buf;
@@ -28,6 +29,8 @@ pub(crate) struct Snapshot {
     pub frame: FrameId,
     pub data: Bytes,
     pub unsaved: Sectors,
+    /// When the oldest of those was written.
+    pub since: Duration,
 }
 
 impl State {
@@ -285,7 +288,11 @@ impl State {
         let frame = &mut self.frames[id];
         assert!(!frame.saving, "a frame is saved by one job at a time");
         (frame.saving, frame.saving_stamp) = (true, frame.stamp.take());
+        let oldest = frame
+            .saving_stamp
+            .map(|stamp| self.volumes[frame.volume].unsaved[&stamp.get()]);
         let snapshot = Snapshot {
+            since: oldest.map_or(self.now, |oldest| oldest.since),
             frame: id,
             data: frame.data.clone(),
             unsaved: std::mem::take(&mut frame.unsaved),

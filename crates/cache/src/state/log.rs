@@ -13,6 +13,7 @@ use crate::IoError;
 use crate::flash::media::{Media, SlotRef};
 use crate::flash::record::Change;
 use crate::flash::slots::{Content, Masks};
+use crate::flash::superblock::Superblock;
 use crate::index::Location;
 use crate::units::{Block, Blocks, Sectors, Slot, VolumeId};
 
@@ -29,6 +30,7 @@ pub(crate) struct Ticket(u64);
 pub(crate) struct Log {
     pub media: Arc<Media>,
     pub cache_id: u128,
+    pub epoch: u64,
     pub generation: u64,
     /// Everything before this journal page is durable, and is in the slot table.
     pub next_page: u64,
@@ -62,14 +64,16 @@ pub(crate) struct Log {
     pub checkpoints: u64,
     pub rewritten_blocks: u64,
     pub scrubbed_blocks: u64,
+    pub mended_blocks: u64,
 }
 
 impl Log {
-    pub fn new(media: Arc<Media>, cache_id: u128) -> Self {
+    pub fn new(media: Arc<Media>, superblock: &Superblock) -> Self {
         Self {
             media,
-            cache_id,
-            generation: 0,
+            cache_id: superblock.cache_id,
+            epoch: superblock.epoch,
+            generation: superblock.generation,
             next_page: 0,
             last_page: u64::MAX,
             last_changes: Vec::new(),
@@ -90,6 +94,7 @@ impl Log {
             checkpoints: 0,
             rewritten_blocks: 0,
             scrubbed_blocks: 0,
+            mended_blocks: 0,
         }
     }
 }

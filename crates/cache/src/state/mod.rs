@@ -25,6 +25,7 @@ use crate::flash::media::SlotRef;
 use crate::flash::slots::SlotTable;
 use crate::index::Location;
 use crate::jobs::{Job, Running};
+use crate::mirror::Mirror;
 use crate::units::{Block, BlockSize, ChunkId, FrameId, Slot, VolumeId};
 
 pub(crate) struct State {
@@ -38,6 +39,9 @@ pub(crate) struct State {
     pub chunks: Chunks,
     /// `None` with no flash.
     pub log: Option<Log>,
+    pub mirror: Option<Mirror>,
+    /// No commit may finish until the superblock and the ledger say that the mirror is stale.
+    pub mirror_loss_unrecorded: bool,
     pub debts: Debts,
     /// Over all volumes.
     pub dirty_blocks: u64,
@@ -85,6 +89,8 @@ impl State {
             slots: SlotTable::new(&no_flash),
             chunks: Chunks::new(no_flash, 0),
             log: None,
+            mirror: None,
+            mirror_loss_unrecorded: false,
             debts: Debts::default(),
             dirty_blocks: 0,
             checksum_errors: 0,
@@ -141,6 +147,13 @@ impl State {
     pub fn still_current(&self, then: &SlotRef) -> Option<SlotRef> {
         self.slot_ref(then.slot)
             .filter(|now| now.opened == then.opened)
+    }
+
+    /// Looser than `still_current`, which a chunk's going back into the queue already ends.
+    pub fn holds_same_bytes(&self, then: &SlotRef) -> bool {
+        self.slots
+            .get(then.slot)
+            .is_some_and(|now| now.crc == then.content.crc)
     }
 
     pub fn is_dirty(&self, location: Location) -> bool {

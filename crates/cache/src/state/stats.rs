@@ -135,6 +135,7 @@ impl State {
             dram_bytes: bytes(self.dram.total),
             dram_used_bytes: bytes(self.frames.len.total().min(self.dram.total)),
             checksum_errors: self.checksum_errors,
+            mirror: self.mirror_status(),
             absent_volumes: absent.map(|(id, _)| self.stored_volume(id)).collect(),
             ..CacheStatus::default()
         };
@@ -151,6 +152,8 @@ impl State {
             flash_written_bytes: log.media.written_bytes.load(Relaxed),
             flash_rewritten_bytes: bytes(log.rewritten_blocks),
             commits: log.commits,
+            epoch: log.epoch,
+            mended_blocks: log.mended_blocks,
             checkpoints: log.checkpoints,
             scrubbed_bytes: bytes(log.scrubbed_blocks),
             flash_health: log.media.monitor.health(),

@@ -98,6 +98,8 @@ pub(crate) struct VolumeState {
     pub destager: Destager,
     /// Drains in progress. Writes go through to the origin meanwhile, so that a drain ends.
     pub drains: u32,
+    /// The same goes while dirty data would have no second copy.
+    pub lacks_mirror: bool,
     /// PARP's memory, of DRAM and of flash.
     pub shares: [PartitionHistory; 2],
     pub stats: Stats,
@@ -132,6 +134,7 @@ impl VolumeState {
             claims: Claims::default(),
             destager: Destager::default(),
             drains: 0,
+            lacks_mirror: false,
             shares: Default::default(),
             stats: Stats::default(),
             waiters: Waiters::default(),
@@ -164,7 +167,7 @@ impl VolumeState {
 
     /// Whether a write may be acknowledged before the origin has it.
     pub fn writes_back(&self) -> bool {
-        self.settings.mode == Mode::WriteBack && self.drains == 0
+        self.settings.mode == Mode::WriteBack && self.drains == 0 && !self.lacks_mirror
     }
 
     pub fn set_flash_use(&mut self, flash_use: FlashUse) {

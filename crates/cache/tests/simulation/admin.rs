@@ -5,9 +5,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use hotplate_cache::{Cache, Error, IoError, VolumeSettings};
 
+use crate::life::Life;
 use crate::model::{ORIGINAL, SECTOR};
 use crate::setup::{SPARE_SECTORS, draw_settings, pick};
-use crate::world::Life;
 
 pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
     for _ in 0..pick(&mut rng, &[0, 1, 4]) {

@@ -7,9 +7,9 @@ use fastrand::Rng;
 use hotplate_cache::{Client, IoError, WriteCache};
 use hotplate_device::Zeroing;
 
+use crate::life::Life;
 use crate::model::{SECTOR, Value, ZEROES};
 use crate::setup::pick;
-use crate::world::Life;
 
 pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
     let mut user = User {

@@ -6,6 +6,7 @@
 mod admin;
 mod clients;
 mod faults;
+mod life;
 mod model;
 mod setup;
 mod world;

@@ -16,6 +16,7 @@ pub struct Setup {
     pub flash_chunks: u64,
     /// Each volume's size at the start.
     pub volume_sectors: Vec<u64>,
+    pub mirrored: bool,
     pub fast_zero: bool,
     pub clients_per_volume: usize,
     /// For each client in each life.
@@ -38,6 +39,7 @@ impl Setup {
         } else {
             pick(rng, &[4, 4, 8, 16])
         };
+        let flash_chunks = pick(rng, &[0, 14, 14, 14, 20, 20, 40]);
         let most_blocks = if large_blocks {
             30
         } else {
@@ -51,7 +53,8 @@ impl Setup {
             block_size,
             chunk_blocks,
             dram_blocks: u64::from(chunk_blocks) * pick(rng, &[2, 2, 4, 16]),
-            flash_chunks: pick(rng, &[0, 14, 14, 14, 20, 20, 40]),
+            flash_chunks,
+            mirrored: flash_chunks > 0 && seed % 3 == 2,
             volume_sectors: (0..pick(rng, &[1, 1, 2, 3]))
                 .map(|_| sectors(rng))
                 .collect(),

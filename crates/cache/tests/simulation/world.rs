@@ -1,19 +1,17 @@
-//! The devices and the model, which outlast the server, and each life of the server.
+//! The devices and the model, which outlast the server, and how each of its lives goes.
 
 use std::cell::{Cell, RefCell, RefMut};
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::{join, join_all};
-use hotplate_cache::{Cache, CacheOptions, Error, IoError, Ledger, Loss, Volume, VolumeSpec};
-use hotplate_device::{Device, IoFuture, Media, PowerSupply, Runtime, Simulation, Timing};
-use parking_lot::Mutex;
+use hotplate_device::{Media, PowerSupply, Simulation};
 
-use crate::faults::{Change, Weather, Wrapped};
-use crate::model::{Model, ORIGINAL, SECTOR};
-use crate::setup::{SPARE_SECTORS, Setup, draw_settings, pick};
+use crate::faults::Weather;
+use crate::life::{Context, Life, Notebook};
+use crate::model::{Model, ORIGINAL, SECTOR, Value};
+use crate::setup::{SPARE_SECTORS, Setup, pick};
 use crate::{admin, clients};
 
 #[derive(Clone, Copy, Debug)]
@@ -36,62 +34,21 @@ impl Ending {
     }
 }
 
-/// A ledger on storage that never fails.
-#[derive(Default)]
-struct Notebook(Mutex<BTreeMap<String, Loss>>);
-
-impl Ledger for Notebook {
-    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()> {
-        self.0.lock().insert(volume.to_owned(), loss.clone());
-        Box::pin(async { Ok(()) })
-    }
-}
-
 pub struct World {
     pub setup: Setup,
     pub rng: Rng,
     pub origins: Vec<Media>,
-    flash: RefCell<Option<Media>>,
+    pub flash: RefCell<Option<Media>>,
+    pub mirror: Option<Media>,
+    /// Until an opening has succeeded.
+    pub taking_over: Cell<bool>,
     power: PowerSupply,
-    ledger: Arc<Notebook>,
+    pub ledger: Arc<Notebook>,
     models: Vec<RefCell<Model>>,
     last_value: Cell<u64>,
-    data_may_be_lost: Cell<bool>,
-    flash_may_have_failed: Cell<bool>,
+    pub data_may_be_lost: Cell<bool>,
+    pub flash_may_have_failed: Cell<bool>,
     cuts: u64,
-}
-
-/// One run of the server.
-pub struct Life<'a> {
-    world: &'a World,
-    pub runtime: Arc<dyn Runtime>,
-    weather: Weather,
-    volumes: RefCell<Vec<Volume>>,
-}
-
-/// Says what was going on, if a check fails.
-struct Context<'a>(&'a Life<'a>, Ending);
-
-impl Drop for Context<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            let Self(life, ending) = self;
-            println!(
-                "{:?}\n{:?}, to end with {ending:?}",
-                life.setup, life.weather
-            );
-            for volume in life.volumes.borrow().iter() {
-                println!("{:?}", volume.status());
-            }
-        }
-    }
-}
-
-impl std::ops::Deref for Life<'_> {
-    type Target = World;
-    fn deref(&self) -> &World {
-        self.world
-    }
 }
 
 impl World {
@@ -104,7 +61,9 @@ impl World {
             media.with_volatile_cache().with_power(&power)
         };
         let sizes = || setup.volume_sectors.iter().enumerate();
-        let world = Self {
+        let mut world = Self {
+            mirror: None,
+            taking_over: false.into(),
             rng: Rng::with_seed(!setup.seed),
             origins: sizes().map(origin).collect(),
             flash: RefCell::default(),
@@ -121,17 +80,18 @@ impl World {
         };
         world
             .flash
-            .replace((world.setup.flash_chunks > 0).then(|| world.blank_flash()));
+            .replace((world.setup.flash_chunks > 0).then(|| world.blank_flash("flash")));
+        world.mirror = world.setup.mirrored.then(|| world.blank_flash("mirror"));
         world
     }
 
-    fn blank_flash(&self) -> Media {
+    pub fn blank_flash(&self, name: &str) -> Media {
         let size = Setup {
             flash_chunks: self.setup.flash_chunks.max(14),
             ..self.setup.clone()
         }
         .flash_size();
-        Media::new("flash", size)
+        Media::new(name, size)
             .with_volatile_cache()
             .with_power(&self.power)
     }
@@ -140,9 +100,9 @@ impl World {
         self.models[volume].borrow_mut()
     }
 
-    pub fn new_value(&self) -> crate::model::Value {
+    pub fn new_value(&self) -> Value {
         self.last_value.update(|value| value + 1);
-        crate::model::Value(self.last_value.get())
+        Value(self.last_value.get())
     }
 
     fn all_media(&self) -> Vec<Media> {
@@ -150,6 +110,7 @@ impl World {
             .iter()
             .cloned()
             .chain(self.flash.borrow().clone())
+            .chain(self.mirror.clone())
             .collect()
     }
 
@@ -166,12 +127,7 @@ impl World {
             ending = Ending::Stop;
         }
         let (simulation, mut rng) = (self.simulation(), self.rng.fork());
-        let life = Life {
-            world: self,
-            runtime: simulation.runtime(),
-            weather,
-            volumes: RefCell::default(),
-        };
+        let life = Life::new(self, simulation.runtime(), weather);
         let work = async {
             let cache = life.open(&mut rng).await;
             life.data_may_be_lost
@@ -187,7 +143,12 @@ impl World {
                 .borrow()
                 .clone()
                 .unwrap_or_else(|| Media::new("none", 0));
-            weather.arrive(&mut rng, &life.setup, &flash, &life.origins);
+            let copy = life
+                .mirror
+                .as_ref()
+                .filter(|_| rng.bool())
+                .unwrap_or(&flash);
+            weather.arrive(&mut rng, &life.setup, copy, &life.origins);
             let users = (0..life.origins.len() * life.setup.clients_per_volume)
                 .map(|user| clients::run(&life, user % life.origins.len(), rng.fork()));
             join(
@@ -222,19 +183,32 @@ impl World {
         self.models
             .iter_mut()
             .for_each(|model| model.get_mut().crash());
+        if self.rng.u8(..3) == 0 {
+            self.take_over();
+        }
         finished.is_none()
+    }
+
+    /// If the mirror is current, the next life starts from it, on a machine that knows nothing
+    /// of failed flashes.
+    fn take_over(&mut self) {
+        let mut losses = self.ledger.losses.lock();
+        let current = *self.ledger.mirror_is_current.lock() && !self.taking_over.get();
+        if let (true, Some(mirror), Some(flash)) = (current, &mut self.mirror, self.flash.get_mut())
+        {
+            std::mem::swap(mirror, flash);
+            losses
+                .values_mut()
+                .for_each(|loss| loss.failed_cache = None);
+            self.taking_over.set(true);
+        }
     }
 
     /// Drains, and checks that the origins alone then hold everything, even after a power cut.
     pub fn finish(mut self) -> u64 {
         for draining in [true, false] {
             let (simulation, mut rng) = (self.simulation(), self.rng.fork());
-            let life = Life {
-                world: &self,
-                runtime: simulation.runtime(),
-                weather: Weather::Fair,
-                volumes: RefCell::default(),
-            };
+            let life = Life::new(&self, simulation.runtime(), Weather::Fair);
             simulation.block_on(async {
                 let _cache = life.open(&mut rng).await;
                 for volume in 0..life.origins.len() {
@@ -267,125 +241,5 @@ impl World {
                 .for_each(|model| model.get_mut().crash());
         }
         self.cuts
-    }
-}
-
-impl Life<'_> {
-    pub fn volume(&self, index: usize) -> Volume {
-        self.volumes.borrow()[index].clone()
-    }
-
-    pub fn set_volume(&self, index: usize, volume: Volume) {
-        self.volumes.borrow_mut()[index] = volume;
-    }
-
-    /// Panics unless the weather explains the error.
-    pub fn tolerate(&self, error: &IoError) {
-        let explained = match error {
-            IoError::Lost { .. } => self.data_may_be_lost.get(),
-            IoError::Device { .. } => self.weather.fails_requests(),
-            _ => false,
-        };
-        assert!(explained, "in {:?}: {error}", self.weather);
-    }
-
-    pub fn spec(&self, index: usize, rng: &mut Rng) -> VolumeSpec {
-        let inner = self.origins[index].open(
-            self.runtime.clone(),
-            Timing::Random {
-                max: self.setup.origin_delay,
-            },
-        );
-        let name = format!("volume{index}");
-        VolumeSpec {
-            settings: draw_settings(rng),
-            // A rescue that a crash interrupts cannot note on the flash that it wrote to the origin.
-            accept_origin: self.flash_may_have_failed.get(),
-            loss: self.ledger.0.lock().get(&name).cloned().unwrap_or_default(),
-            ..VolumeSpec::new(
-                &name,
-                Arc::new(Wrapped {
-                    inner,
-                    change: Change::RefusesCleanData { volume: index },
-                }),
-            )
-        }
-    }
-
-    fn options(&self, flash: Option<&Media>) -> CacheOptions {
-        let flash = flash.map(|media| -> Arc<dyn Device> {
-            let inner = media.open(
-                self.runtime.clone(),
-                Timing::Random {
-                    max: self.setup.flash_delay,
-                },
-            );
-            if self.setup.flash_ignores_flushes {
-                Arc::new(Wrapped {
-                    inner,
-                    change: Change::IgnoresFlushes,
-                })
-            } else {
-                inner
-            }
-        });
-        CacheOptions {
-            block_size: Some(self.setup.block_size),
-            chunk_size: self.setup.chunk_size(),
-            ledger: Some(self.ledger.clone()),
-            scrub_bytes_per_second: self.setup.seed % 2 * 4096,
-            ..CacheOptions::new(
-                flash,
-                self.setup.dram_blocks * u64::from(self.setup.block_size),
-            )
-        }
-    }
-
-    async fn open(&self, rng: &mut Rng) -> Cache {
-        let options = self.options(self.flash.borrow().as_ref());
-        let specs = (0..self.origins.len())
-            .map(|index| self.spec(index, rng))
-            .collect();
-        let (cache, volumes) = Cache::open(self.runtime.clone(), options, specs)
-            .await
-            .unwrap_or_else(|error| panic!("{error}"));
-        self.volumes.replace(volumes);
-        cache
-    }
-
-    async fn stop(&self, cache: &Cache) {
-        let began: Vec<_> = (0..self.origins.len())
-            .map(|volume| self.model(volume).tick())
-            .collect();
-        match cache.stop().await {
-            Ok(()) => began
-                .into_iter()
-                .enumerate()
-                .for_each(|(volume, began)| self.model(volume).end_flush(began)),
-            Err(Error::Io(error)) => self.tolerate(&error),
-            Err(error) => panic!("{error}"),
-        }
-    }
-
-    /// Gives the cache a new flash, unless a volume that is not served may need the old one.
-    pub async fn replace_flash(&self, cache: &Cache) -> Result<(), Error> {
-        let status = cache.status();
-        let rescued = |volume: &hotplate_cache::VolumeStatus| {
-            cache.id().is_none()
-                || self
-                    .ledger
-                    .0
-                    .lock()
-                    .get(&volume.name)
-                    .is_some_and(|loss| loss.failed_cache == cache.id())
-        };
-        if status.volumes.len() < self.origins.len() || !status.volumes.iter().all(rescued) {
-            return Ok(());
-        }
-        let media = self.blank_flash();
-        let options = self.options(Some(&media));
-        self.flash.replace(Some(media));
-        Cache::format(self.runtime.clone(), &options).await?;
-        cache.attach_flash(options.flash.unwrap()).await
     }
 }

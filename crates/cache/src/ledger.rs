@@ -1,0 +1,34 @@
+//! What the engine needs kept outside the flash, since it is about the flash being out of date.
+
+use std::ops::Range;
+
+use hotplate_device::IoFuture;
+use serde::{Deserialize, Serialize};
+
+/// What a failed flash has cost one volume. It must be kept somewhere other than that flash.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Loss {
+    /// The cache that the volume went on without. If it returns, only `lost` is taken from it.
+    pub failed_cache: Option<u128>,
+    /// Byte ranges whose newest data was on that flash alone. They fail until overwritten.
+    pub lost: Vec<Range<u64>>,
+}
+
+/// Whether a cache's mirror may be taken over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pairing {
+    pub cache_id: u128,
+    pub epoch: u64,
+    pub mirror_is_current: bool,
+}
+
+pub trait Ledger: Send + Sync {
+    /// Replaces the volume's record, durably. It comes back in `VolumeSpec::loss`.
+    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()>;
+
+    /// Puts this, durably, where a server that takes the cache over would look. Only a cache that
+    /// has or had a mirror calls it. No write is made durable until a stale mirror is recorded.
+    fn record_pairing(&self, _pairing: Pairing) -> IoFuture<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
+}

@@ -1,0 +1,109 @@
+//! Decides which of two copies may be opened, and whether the other may be overwritten.
+
+use std::sync::Arc;
+
+use hotplate_device::Device;
+
+use crate::flash::superblock::Superblock;
+use crate::{Error, MirrorOptions, Role};
+
+/// A device that is meant as the mirror, and what it holds.
+pub(crate) struct Candidate {
+    pub device: Arc<dyn Device>,
+    pub superblock: Option<Superblock>,
+    /// The ids of volumes that it marks as having gone on without the cache.
+    pub outdated: Vec<u128>,
+}
+
+impl Candidate {
+    pub async fn connect(options: &MirrorOptions) -> Result<Self, Error> {
+        let opened = options.source.open().await;
+        let device = opened.map_err(|cause| {
+            crate::IoError::device("opening".into(), &options.source.name(), cause)
+        })?;
+        Self::read(device).await
+    }
+
+    pub async fn read(device: Arc<dyn Device>) -> Result<Self, Error> {
+        let found = Superblock::find(&device).await?;
+        let catalog = found.iter().flat_map(|found| &found.catalog);
+        let outdated = catalog
+            .filter(|entry| entry.outdated)
+            .map(|entry| entry.id)
+            .collect();
+        Ok(Self {
+            device,
+            superblock: found.map(|found| found.superblock),
+            outdated,
+        })
+    }
+
+    /// The other copy of the cache that `own` belongs to, if that is what it holds.
+    pub fn twin(&self, own: &Superblock) -> Option<&Superblock> {
+        self.superblock
+            .as_ref()
+            .filter(|other| other.cache_id == own.cache_id)
+    }
+
+    /// Fails unless the device can be made a copy of `own` with nothing lost.
+    pub fn check(&self, own: &Superblock) -> Result<(), Error> {
+        let info = self.device.info();
+        let name = &info.name;
+        let problem = match (self.twin(own), &self.superblock) {
+            (Some(twin), _)
+                if twin.epoch > own.epoch
+                    || (twin.epoch == own.epoch && twin.role == Role::Alone) =>
+            {
+                return Err(Error::Superseded { newer: info.name });
+            }
+            _ if info.read_only => format!("mirror {name} is read-only"),
+            _ if info.size < own.geometry.end() => {
+                format!(
+                    "mirror {name} is too small: it has {} bytes and needs {}",
+                    info.size,
+                    own.geometry.end()
+                )
+            }
+            (Some(twin), _) if twin.role == Role::Alone => format!(
+                "mirror {name} went on alone before this copy took over, and may hold writes that this one lacks; \
+                 if they can be destroyed, run `hotplate format --force --flash {name}`"
+            ),
+            (None, Some(other)) if other.generation > 0 => format!(
+                "mirror {name} holds another cache than the flash does; to use that, serve with `--flash {name} --take-over`, \
+                 or if it can be destroyed, run `hotplate format --force --flash {name}`"
+            ),
+            _ => return Ok(()),
+        };
+        Err(Error::Invalid(problem))
+    }
+
+    /// Fails if `own` may be out of date. `mirror` is `None` if there is none, or it is away.
+    pub fn check_opening(
+        mirror: Option<&Self>,
+        own: &Superblock,
+        name: &str,
+        take_over: bool,
+    ) -> Result<(), Error> {
+        mirror.map(|mirror| mirror.check(own)).transpose()?;
+        let twin = mirror
+            .and_then(|mirror| mirror.twin(own))
+            .filter(|twin| twin.epoch == own.epoch);
+        let why = match own.role {
+            Role::Incomplete => {
+                return Err(Error::Invalid(format!(
+                    "flash {name} is a mirror that was never completed, and holds nothing of use"
+                )));
+            }
+            _ if take_over => return Ok(()),
+            Role::Alone => return Ok(()),
+            // Had the mirror been taken over, its epoch would be higher.
+            Role::Primary if twin.is_some() => return Ok(()),
+            Role::Primary => "its mirror is missing, and may have been taken over",
+            Role::Mirror => "it is the mirror of another flash",
+        };
+        Err(Error::NeedsTakeOver {
+            device: name.to_owned(),
+            why,
+        })
+    }
+}

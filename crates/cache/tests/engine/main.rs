@@ -1,0 +1,10 @@
+//! The engine's promises one by one, on simulated devices in virtual time.
+
+mod caching;
+mod damage;
+mod flash_failure;
+mod mirror;
+mod origin_failure;
+mod refusals;
+mod rig;
+mod sharing;

@@ -1,0 +1,226 @@
+//! A second copy of the log: losing it, mending from it, and taking it over.
+
+use std::sync::Arc;
+
+use hotplate_cache::{
+    Cache, CacheOptions, Error, IoError, MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss,
+};
+use hotplate_device::{Device, IoFuture, Media};
+
+use crate::rig::{MIB, Rig, Running, locate, pattern};
+
+struct Source(Arc<dyn Device>);
+
+impl MirrorSource for Source {
+    fn name(&self) -> String {
+        self.0.info().name
+    }
+
+    fn open(&self) -> IoFuture<'_, Arc<dyn Device>> {
+        Box::pin(async { Ok(self.0.clone()) })
+    }
+}
+
+fn pair() -> (Rig, Media) {
+    (
+        Rig::new(),
+        Media::new("mirror", 8 * MIB).with_volatile_cache(),
+    )
+}
+
+fn mirrored(rig: &Rig, mirror: &Media, on_loss: OnMirrorLoss) -> CacheOptions {
+    let source = Arc::new(Source(rig.device(mirror)));
+    CacheOptions {
+        mirror: Some(MirrorOptions { source, on_loss }),
+        scrub_bytes_per_second: MIB,
+        ..rig.options()
+    }
+}
+
+fn start<'a>(rig: &'a Rig, mirror: &Media) -> Running<'a> {
+    rig.open(
+        mirrored(rig, mirror, OnMirrorLoss::WriteThrough),
+        rig.spec(),
+    )
+    .unwrap()
+}
+
+fn take_over<'a>(rig: &'a Rig, copy: &Media) -> Result<Running<'a>, Error> {
+    rig.open(
+        CacheOptions {
+            take_over: true,
+            ..CacheOptions::new(Some(rig.device(copy)), MIB)
+        },
+        rig.spec(),
+    )
+}
+
+fn state(running: &Running) -> MirrorState {
+    running.cache.status().mirror.unwrap().state
+}
+
+#[test]
+fn either_copy_alone_has_every_flushed_write_and_the_volumes_identity() {
+    for use_mirror in [false, true] {
+        let (rig, mirror) = pair();
+        let running = start(&rig, &mirror);
+        running.expect(500..1000, 0);
+        running.write(0..50, 1);
+        running.flush();
+        rig.run(
+            running
+                .volume
+                .set_attribute("reservation", Some("held".into())),
+        )
+        .unwrap();
+        let id = running.volume.info().id;
+        assert!(
+            mirror.counters().written_bytes < MIB,
+            "clean data is not mirrored"
+        );
+        rig.cut_power();
+        mirror.power_cut(1);
+
+        let copy = if use_mirror { &mirror } else { &rig.flash };
+        let unasked = rig.open(CacheOptions::new(Some(rig.device(copy)), MIB), rig.spec());
+        assert!(matches!(unasked, Err(Error::NeedsTakeOver { .. })));
+        let running = take_over(&rig, copy).unwrap();
+        running.expect(0..50, 1);
+        running.expect(500..1000, 0);
+        let status = running.cache.status();
+        assert_eq!((status.epoch, status.checksum_errors), (2, 0));
+        assert_eq!(
+            (
+                running.volume.info().id,
+                running.volume.attribute("reservation")
+            ),
+            (id, Some("held".into()))
+        );
+    }
+}
+
+#[test]
+fn a_bad_block_on_either_copy_is_mended_from_the_other() {
+    for on_mirror in [false, true] {
+        let (rig, mirror) = pair();
+        let running = start(&rig, &mirror);
+        running.write([1], 1);
+        running.stop();
+        let (bad, good) = if on_mirror {
+            (&mirror, &rig.flash)
+        } else {
+            (&rig.flash, &mirror)
+        };
+        bad.flip_bit(locate(bad, 1, 1) + 100, 3);
+        let running = start(&rig, &mirror);
+        rig.origin.set_dead(true);
+        rig.wait(5.0);
+        assert_eq!(running.cache.status().mended_blocks, 1);
+        rig.cut_power();
+        rig.origin.set_dead(false);
+        good.set_dead(true);
+        take_over(&rig, bad).unwrap().expect([1], 1);
+    }
+}
+
+#[test]
+fn without_its_mirror_a_volume_writes_through_until_that_is_current_again() {
+    for (on_loss, writes_through) in [
+        (OnMirrorLoss::WriteThrough, true),
+        (OnMirrorLoss::Unmirrored, false),
+    ] {
+        let (rig, mirror) = pair();
+        let running = rig
+            .open(mirrored(&rig, &mirror, on_loss), rig.spec())
+            .unwrap();
+        let recorded_current = || rig.ledger.pairing.lock().unwrap().mirror_is_current;
+        assert!(recorded_current());
+        mirror.set_dead(true);
+        running.write(0..10, 1);
+        running.flush();
+        assert_eq!(
+            (state(&running), recorded_current()),
+            (MirrorState::Lost, false)
+        );
+        running.write(5..15, 2);
+        running.flush();
+        assert_eq!(rig.origin_block(14) == pattern(14, 2), writes_through);
+
+        rig.origin.set_dead(true);
+        mirror.set_dead(false);
+        rig.wait(3.0);
+        assert_eq!(
+            (state(&running), recorded_current()),
+            (MirrorState::Current, true)
+        );
+        running.write([20], 3);
+        running.flush();
+        rig.cut_power();
+        rig.origin.set_dead(false);
+        let running = take_over(&rig, &mirror).unwrap();
+        [(0..5, 1), (5..15, 2), (20..21, 3)]
+            .into_iter()
+            .for_each(|(blocks, version)| running.expect(blocks, version));
+    }
+}
+
+#[test]
+fn a_stale_mirror_is_refused_beside_the_copy_that_went_on() {
+    let (rig, mirror) = pair();
+    let running = start(&rig, &mirror);
+    mirror.set_dead(true);
+    running.write([1], 1);
+    running.stop();
+    mirror.set_dead(false);
+    let swapped = CacheOptions {
+        flash: Some(rig.device(&mirror)),
+        take_over: true,
+        ..mirrored(&rig, &rig.flash, OnMirrorLoss::WriteThrough)
+    };
+    assert!(matches!(
+        rig.open(swapped, rig.spec()),
+        Err(Error::Superseded { .. })
+    ));
+}
+
+#[test]
+fn the_old_primary_stops_when_it_sees_the_take_over_and_cannot_start_again() {
+    let (rig, mirror) = pair();
+    let old = start(&rig, &mirror);
+    let options = CacheOptions {
+        take_over: true,
+        ..CacheOptions::new(Some(rig.device(&mirror)), MIB)
+    };
+    rig.run(Cache::open(rig.simulation.runtime(), options, Vec::new()))
+        .unwrap();
+    rig.wait(2.0);
+    assert_eq!(state(&old), MirrorState::TakenOver);
+    assert!(matches!(old.read(0), Err(IoError::Closed)));
+    assert!(matches!(
+        rig.run(old.client.write_slice(0, &[1; 512], true)),
+        Err(IoError::Closed)
+    ));
+    let again = rig.open(
+        mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough),
+        rig.spec(),
+    );
+    assert!(matches!(again, Err(Error::Superseded { .. })));
+}
+
+#[test]
+fn when_the_flash_dies_the_mirror_saves_its_dirty_data() {
+    let (rig, mirror) = pair();
+    let running = start(&rig, &mirror);
+    running.write(0..10, 1);
+    running.stop();
+    let running = start(&rig, &mirror);
+    rig.flash.set_dead(true);
+    running.write([0], 2);
+    running.flush();
+    running.expect(1..10, 1);
+
+    // The mirror knows that the volume has moved on.
+    rig.cut_power();
+    *rig.ledger.loss.lock() = Default::default();
+    take_over(&rig, &mirror).unwrap().expect([0], 2);
+}

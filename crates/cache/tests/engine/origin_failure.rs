@@ -1,0 +1,87 @@
+//! The origin fails, fills up or goes away, and no data is lost.
+
+use hotplate_cache::{Error, Mode};
+use hotplate_device::Operation::{Flush, Read, Write};
+use hotplate_device::{Effect, Fault};
+
+use crate::rig::{BLOCK, Rig, pattern};
+
+#[test]
+fn a_drain_writes_around_bad_sectors_and_names_them() {
+    let rig = Rig::new();
+    let running = rig.start();
+    running.write(0..300, 1);
+    rig.origin
+        .inject(Fault::new(&[Write], Effect::Error).within(50 * 4096..52 * 4096));
+    let Err(Error::Undrained { ranges, cause, .. }) = running.drain() else {
+        panic!("the drain does not fail")
+    };
+    assert_eq!((ranges.len(), &ranges[0]), (1, &(50 * 4096..52 * 4096)));
+    assert!(cause.to_string().contains("writing at byte"), "{cause}");
+    rig.origin.clear_faults();
+    running.drain().unwrap();
+    assert!((0..300).all(|block| rig.origin_block(block) == pattern(block, 1)));
+}
+
+#[test]
+fn hits_and_flushes_go_on_while_the_origin_is_away() {
+    for effect in [Effect::Hold, Effect::Error] {
+        let rig = Rig::new();
+        let running = rig.start();
+        running.expect(1000..1400, 0);
+        rig.origin.inject(Fault::new(&[Read, Write, Flush], effect));
+        for round in 1..=10 {
+            running.write(0..100, round);
+            running.flush();
+            running.expect(1000..1400, 0);
+            rig.wait(60.0);
+        }
+        rig.origin.clear_faults();
+        running.drain().unwrap();
+        assert!((0..100).all(|block| rig.origin_block(block) == pattern(block, 10)));
+    }
+}
+
+#[test]
+fn a_full_origin_fails_writes_once_the_cache_is_full_too() {
+    let rig = Rig::new();
+    let running = rig.start();
+    rig.origin.inject(Fault::new(&[Write], Effect::NoSpace));
+    let write = |block| {
+        rig.run(
+            running
+                .client
+                .write_slice(block * BLOCK as u64, &pattern(block, 1), true),
+        )
+    };
+    let (accepted, error) = (0..2048)
+        .find_map(|block| Some((block, write(block).err()?)))
+        .unwrap();
+    assert!(
+        error.is_no_space() && accepted > 500,
+        "{error} at block {accepted}"
+    );
+    running.expect(0..accepted, 1);
+    rig.origin.clear_faults();
+    running.drain().unwrap();
+    assert!((0..accepted).all(|block| rig.origin_block(block) == pattern(block, 1)));
+}
+
+#[test]
+fn writes_that_a_failed_flush_dropped_are_written_again() {
+    for mode in [Mode::WriteBack, Mode::WriteAround] {
+        let rig = Rig::new();
+        let running = rig.start_in(mode);
+        running.write(0..10, 1);
+        rig.origin
+            .inject(Fault::new(&[Flush], Effect::LoseUnflushed).times(1));
+        assert_eq!(running.drain().is_err(), mode == Mode::WriteAround);
+        running.expect(0..10, 1);
+        running.drain().unwrap();
+        rig.cut_power();
+        assert!(
+            (0..10).all(|block| rig.origin_block(block) == pattern(block, 1)),
+            "{mode:?}"
+        );
+    }
+}

@@ -1,0 +1,231 @@
+//! One run of the server: what it is opened with, and what its clients may see.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use hotplate_cache::{
+    Cache, CacheOptions, Error, IoError, Ledger, Loss, MirrorOptions, MirrorSource, OnMirrorLoss,
+    Pairing, Volume, VolumeSpec,
+};
+use hotplate_device::{Device, IoFuture, Media, Runtime, Timing};
+use parking_lot::Mutex;
+
+use crate::faults::{Change, Weather, Wrapped};
+use crate::setup::draw_settings;
+use crate::world::{Ending, World};
+
+/// A ledger on storage that never fails.
+#[derive(Default)]
+pub struct Notebook {
+    pub losses: Mutex<BTreeMap<String, Loss>>,
+    pub mirror_is_current: Mutex<bool>,
+}
+
+impl Ledger for Notebook {
+    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()> {
+        self.losses.lock().insert(volume.to_owned(), loss.clone());
+        Box::pin(async { Ok(()) })
+    }
+
+    fn record_pairing(&self, pairing: Pairing) -> IoFuture<'_, ()> {
+        *self.mirror_is_current.lock() = pairing.mirror_is_current;
+        Box::pin(async { Ok(()) })
+    }
+}
+
+struct AlwaysThere(Arc<dyn Device>);
+
+impl MirrorSource for AlwaysThere {
+    fn name(&self) -> String {
+        self.0.info().name
+    }
+
+    fn open(&self) -> IoFuture<'_, Arc<dyn Device>> {
+        Box::pin(async { Ok(self.0.clone()) })
+    }
+}
+
+/// One run of the server.
+pub struct Life<'a> {
+    world: &'a World,
+    pub runtime: Arc<dyn Runtime>,
+    weather: Weather,
+    volumes: RefCell<Vec<Volume>>,
+}
+
+/// Says what was going on, if a check fails.
+pub struct Context<'a>(pub &'a Life<'a>, pub Ending);
+
+impl Drop for Context<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let Self(life, ending) = self;
+            println!(
+                "{:?}\n{:?}, to end with {ending:?}",
+                life.setup, life.weather
+            );
+            for volume in life.volumes.borrow().iter() {
+                println!("{:?}", volume.status());
+            }
+        }
+    }
+}
+
+impl std::ops::Deref for Life<'_> {
+    type Target = World;
+    fn deref(&self) -> &World {
+        self.world
+    }
+}
+
+impl<'a> Life<'a> {
+    pub fn new(world: &'a World, runtime: Arc<dyn Runtime>, weather: Weather) -> Self {
+        Self {
+            world,
+            runtime,
+            weather,
+            volumes: RefCell::default(),
+        }
+    }
+
+    pub fn volume(&self, index: usize) -> Volume {
+        self.volumes.borrow()[index].clone()
+    }
+
+    pub fn set_volume(&self, index: usize, volume: Volume) {
+        self.volumes.borrow_mut()[index] = volume;
+    }
+
+    /// Panics unless the weather explains the error.
+    pub fn tolerate(&self, error: &IoError) {
+        let explained = match error {
+            IoError::Lost { .. } => self.data_may_be_lost.get(),
+            IoError::Device { .. } => self.weather.fails_requests(),
+            _ => false,
+        };
+        assert!(explained, "in {:?}: {error}", self.weather);
+    }
+
+    pub fn spec(&self, index: usize, rng: &mut Rng) -> VolumeSpec {
+        let inner = self.origins[index].open(
+            self.runtime.clone(),
+            Timing::Random {
+                max: self.setup.origin_delay,
+            },
+        );
+        let name = format!("volume{index}");
+        VolumeSpec {
+            settings: draw_settings(rng),
+            // A rescue that a crash interrupts cannot note on the flash that it wrote to the origin.
+            accept_origin: self.flash_may_have_failed.get(),
+            loss: self
+                .ledger
+                .losses
+                .lock()
+                .get(&name)
+                .cloned()
+                .unwrap_or_default(),
+            ..VolumeSpec::new(
+                &name,
+                Arc::new(Wrapped {
+                    inner,
+                    change: Change::RefusesCleanData { volume: index },
+                }),
+            )
+        }
+    }
+
+    fn options(&self, flash: Option<&Media>) -> CacheOptions {
+        let flash = flash.map(|media| -> Arc<dyn Device> {
+            let inner = media.open(
+                self.runtime.clone(),
+                Timing::Random {
+                    max: self.setup.flash_delay,
+                },
+            );
+            if self.setup.flash_ignores_flushes {
+                Arc::new(Wrapped {
+                    inner,
+                    change: Change::IgnoresFlushes,
+                })
+            } else {
+                inner
+            }
+        });
+        CacheOptions {
+            block_size: Some(self.setup.block_size),
+            mirror: self.mirror.as_ref().map(|media| MirrorOptions {
+                source: Arc::new(AlwaysThere(media.open(
+                    self.runtime.clone(),
+                    Timing::Random {
+                        max: self.setup.flash_delay,
+                    },
+                ))),
+                on_loss: [OnMirrorLoss::WriteThrough, OnMirrorLoss::Unmirrored]
+                    [self.setup.seed as usize / 2 % 2],
+            }),
+            take_over: self.taking_over.get(),
+            chunk_size: self.setup.chunk_size(),
+            ledger: Some(self.ledger.clone()),
+            scrub_bytes_per_second: self.setup.seed % 2 * 4096,
+            ..CacheOptions::new(
+                flash,
+                self.setup.dram_blocks * u64::from(self.setup.block_size),
+            )
+        }
+    }
+
+    pub async fn open(&self, rng: &mut Rng) -> Cache {
+        let options = self.options(self.flash.borrow().as_ref());
+        let specs = (0..self.origins.len())
+            .map(|index| self.spec(index, rng))
+            .collect();
+        let (cache, volumes) = Cache::open(self.runtime.clone(), options, specs)
+            .await
+            .unwrap_or_else(|error| panic!("{error}"));
+        self.volumes.replace(volumes);
+        self.taking_over.set(false);
+        cache
+    }
+
+    pub async fn stop(&self, cache: &Cache) {
+        let began: Vec<_> = (0..self.origins.len())
+            .map(|volume| self.model(volume).tick())
+            .collect();
+        match cache.stop().await {
+            Ok(()) => began
+                .into_iter()
+                .enumerate()
+                .for_each(|(volume, began)| self.model(volume).end_flush(began)),
+            Err(Error::Io(error)) => self.tolerate(&error),
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Gives the cache a new flash, unless a volume that is not served may need the old one.
+    pub async fn replace_flash(&self, cache: &Cache) -> Result<(), Error> {
+        let status = cache.status();
+        let rescued = |volume: &hotplate_cache::VolumeStatus| {
+            cache.id().is_none()
+                || self
+                    .ledger
+                    .losses
+                    .lock()
+                    .get(&volume.name)
+                    .is_some_and(|loss| loss.failed_cache == cache.id())
+        };
+        if self.mirror.is_some()
+            || status.volumes.len() < self.origins.len()
+            || !status.volumes.iter().all(rescued)
+        {
+            return Ok(());
+        }
+        let media = self.blank_flash("flash");
+        let options = self.options(Some(&media));
+        self.flash.replace(Some(media));
+        Cache::format(self.runtime.clone(), &options).await?;
+        cache.attach_flash(options.flash.unwrap()).await
+    }
+}

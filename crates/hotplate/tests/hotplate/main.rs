@@ -3,6 +3,7 @@
 mod absent_cache;
 mod admin;
 mod bad_input;
+mod ceph;
 mod configuration;
 mod crashes;
 mod monitoring;

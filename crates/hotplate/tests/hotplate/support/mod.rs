@@ -8,7 +8,7 @@ mod site;
 
 use std::time::{Duration, Instant};
 
-pub use site::{Server, Site};
+pub use site::{Process, Server, Site};
 
 pub const MIB: u64 = 1 << 20;
 pub const PATIENCE: Duration = Duration::from_secs(120);

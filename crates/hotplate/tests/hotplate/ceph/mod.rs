@@ -1,0 +1,48 @@
+//! Against a real Ceph. It is slow to start, so one test runs every scenario on one cluster.
+
+mod cluster;
+mod device;
+mod gateways;
+mod refusals;
+
+use std::thread;
+
+use cluster::Cluster;
+
+use crate::support::{Site, assert_has};
+
+macro_rules! named {
+    ($($scenario:path),* $(,)?) => { [$((stringify!($scenario), $scenario as fn(&Cluster))),*] };
+}
+
+#[test]
+fn on_a_real_cluster() {
+    let ceph = &Cluster::start();
+    let together = named![
+        device::random_requests_match_an_array,
+        device::a_lost_lock_fails_every_request_for_good,
+        gateways::what_is_written_reaches_the_origin,
+        gateways::a_killed_gateway_is_replaced,
+        gateways::a_paused_gateway_changes_nothing,
+        gateways::an_origin_knows_its_flash_on_every_machine,
+        refusals::each_names_its_cause,
+    ];
+    thread::scope(|scope| {
+        for (name, scenario) in together {
+            let thread = thread::Builder::new().name(name.into());
+            thread.spawn_scoped(scope, move || scenario(ceph)).unwrap();
+        }
+    });
+    gateways::an_osd_restart_only_makes_clients_wait(ceph);
+    ceph.assert_on_loopback();
+}
+
+#[test]
+fn the_library_is_only_needed_for_images() {
+    let site = Site::new();
+    site.write("librbd.so.1", "no library");
+    let without = "env LD_LIBRARY_PATH=. hotplate";
+    site.run(&format!("{without} format --flash file --flash-size 16M"));
+    let serve = format!("{without} serve --flash none --origin rbd://a/b?conf=/nonexistent");
+    assert_has(&site.expect(1, &serve), "install the package librbd1");
+}

@@ -1,5 +1,6 @@
 //! The outside programs that make the load.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -47,7 +48,17 @@ pub fn touch_all(url: &str, rw: &str) -> Result<()> {
     run_fio(url, &format!("--rw={rw} --bs=16k --iodepth=32")).map(drop)
 }
 
-fn run_fio(url: &str, job: &str) -> Result<Load> {
+/// Runs fio on a Ceph image, with no server in between.
+pub fn fio_rbd(conf: &Path, pool: &str, image: &str, job: &str) -> Result<Load> {
+    let mut fio = command("fio");
+    fio.args(["--name=bench", "--ioengine=rbd", "--output-format=json"])
+        .args([format!("--pool={pool}"), format!("--rbdname={image}")])
+        .env("CEPH_CONF", conf);
+    let said = output(fio.args(job.split_whitespace()))?;
+    fio_load(&said).with_context(|| format!("cannot use fio's report:\n{said}"))
+}
+
+pub fn run_fio(url: &str, job: &str) -> Result<Load> {
     let mut fio = command("fio");
     fio.args(["--name=bench", "--ioengine=nbd", "--output-format=json"])
         .arg(format!("--uri={url}"));

@@ -1,5 +1,7 @@
 //! One file and one subcommand for each experiment.
 
+mod ceph_take_over;
+mod ceph_tiering;
 mod iscsi_reads;
 mod nbd_dram;
 mod sim_accuracy;
@@ -18,6 +20,10 @@ const IN_DRAM_FLAGS: &str = "--flash flash --flash-size 512M --dram 256M";
 
 #[derive(Subcommand)]
 pub enum Experiment {
+    /// How long a waiting gateway takes to replace a killed one, on a local Ceph
+    CephTakeOver,
+    /// HOSD's experiment: uniform random load beside Ceph's cache tiering and plain RBD
+    CephTiering(ceph_tiering::Settings),
     /// iSCSI 4 KiB random reads from DRAM, beside tgt on a file in the page cache
     IscsiReads(iscsi_reads::Settings),
     /// NBD 4 KiB random reads or writes in DRAM, beside nbdkit and qemu-nbd
@@ -33,6 +39,8 @@ pub enum Experiment {
 impl Experiment {
     pub fn run(&self, bench: &Bench) -> Result<()> {
         match self {
+            Self::CephTakeOver => ceph_take_over::run(bench),
+            Self::CephTiering(settings) => ceph_tiering::run(bench, settings),
             Self::IscsiReads(settings) => iscsi_reads::run(bench, settings),
             Self::NbdDram(settings) => nbd_dram::run(bench, settings),
             Self::SimAccuracy(settings) => sim_accuracy::run(bench, settings),

@@ -1,5 +1,6 @@
 //! The servers that are measured, and the modelled disk behind them.
 
+mod ceph;
 mod hotplate;
 mod modelled_disk;
 mod peers;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+pub use self::ceph::Ceph;
 pub use self::hotplate::Hotplate;
 pub use self::modelled_disk::ModelledDisk;
 pub use self::peers::Peer;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use hotplate_device::{
     Device, DiskArray, FileDevice, FileOptions, Footprint, Media, OpenError, Runtime, Ssd, Timing,
 };
@@ -24,6 +24,11 @@ pub enum Use {
     /// For a read-only volume, which may still have data to destage.
     WriteIfPossible,
 }
+
+/// Marks the error of a device that is not there now, but may appear.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Away(String);
 
 pub struct Opened {
     pub device: Arc<dyn Device>,
@@ -104,7 +109,11 @@ impl Devices {
             DeviceSpec::Rbd(url) => crate::ceph::open(url, access).await,
             DeviceSpec::Simulated { model, size } => Ok(self.simulate(spec, *model, *size)),
         };
-        let device = device.with_context(|| format!("cannot use {role}"))?;
+        let device = device.map_err(|error| match spec {
+            DeviceSpec::Path(path) if path.exists() => error.context(format!("cannot use {role}")),
+            _ if crate::ceph::is_in_use(&error) => error.context(format!("cannot use {role}")),
+            _ => error.context(Away(format!("cannot use {role}"))),
+        })?;
         let info = device.info();
         if info.read_only && access == Use::Write {
             bail!("cannot use {role}: {spec} is read-only; make it writable, or give another");

@@ -1,6 +1,7 @@
 //! Text for people.
 
 use std::io::{self, Write};
+use std::ops::Range;
 
 /// Prints a line. A reader that has gone away is no reason to fail.
 pub fn say(text: impl std::fmt::Display) {
@@ -40,6 +41,19 @@ pub fn microseconds(count: u64) -> String {
         ..1000 => format!("{count} µs"),
         1000..1_000_000 => format!("{:.1} ms", count as f64 / 1e3),
         _ => format!("{:.1} s", count as f64 / 1e6),
+    }
+}
+
+/// Each range by its first and last byte.
+pub fn ranges(ranges: &[Range<u64>]) -> String {
+    const SHOWN: usize = 20;
+    let shown = ranges.iter().take(SHOWN);
+    let shown: Vec<_> = shown
+        .map(|r| format!("{}-{}", r.start, r.end.saturating_sub(1)))
+        .collect();
+    match ranges.len().saturating_sub(SHOWN) {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more ranges", shown.join(", ")),
     }
 }
 

@@ -31,6 +31,8 @@ const OF_SERVER: &[Metric<Status>] = &[
     ("flash_rewritten_bytes", Counter, "Flash wear that reclaim caused", |s| s.cache.flash_rewritten_bytes),
     ("flash_errors", Counter, "Failed flash requests", |s| s.cache.flash_health.errors),
     ("flash_failing", Gauge, "1 if the latest flash request failed", |s| s.cache.flash_health.failing.into()),
+    ("flash_failed", Gauge, "1 if the flash was given up", |s| s.cache.flash_failed.into()),
+    ("scrubbed_bytes", Counter, "Flash read to find damage", |s| s.cache.scrubbed_bytes),
     ("checksum_errors", Counter, "Blocks that came back wrong from flash", |s| s.cache.checksum_errors),
     ("commits", Counter, "Commits of the flash log", |s| s.cache.commits),
     ("checkpoints", Counter, "Checkpoints of the index", |s| s.cache.checkpoints),

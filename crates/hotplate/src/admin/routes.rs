@@ -12,6 +12,7 @@ use tokio::task::spawn_blocking;
 
 use super::http::{Response, error_response, json_response, response};
 use super::metrics;
+use crate::config::{CacheConfig, DeviceSpec, Section, Settings};
 use crate::server::{Refusal, Server};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
@@ -44,11 +45,24 @@ async fn route(server: Arc<Server>, request: Request<Incoming>) -> Result<Respon
         }
         ("POST", ["v1", "drain"]) => done(server.drain_all().await?),
         ("POST", ["v1", "reload"]) => json!({ "needs_restart": server.reload().await? }),
-        ("POST", ["v1", "volumes"]) => {
-            let given = keys(body).await?.into_iter();
-            let given = given.filter_map(|(key, value)| Some((key, value?)));
-            done(server.add(given.collect()).await?)
+        ("PUT", ["v1", "flash"]) => {
+            let given = given(body).await?;
+            ensure!(
+                given.keys().all(|key| key.starts_with("flash")),
+                "the keys here are `flash` and `flash_size`"
+            );
+            let config = CacheConfig::parse(&given)?;
+            let flash = config.flash.context("say which device, as `flash`")?;
+            ensure!(
+                !matches!(&flash, DeviceSpec::Path(path) if path.is_relative()),
+                "the flash's path must be absolute"
+            );
+            done(server.attach_flash(&flash, config.flash_size).await?)
         }
+        ("GET", ["v1", "volumes", name, "lost"]) => {
+            json!({ "lost": server.lost_ranges(name).await? })
+        }
+        ("POST", ["v1", "volumes"]) => done(server.add(given(body).await?).await?),
         ("GET", ["v1", "volumes", name]) => json!(server.settings(name)?),
         ("PATCH", ["v1", "volumes", name]) => done(server.set(name, keys(body).await?).await?),
         ("DELETE", ["v1", "volumes", name]) => done(server.remove(name).await?),
@@ -74,6 +88,13 @@ async fn route(server: Arc<Server>, request: Request<Incoming>) -> Result<Respon
 async fn scrape(server: Arc<Server>) -> Result<Response> {
     let text = spawn_blocking(move || metrics::encode(server.status())).await??;
     Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, text))
+}
+
+async fn given(body: Incoming) -> Result<Settings> {
+    let keys = keys(body).await?.into_iter();
+    Ok(keys
+        .filter_map(|(key, value)| Some((key, value?)))
+        .collect())
 }
 
 /// Reads a JSON object as settings, with `None` for null.
@@ -107,11 +128,11 @@ fn scalar(value: &Value) -> Result<String> {
 }
 
 fn failure(error: &anyhow::Error) -> Response {
-    use hotplate_cache::Error::{Io, LostData};
+    use hotplate_cache::Error::{Io, LostData, Undrained};
     let status = match (error.downcast_ref(), error.downcast_ref()) {
         (Some(Refusal::Unknown(_)), _) => StatusCode::NOT_FOUND,
         (Some(Refusal::Exists(_) | Refusal::Busy(_)), _) => StatusCode::CONFLICT,
-        (_, Some(Io(_) | LostData { .. })) => StatusCode::INTERNAL_SERVER_ERROR,
+        (_, Some(Io(_) | LostData { .. } | Undrained { .. })) => StatusCode::INTERNAL_SERVER_ERROR,
         _ if error.is::<std::io::Error>() => StatusCode::INTERNAL_SERVER_ERROR,
         _ => StatusCode::BAD_REQUEST,
     };

@@ -13,7 +13,7 @@ use crate::admin::Client;
 use crate::config::{DeviceSpec, VolumeConfig, value_of, volume_name};
 use crate::created::Created;
 use crate::devices::{Devices, Use};
-use crate::output::{bytes, say};
+use crate::output::{bytes, ranges, say};
 use crate::state::{Id, Record};
 use crate::status::AwaitedCache;
 
@@ -22,8 +22,9 @@ const NOTHING: &str = "there is nothing to abandon: no such volume is waiting fo
 
 /// Give up dirty data that cannot be drained, so that its origin can be served again
 ///
-/// That is data on a cache that is absent, blank or replaced. If there is none, and --flash is
-/// given, it is the dirty data on that flash. It says what will be lost, and asks first.
+/// That is the first of these that there is: data on a cache that is absent, blank or replaced;
+/// ranges that were lost when a flash failed; dirty data on the flash given with --flash. It says
+/// what will be lost, and asks first.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -94,6 +95,14 @@ impl Abandon {
             self.confirm(caches.iter().map(unknown_loss))?;
             return state
                 .update(|state| state.origins.release(|r| awaited(r).is_some()))
+                .await;
+        }
+
+        let has_lost = |r: &Record| !r.lost.is_empty() && self.wants(&r.volume, &r.origin);
+        if ledger.records().any(has_lost) {
+            self.confirm(ledger.records().filter(|r| has_lost(r)).map(lost_ranges))?;
+            return state
+                .update(|state| state.origins.forget_losses(has_lost))
                 .await;
         }
 
@@ -178,6 +187,11 @@ fn unknown_loss(cache: &AwaitedCache) -> String {
         ..
     } = cache;
     format!("volume {volume}: every write that is on flash {flash} and not yet on {origin}")
+}
+
+fn lost_ranges(record: &Record) -> String {
+    let (name, origin, lost) = (&record.volume, &record.origin, ranges(&record.lost));
+    format!("volume {name}: bytes {lost} will read as what {origin} holds, not as errors")
 }
 
 fn known_loss(volume: &StoredVolume) -> String {

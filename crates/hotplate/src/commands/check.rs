@@ -1,22 +1,25 @@
 //! `hotplate check`.
 
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
-use hotplate_cache::Cache;
+use hotplate_cache::{Cache, FlashCheck};
 use hotplate_device::Footprint;
+use indicatif::ProgressBar;
 use serde_json::json;
 
 use super::Common;
 use super::offline::{FlashArgs, open_flash};
 use crate::config::{Config, DeviceSpec, VolumeConfig};
 use crate::devices::{Devices, Use};
-use crate::output::{bytes, counted, say, say_json, table};
+use crate::output::{bytes, counted, ranges, say, say_json, table};
 use crate::state::{Id, State};
 
 /// Check a configuration file or a flash, and change nothing
 ///
 /// With --config, checks the file, the secrets and certificates that it names, and how it fits
-/// with the changes made by `hotplate volume`; a server may be running. Otherwise reads the flash
-/// of a stopped server, and lists the volumes on it.
+/// with the changes made by `hotplate volume`; a server may be running. Otherwise reads all
+/// that the flash of a stopped server holds, and lists its volumes and any damage.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -77,42 +80,97 @@ impl Check {
             "the state folder {} knows of no flash; say what to check with --flash or --config",
             offline.state_dir.display()
         );
-        let mut reports = Vec::new();
+        let (mut reports, mut is_sound) = (Vec::new(), true);
         for spec in flashes {
             let flash = open_flash(devices, &spec, Use::Read).await?;
-            let summary = Cache::inspect(flash.device.clone()).await?;
+            let bar = ProgressBar::new(0);
+            let moving = bar.clone();
+            let progress = Arc::new(move |done, total| {
+                moving.set_length(total);
+                moving.set_position(done);
+            });
+            let checked = Cache::check(flash.device.clone(), Some(progress)).await;
+            bar.finish_and_clear();
+            let checked = checked?;
+            is_sound &= checked.iter().all(|checked| findings(checked).1);
             reports.push(json!({
                 "flash": spec.to_string(),
-                "cache_id": summary.as_ref().map(|summary| Id(summary.cache_id)),
-                "block_size": summary.as_ref().map(|summary| summary.block_size),
-                "volumes": summary.as_ref().map_or(&[][..], |summary| &summary.volumes),
+                "cache_id": checked.as_ref().map(|checked| Id(checked.cache_id)),
+                "block_size": checked.as_ref().map(|checked| checked.block_size),
+                "repaired": checked.as_ref().map_or(&[][..], |checked| &checked.repaired),
+                "damage": checked.as_ref().map_or(&[][..], |checked| &checked.damage),
+                "volumes": checked.as_ref().map_or(&[][..], |checked| &checked.volumes),
             }));
-            match summary {
+            match checked {
                 _ if self.json => {}
                 None => say(format_args!("{spec} is blank.")),
-                Some(summary) => {
-                    let (id, block) = (Id(summary.cache_id), bytes(summary.block_size.into()));
-                    say(format_args!(
-                        "{spec} holds cache {id}, with blocks of {block}."
-                    ));
-                    let mut rows = vec![["VOLUME", "CACHED", "DIRTY", "ORIGIN"].map(String::from)];
-                    rows.extend(summary.volumes.into_iter().map(|v| {
-                        [
-                            v.name,
-                            bytes(v.cached_bytes),
-                            bytes(v.dirty_bytes),
-                            v.origin,
-                        ]
-                    }));
-                    say(table(&rows));
-                }
+                Some(checked) => describe(&spec, &checked),
             }
         }
         if self.json {
             say_json(&json!({ "caches": reports }));
         }
+        ensure!(
+            is_sound,
+            "the flash is damaged; `hotplate drain` saves what can be saved"
+        );
         Ok(())
     }
+}
+
+fn describe(spec: &DeviceSpec, checked: &FlashCheck) {
+    let (id, block) = (Id(checked.cache_id), bytes(checked.block_size.into()));
+    say(format_args!(
+        "{spec} holds cache {id}, with blocks of {block}."
+    ));
+    let mut rows = vec![["VOLUME", "CACHED", "DIRTY", "ORIGIN"].map(String::from)];
+    rows.extend(checked.volumes.iter().map(|volume| {
+        let v = volume.stored.clone();
+        [
+            v.name,
+            bytes(v.cached_bytes),
+            bytes(v.dirty_bytes),
+            v.origin,
+        ]
+    }));
+    say(table(&rows));
+    match findings(checked).0 {
+        lines if lines.is_empty() => say("Every block has its checksum."),
+        lines => lines.iter().for_each(say),
+    }
+}
+
+/// A line for each, and whether all of them are harmless.
+fn findings(checked: &FlashCheck) -> (Vec<String>, bool) {
+    let mut harmless: Vec<_> = checked
+        .repaired
+        .iter()
+        .map(|what| format!("repairable: {what}"))
+        .collect();
+    let mut serious: Vec<_> = checked
+        .damage
+        .iter()
+        .map(|what| format!("damage: {what}"))
+        .collect();
+    for volume in &checked.volumes {
+        let name = &volume.stored.name;
+        if let bad @ 1.. = volume.bad_clean_blocks {
+            let bad = counted(bad as usize, "bad clean block");
+            harmless.push(format!(
+                "repairable: volume {name} has {bad}, which the origin can replace"
+            ));
+        }
+        for (what, found) in [
+            ("lost", &volume.lost),
+            ("perhaps out of date", &volume.unproved),
+        ] {
+            if !found.is_empty() {
+                serious.push(format!("{what}: bytes {} of volume {name}", ranges(found)));
+            }
+        }
+    }
+    let is_sound = serious.is_empty();
+    ([harmless, serious].concat(), is_sound)
 }
 
 /// Looks at the devices without opening them. One that is missing may yet appear, or the file

@@ -9,10 +9,10 @@ use super::Common;
 use super::offline::{FlashArgs, Offline, open_flash};
 use super::progress::{follow, with_progress};
 use crate::admin::Client;
-use crate::config::{DeviceSpec, VolumeConfig, value_of, volume_name};
+use crate::config::{Consent, DeviceSpec, VolumeConfig, value_of, volume_name};
 use crate::created::Created;
 use crate::devices::{Devices, Use};
-use crate::output::say;
+use crate::output::{ranges, say};
 use crate::state::{Record, StateDir};
 use crate::storage::Storage;
 
@@ -35,11 +35,14 @@ pub struct Drain {
     /// Where the volume's origin is now [default: where it last was]
     #[arg(long, value_name = "DEVICE", value_parser = value_of::<VolumeConfig>("origin"))]
     origin: Option<String>,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 impl Drain {
     pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
-        let offline = self.flash.resolve(&common)?;
+        let mut offline = self.flash.resolve(&common)?;
+        offline.cache.accept_damage = self.consent.accept_damage;
         match Client::find(&offline.state_dir).await? {
             Some(client) => self.through_server(&client).await,
             None => self.offline(&offline, &devices).await,
@@ -47,6 +50,10 @@ impl Drain {
     }
 
     async fn through_server(&self, client: &Client) -> Result<()> {
+        ensure!(
+            self.consent.accept_origin.is_empty(),
+            "--accept-origin needs the server stopped"
+        );
         let status = client.status().await?;
         let serving = status.server.flash.as_deref().unwrap_or("none");
         ensure!(
@@ -110,7 +117,7 @@ impl Drain {
             ),
         }
         let ledger = &state.get().origins;
-        (ledger.records().filter(|r| is_meant(r))).try_for_each(|record| record.check(None))?;
+        (ledger.records().filter(|r| is_meant(r))).try_for_each(check_complete)?;
         state
             .update(|state| state.origins.release(is_meant))
             .await?;
@@ -127,7 +134,7 @@ impl Drain {
         state: &Arc<StateDir>,
         spec: &DeviceSpec,
     ) -> Result<bool> {
-        let flash = open_flash(devices, spec, Use::Write).await?;
+        let flash = open_flash(devices, spec, Use::WriteIfPossible).await?;
         if Cache::identify(flash.device.clone()).await?.is_none() {
             return Ok(false);
         }
@@ -165,8 +172,9 @@ impl Drain {
                 let configured = offline.volumes.iter().find(|v| v["name"] == volume.name);
                 let origin = self.origin.as_ref().or(configured.map(|v| &v["origin"]));
                 let origin = origin.map(|origin| origin.parse()).transpose()?;
+                let accept_origin = self.consent.accept_origin.contains(&volume.name);
                 let removed = storage
-                    .remove_absent(devices, volume, origin.as_ref())
+                    .remove_absent(devices, volume, origin.as_ref(), accept_origin)
                     .await;
                 results
                     .push(removed.with_context(|| format!("cannot drain volume {}", volume.name)));
@@ -181,4 +189,15 @@ impl Drain {
     fn wants(&self, volume: &str) -> bool {
         self.volume.as_ref().is_none_or(|wanted| wanted == volume)
     }
+}
+
+fn check_complete(record: &Record) -> Result<()> {
+    let name = &record.volume;
+    ensure!(
+        record.lost.is_empty(),
+        "volume {name} lost bytes {} when its flash failed. If that flash works again, drain with \
+         --flash; otherwise accept the origin's older bytes with `hotplate abandon {name}`",
+        ranges(&record.lost)
+    );
+    record.check(None)
 }

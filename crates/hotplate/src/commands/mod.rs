@@ -3,6 +3,7 @@
 mod abandon;
 mod check;
 mod drain;
+mod flash;
 mod format;
 mod offline;
 mod progress;
@@ -61,6 +62,8 @@ pub enum Command {
     Top(top::Top),
     #[command(subcommand)]
     Volume(volume::VolumeCommand),
+    #[command(subcommand)]
+    Flash(flash::FlashCommand),
     Reload(reload::Reload),
     Drain(drain::Drain),
     Check(check::Check),
@@ -76,6 +79,7 @@ impl Command {
             Self::Status(status) => without_devices(status.run(common)),
             Self::Top(top) => without_devices(top.run(common)),
             Self::Volume(volume) => without_devices(volume.run(common)),
+            Self::Flash(flash) => without_devices(flash.run(common)),
             Self::Reload(reload) => without_devices(reload.run(common)),
             Self::Drain(drain) => with_devices(|devices| drain.run(common, devices)),
             Self::Check(check) => with_devices(|devices| check.run(common, devices)),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use hotplate_cache::Error;
 
 use super::Common;
 use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source, value_of};
@@ -68,15 +69,28 @@ impl Offline {
         StateDir::lock(&self.state_dir).map(Arc::new)
     }
 
-    /// Opens formatted flash with all its volumes absent.
+    /// Opens formatted flash with all its volumes absent. One that cannot be written is only read.
     pub async fn open_storage(
         &self,
         devices: &Devices,
         state: &Arc<StateDir>,
         flash: Arc<Opened>,
     ) -> Result<Storage> {
-        let opened = Storage::open(devices, state.clone(), &self.cache, Some(flash), &[]);
-        Ok(opened.await?.0)
+        let open = async |rescue| {
+            let config = CacheConfig {
+                rescue,
+                ..self.cache.clone()
+            };
+            let opened = Storage::open(devices, state.clone(), &config, Some(flash.clone()), &[]);
+            opened.await.map(|(storage, _)| storage)
+        };
+        match open(flash.device.info().read_only).await {
+            Err(error) if matches!(error.downcast_ref(), Some(Error::Io(_))) => {
+                tracing::warn!("{error:#}; trying without writing to the flash");
+                open(true).await
+            }
+            opened => opened,
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Common;
 use crate::admin;
-use crate::config::{CacheConfig, Config, Flags, ServerConfig, Source, VolumeConfig};
+use crate::config::{CacheConfig, Config, Consent, Flags, ServerConfig, Source, VolumeConfig};
 use crate::devices::Devices;
 use crate::output::{bytes, say};
 use crate::server::{Ports, Server};
@@ -37,6 +37,8 @@ pub struct Serve {
     volume: Flags<VolumeConfig>,
     #[command(flatten, next_help_heading = "Network")]
     server: Flags<ServerConfig>,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 impl Serve {
@@ -45,6 +47,7 @@ impl Serve {
             server: self.server.0,
             cache: self.cache.0,
             volume: self.volume.0,
+            consent: self.consent,
             ..common.source()
         };
         let config = source.load()?;
@@ -101,6 +104,7 @@ async fn listen(
         ended = &mut clients => return Ok(ended?),
         () = admin.serve(server.clone()) => {}
         () = reload_on(hangups, server) => {}
+        () = server.clone().attach_late_origins() => {}
         () = requests.next() => {}
     }
     stop.cancel();

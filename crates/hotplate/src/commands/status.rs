@@ -71,7 +71,11 @@ fn overview(Status { cache, server }: &Status) -> String {
     if let Some(flash) = &server.flash {
         let (space, health) = (
             used(cache.flash_used_bytes, cache.flash_bytes),
-            health(&cache.flash_health),
+            if cache.flash_failed {
+                "FAILED".to_owned()
+            } else {
+                health(&cache.flash_health)
+            },
         );
         rows.push(row("flash", format!("{space} on {flash}, {health}")));
         let (all, rewritten) = (
@@ -240,7 +244,18 @@ pub fn problems(status: &Status) -> Vec<String> {
     let Status { cache, server } = status;
     let mut problems = Vec::new();
     let failure = |health: &Health| health.last_error.clone().filter(|_| health.failing);
-    problems.extend(failure(&cache.flash_health));
+    if cache.flash_failed {
+        let why = cache
+            .flash_health
+            .last_error
+            .as_deref()
+            .unwrap_or("it has failed");
+        problems.push(format!(
+            "the flash was given up ({why}); `hotplate flash attach DEVICE` takes a new one"
+        ));
+    } else {
+        problems.extend(failure(&cache.flash_health));
+    }
     if cache.checksum_errors > 0 {
         problems.push(format!(
             "{} blocks came back wrong from flash",
@@ -253,7 +268,8 @@ pub fn problems(status: &Status) -> Vec<String> {
         if volume.lost_bytes > 0 {
             let lost = bytes(volume.lost_bytes);
             problems.push(format!(
-                "volume {name} has lost {lost}; reading it fails until it is overwritten"
+                "volume {name} has lost {lost}, which cannot be read until it is overwritten; \
+                 `hotplate volume lost {name}` lists it"
             ));
         }
         if export.reservations.unreadable {

@@ -1,5 +1,7 @@
 //! `hotplate volume`.
 
+use std::ops::Range;
+
 use anyhow::{Result, bail};
 use hotplate_policy::Size;
 use hyper::Method;
@@ -9,7 +11,7 @@ use super::Common;
 use super::progress::with_progress;
 use crate::WrongUsage;
 use crate::config::{Flags, Section, VolumeConfig, unknown_key, volume_name};
-use crate::output::{bytes, say, say_json};
+use crate::output::{bytes, ranges, say, say_json};
 
 /// Add, change or remove volumes while the server runs
 ///
@@ -68,6 +70,15 @@ Examples:
     Remove {
         #[arg(value_parser = volume_name)]
         name: String,
+    },
+    /// List the byte ranges that were lost with flash, by first and last byte
+    #[command(after_help = "Example:\n  hotplate volume lost db")]
+    Lost {
+        #[arg(value_parser = volume_name)]
+        name: String,
+        /// Print JSON, where `end` is the byte after the last
+        #[arg(long)]
+        json: bool,
     },
     /// Release a volume's SCSI reservations, and forget the registrations
     #[command(after_help = "Example:\n  hotplate volume clear-reservations db")]
@@ -135,6 +146,16 @@ impl VolumeCommand {
                 )
                 .await?;
                 say(format_args!("Volume {name} is removed."));
+            }
+            Self::Lost { name, json } => {
+                let answer = client
+                    .call(Method::GET, &path(&name, "/lost"), None)
+                    .await?;
+                let lost: Vec<Range<u64>> = serde_json::from_value(answer["lost"].clone())?;
+                match json {
+                    true => say_json(&answer),
+                    false => lost.chunks(1).map(ranges).for_each(say),
+                }
             }
             Self::ClearReservations { name } => {
                 client

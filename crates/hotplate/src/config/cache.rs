@@ -1,7 +1,7 @@
 //! The `[cache]` table.
 
 use anyhow::{Result, ensure};
-use hotplate_policy::{Key, Size};
+use hotplate_policy::{Key, Size, Switch};
 
 use super::DeviceSpec;
 use super::section::{Section, key};
@@ -13,6 +13,10 @@ pub struct CacheConfig {
     pub flash_size: Option<Size>,
     pub dram: Size,
     pub block_size: Option<u32>,
+    pub scrub_rate: Size,
+    /// These two are for one run, and have no keys.
+    pub accept_damage: bool,
+    pub rescue: bool,
 }
 
 impl Default for CacheConfig {
@@ -22,6 +26,9 @@ impl Default for CacheConfig {
             flash_size: None,
             dram: Size(256 << 20),
             block_size: None,
+            scrub_rate: Size(1 << 20),
+            accept_damage: false,
+            rescue: false,
         }
     }
 }
@@ -32,6 +39,7 @@ const KEYS: &[Key] = &[
     key("flash_size", "SIZE", "Create the flash file at this size if it is missing"),
     key("dram", "SIZE", "Memory for cached data [default: 256M]"),
     key("block_size", "SIZE", "4K to 64K, fixed when the flash is formatted [default: 4K]"),
+    key("scrub_rate", "SIZE", "How much flash is read each second to find damage early, or off [default: 1M]"),
 ];
 
 impl Section for CacheConfig {
@@ -45,6 +53,8 @@ impl Section for CacheConfig {
             "flash" => self.flash = Some(text.parse()?),
             "flash_size" => self.flash_size = Some(text.parse()?),
             "dram" => self.dram = text.parse()?,
+            "scrub_rate" if matches!(text.parse(), Ok(Switch(false))) => self.scrub_rate = Size(0),
+            "scrub_rate" => self.scrub_rate = text.parse()?,
             "block_size" => {
                 let Size(bytes) = text.parse()?;
                 ensure!(

@@ -2,6 +2,7 @@
 
 mod access;
 mod cache;
+mod consent;
 mod device;
 mod file;
 mod flags;
@@ -18,6 +19,7 @@ use hotplate_iscsi::Access;
 
 pub use access::{AccessConfig, TargetConfig};
 pub use cache::CacheConfig;
+pub use consent::Consent;
 pub use device::{DeviceSpec, Model};
 pub use flags::{Flags, value_of};
 pub use section::{Section, Settings, unknown_key};
@@ -48,6 +50,7 @@ pub struct Source {
     pub server: Settings,
     pub cache: Settings,
     pub volume: Settings,
+    pub consent: Consent,
 }
 
 #[derive(Clone, Debug)]

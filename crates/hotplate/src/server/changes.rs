@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::OpenOptions;
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,6 +15,7 @@ use tokio::sync::RwLockReadGuard;
 use super::{Served, Server};
 use crate::config::{DeviceSpec, Settings, VolumeConfig};
 use crate::state::{Record, State};
+use crate::storage::explain;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
@@ -26,7 +28,7 @@ pub enum Refusal {
 }
 
 /// The right to change one volume.
-struct Turn<'a> {
+pub(super) struct Turn<'a> {
     server: &'a Server,
     name: &'a str,
     _no_reload: RwLockReadGuard<'a, ()>,
@@ -121,13 +123,7 @@ impl Server {
             let remember = self.remember(name, None);
             let removed = self.storage.remove(&served.attached, remember).await;
             // Also when only recording it has failed.
-            if !self
-                .storage
-                .cache
-                .volumes()
-                .iter()
-                .any(|v| v.name() == name)
-            {
+            if !self.storage.is_attached(name) {
                 self.catalog.lock().served.remove(name);
             }
             return removed.and(self.publish());
@@ -136,7 +132,7 @@ impl Server {
         match self.absent(name) {
             Ok(stored) => {
                 self.storage
-                    .remove_absent(&self.devices, &stored, None)
+                    .remove_absent(&self.devices, &stored, None, false)
                     .await?
             }
             Err(_) if has_failed => {}
@@ -150,7 +146,8 @@ impl Server {
     /// An absent volume is also taken out of the cache.
     pub async fn drain(&self, name: &str) -> Result<()> {
         if let Ok(served) = self.served(name) {
-            return Ok(served.attached.volume.drain().await?);
+            let drained = served.attached.volume.drain().await;
+            return drained.map_err(|error| explain(error.into()));
         }
         let _turn = self.turn(name).await?;
         let stored = self.absent(name);
@@ -160,7 +157,7 @@ impl Server {
             records.try_for_each(|record| record.check(self.storage.cache_id()))?;
         }
         self.storage
-            .remove_absent(&self.devices, &stored?, None)
+            .remove_absent(&self.devices, &stored?, None, false)
             .await
     }
 
@@ -198,6 +195,10 @@ impl Server {
         self.storage.abandon(&self.absent(name)?).await
     }
 
+    pub async fn lost_ranges(&self, name: &str) -> Result<Vec<Range<u64>>> {
+        Ok(self.served(name)?.attached.volume.lost_ranges().await)
+    }
+
     pub async fn clear_reservations(&self, name: &str) -> Result<()> {
         Ok(self.served(name)?.unit.clear_reservations().await?)
     }
@@ -218,7 +219,7 @@ impl Server {
         );
     }
 
-    async fn turn<'a>(&'a self, name: &'a str) -> Result<Turn<'a>, Refusal> {
+    pub(super) async fn turn<'a>(&'a self, name: &'a str) -> Result<Turn<'a>, Refusal> {
         let no_reload = self.changing.read().await;
         if !self.catalog.lock().busy.insert(name.to_owned()) {
             return Err(Refusal::Busy(name.to_owned()));

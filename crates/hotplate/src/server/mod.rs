@@ -2,6 +2,8 @@
 
 mod changes;
 mod exports;
+mod flash;
+mod late;
 mod listeners;
 mod reload;
 mod snapshot;
@@ -17,12 +19,13 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use changes::Refusal;
+use late::Failure;
 pub use listeners::Ports;
 
 use crate::ceph;
-use crate::config::{Config, Source, VolumeConfig};
+use crate::config::{CacheConfig, Config, Source, VolumeConfig};
 use crate::created::Created;
-use crate::devices::{Devices, Use};
+use crate::devices::{Away, Devices, Opened, Use};
 use crate::state::{State, StateDir};
 use crate::status::{Addresses, absent_warning};
 use crate::storage::{Attached, Storage, Wanted};
@@ -35,6 +38,8 @@ pub struct Server {
     iscsi: hotplate_iscsi::Server,
     nbd: hotplate_nbd::Server,
     started: Instant,
+    /// The volumes of `--accept-origin` that have not been attached yet.
+    unused_consent: Mutex<BTreeSet<String>>,
     /// Never held across I/O.
     catalog: Mutex<Catalog>,
     /// Shared by the changes to single volumes; a reload takes it alone.
@@ -47,7 +52,7 @@ struct Catalog {
     config: Arc<Config>,
     served: BTreeMap<String, Served>,
     /// Why each volume that should be served is not.
-    failed: BTreeMap<String, String>,
+    failed: BTreeMap<String, Failure>,
     /// The volumes that are being changed.
     busy: BTreeSet<String>,
     /// The NBD exports as last published, with who may use them.
@@ -95,15 +100,17 @@ impl Server {
             format!("with the changes made by `hotplate volume`, which {folder} remembers")
         })?;
         raise_descriptor_limit(volumes.len())?;
-        let warnings = [changes.contradictions(), config.unused_targets(&volumes)].concat();
+        let mut warnings = [changes.contradictions(), config.unused_targets(&volumes)].concat();
 
         // Only a running server can remove an added volume, so one that fails must not stop it.
         let (added, declared): (Vec<_>, Vec<_>) =
             (volumes.into_iter()).partition(|volume| changes.is_added(&volume.name));
-        let mut wanted = Vec::new();
-        for config in declared {
-            let origin = devices.open_origin(&config, &mut created).await?;
-            wanted.push(Wanted { config, origin });
+        let (wanted, failed) =
+            open_origins(&source, &devices, &state.get(), declared, &mut created).await?;
+        for (name, Failure { error, .. }) in &failed {
+            warnings.push(format!(
+                "volume {name} is served once its origin appears: {error}"
+            ));
         }
         let mut flash = gateway.flash.take();
         drop(gateway);
@@ -115,8 +122,11 @@ impl Server {
                     .await?,
             );
         }
-        let (storage, attached) =
-            Storage::open(&devices, state, &config.cache, flash, &wanted).await?;
+        let cache = CacheConfig {
+            accept_damage: source.consent.accept_damage,
+            ..config.cache.clone()
+        };
+        let (storage, attached) = Storage::open(&devices, state, &cache, flash, &wanted).await?;
         created.keep();
         warnings
             .iter()
@@ -125,8 +135,10 @@ impl Server {
             .state
             .update(|state| state.changes = changes)
             .await?;
-        ceph::keep_changes_on(storage.flash.as_deref(), &storage.state).await?;
+        ceph::keep_changes_on(storage.flash().as_deref(), &storage.state).await?;
 
+        let mut unused_consent = BTreeSet::from_iter(source.consent.accept_origin.clone());
+        unused_consent.retain(|name| !storage.is_attached(name));
         let served = wanted.into_iter().zip(attached).map(|(wanted, attached)| {
             (
                 wanted.config.name.clone(),
@@ -137,7 +149,7 @@ impl Server {
             catalog: Mutex::new(Catalog {
                 config: Arc::new(config),
                 served: served.collect(),
-                failed: BTreeMap::new(),
+                failed,
                 busy: BTreeSet::new(),
                 exported: BTreeMap::new(),
             }),
@@ -148,12 +160,13 @@ impl Server {
             iscsi: hotplate_iscsi::Server::new(hotplate_iscsi::Limits::default()),
             nbd,
             started: Instant::now(),
+            unused_consent: Mutex::new(unused_consent),
             changing: tokio::sync::RwLock::default(),
             arranging: tokio::sync::Mutex::default(),
         });
         for config in added {
             if let Err(error) = server.attach_or_list(config).await {
-                tracing::error!("{error:#}; `hotplate reload` tries again");
+                tracing::error!("{error:#}");
             }
         }
         server.publish()?;
@@ -163,34 +176,39 @@ impl Server {
 
     /// To be called when no client is left.
     pub async fn stop(&self) -> Result<()> {
-        let attached: Vec<Attached> = {
-            let served = &self.catalog.lock().served;
-            served.values().map(|s| s.attached.clone()).collect()
-        };
-        self.storage.stop(&attached).await
+        self.storage.stop(&self.attached()).await
+    }
+
+    fn attached(&self) -> Vec<Attached> {
+        let served = &self.catalog.lock().served;
+        served.values().map(|s| s.attached.clone()).collect()
     }
 
     pub fn config(&self) -> Arc<Config> {
         self.catalog.lock().config.clone()
     }
 
-    /// Attaches a volume that is to be served from now on, or else lists it as failed.
-    async fn attach_or_list(&self, config: VolumeConfig) -> Result<()> {
-        let name = config.name.clone();
-        let attached = self.attach(config, |_| ()).await;
-        if let Err(error) = &attached {
-            let failed = &mut self.catalog.lock().failed;
-            failed.insert(name.clone(), format!("{error:#}"));
-        }
-        attached.with_context(|| format!("volume {name} is not served"))
-    }
-
     async fn attach(&self, config: VolumeConfig, also: impl FnOnce(&mut State)) -> Result<()> {
         let mut created = Created::default();
         let origin = self.devices.open_origin(&config, &mut created).await?;
-        let wanted = Wanted { config, origin };
-        let attached = self.storage.attach(&wanted, also).await?;
+        self.attach_opened(config, origin, also).await?;
         created.keep();
+        Ok(())
+    }
+
+    async fn attach_opened(
+        &self,
+        config: VolumeConfig,
+        origin: Arc<Opened>,
+        also: impl FnOnce(&mut State),
+    ) -> Result<()> {
+        let accept_origin = self.unused_consent.lock().take(&config.name).is_some();
+        let wanted = Wanted {
+            config,
+            origin,
+            accept_origin,
+        };
+        let attached = self.storage.attach(&wanted, also).await?;
         let name = wanted.config.name.clone();
         let mut catalog = self.catalog.lock();
         catalog.failed.remove(&name);
@@ -205,6 +223,41 @@ impl Server {
             tracing::warn!("{warning}");
         }
     }
+}
+
+/// An origin of the configuration file that has been served before is waited for if it is away.
+/// Any other is more likely a mistake.
+async fn open_origins(
+    source: &Source,
+    devices: &Devices,
+    state: &State,
+    volumes: Vec<VolumeConfig>,
+    created: &mut Created,
+) -> Result<(Vec<Wanted>, BTreeMap<String, Failure>)> {
+    let (mut wanted, mut failed) = (Vec::new(), BTreeMap::new());
+    for config in volumes {
+        let was_served = || {
+            state
+                .origins
+                .records()
+                .any(|r| r.origin == config.origin.to_string())
+        };
+        match devices.open_origin(&config, created).await {
+            Ok(origin) => {
+                let accept_origin = source.consent.accept_origin.contains(&config.name);
+                wanted.push(Wanted {
+                    config,
+                    origin,
+                    accept_origin,
+                });
+            }
+            Err(error) if error.is::<Away>() && source.file.is_some() && was_served() => {
+                failed.insert(config.name.clone(), Failure::new(&config, &error));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((wanted, failed))
 }
 
 /// The usual soft limit of 1,024 is less than a full server's origins or its clients take.

@@ -40,11 +40,14 @@ impl Server {
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
             listeners: self.addresses.clone(),
-            flash: (self.storage.flash.as_ref()).map(|flash| flash.spec.to_string()),
+            flash: self.storage.flash().map(|flash| flash.spec.to_string()),
             cache_id,
             volumes: exports.collect(),
             failed_volumes: failed
-                .map(|(name, error)| FailedVolume { name, error })
+                .map(|(name, failure)| FailedVolume {
+                    name,
+                    error: failure.error,
+                })
                 .collect(),
             awaited_caches: state.origins.records().filter_map(awaited).collect(),
             iscsi_sessions: self.iscsi.sessions(),

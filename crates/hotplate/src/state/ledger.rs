@@ -1,6 +1,7 @@
 //! Which cache each origin was last served with, and whether it may hold dirty data.
 
 use std::fmt;
+use std::ops::Range;
 
 use anyhow::{Result, bail};
 use hotplate_cache::StoredVolume;
@@ -37,6 +38,13 @@ pub struct FlashRef {
     pub device: String,
 }
 
+impl FlashRef {
+    pub fn new(cache_id: Id, device: &impl ToString) -> Self {
+        let device = device.to_string();
+        Self { cache_id, device }
+    }
+}
+
 /// One origin, as it was last served.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -49,11 +57,24 @@ pub struct Record {
     pub flash: Option<FlashRef>,
     /// While this is set, the origin is served with that cache or not at all.
     pub may_be_dirty: bool,
+    /// A cache that failed, and that the volume went on without.
+    #[serde(default)]
+    pub failed_cache: Option<Id>,
+    /// Byte ranges whose newest data failed with a flash. Reading them is an error.
+    #[serde(default)]
+    pub lost: Vec<Range<u64>>,
 }
 
 impl Record {
     pub fn cache_id(&self) -> Option<Id> {
         self.flash.as_ref().map(|flash| flash.cache_id)
+    }
+
+    pub fn lost_bytes(&self) -> u64 {
+        self.lost
+            .iter()
+            .map(|range| range.end.saturating_sub(range.start))
+            .sum()
     }
 
     pub fn flash_device(&self) -> Option<&str> {
@@ -109,10 +130,25 @@ impl Ledger {
     }
 
     pub fn put(&mut self, record: Record) {
-        let identity = &record.origin_identity;
-        match self.0.iter().position(|r| r.origin_identity == *identity) {
-            Some(index) => self.0[index] = record,
-            None => self.0.push(record),
+        *self.find_or_add(&record) = record.clone();
+    }
+
+    pub fn find_or_add(&mut self, new: &Record) -> &mut Record {
+        let found = self
+            .0
+            .iter()
+            .position(|r| r.origin_identity == new.origin_identity);
+        let index = found.unwrap_or_else(|| {
+            self.0.push(new.clone());
+            self.0.len() - 1
+        });
+        &mut self.0[index]
+    }
+
+    /// Lets what these origins hold stand in for what was lost.
+    pub fn forget_losses(&mut self, which: impl Fn(&Record) -> bool) {
+        for record in self.0.iter_mut().filter(|record| which(record)) {
+            record.lost.clear();
         }
     }
 
@@ -125,12 +161,14 @@ impl Ledger {
     }
 
     /// Whether the origin has been served, or handed back, since `cache` stored this volume.
+    /// The engine itself sorts out a cache that had failed.
     pub fn is_stale(&self, stored: &StoredVolume, cache: Option<Id>) -> bool {
         let record = self.find(&stored.origin_identity);
-        record.is_some_and(|record| record.cache_id() != cache)
+        record.is_some_and(|record| record.cache_id() != cache && record.failed_cache != cache)
     }
 
     pub fn knows(&self, cache: Id) -> bool {
-        self.records().any(|r| r.cache_id() == Some(cache))
+        self.records()
+            .any(|r| [r.cache_id(), r.failed_cache].contains(&Some(cache)))
     }
 }

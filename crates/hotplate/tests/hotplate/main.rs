@@ -6,6 +6,7 @@ mod bad_input;
 mod ceph;
 mod configuration;
 mod crashes;
+mod failures;
 mod monitoring;
 mod security;
 mod serving;

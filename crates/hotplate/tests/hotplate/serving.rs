@@ -102,7 +102,8 @@ fn fio_verifies_large_blocks_with_the_write_cache_off() {
 fn a_restart_is_warm() {
     let (site, data) = (Site::new(), noise(1, 4 * MIB));
     site.write("origin.img", [data.clone(), vec![0; 777]].concat());
-    let flags = format!("{SMALL} {LAZY} --prefetch off");
+    let flags =
+        format!("--origin origin.img --flash flash.img --flash-size 16M {LAZY} --prefetch off");
     let server = site.serve(&flags);
     let mut client = server.connect("disk0");
     for (block, expected) in data.chunks(65536).enumerate() {

@@ -2,7 +2,7 @@
 //!
 //! Computing takes no time: the clock jumps to the next timer whenever no task can run.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -34,11 +34,18 @@ type TimerKey = (u64, u64);
 
 struct State {
     ready: VecDeque<Ready>,
-    timers: BTreeMap<TimerKey, Waker>,
+    /// Sorted. There are few, and most come and go at the front.
+    timers: VecDeque<(TimerKey, Waker)>,
     timers_made: u64,
     tasks: Slab<Waker>,
     rng: fastrand::Rng,
     ended: bool,
+}
+
+impl State {
+    fn find_timer(&self, key: TimerKey) -> Result<usize, usize> {
+        self.timers.binary_search_by_key(&key, |(key, _)| *key)
+    }
 }
 
 enum Ready {
@@ -50,7 +57,7 @@ impl Simulation {
     pub fn new(seed: u64) -> Self {
         let state = Mutex::new(State {
             ready: VecDeque::new(),
-            timers: BTreeMap::new(),
+            timers: VecDeque::new(),
             timers_made: 0,
             tasks: Slab::new(),
             rng: fastrand::Rng::with_seed(seed),
@@ -139,6 +146,22 @@ impl Simulation {
         self.block_on(self.runtime().sleep(duration));
     }
 
+    /// A sleep for the main future that costs no timer when nothing else happens meanwhile.
+    /// Never join it with other futures: the clock may move before they have been polled.
+    pub async fn pass_time(&self, duration: Duration) {
+        let end = self.now().saturating_add(duration);
+        let end_ns = u64::try_from(end.as_nanos()).unwrap_or(u64::MAX);
+        let is_quiet = {
+            let state = self.shared.state.lock();
+            state.ready.is_empty() && state.timers.front().is_none_or(|(key, _)| key.0 > end_ns)
+        };
+        if is_quiet && end <= self.time_limit {
+            self.shared.now_ns.store(end_ns, Relaxed);
+        } else {
+            self.runtime().sleep(duration).await;
+        }
+    }
+
     /// Drops every spawned task where it stands. The simulation can be used again.
     pub fn kill_tasks(&self) {
         // Destructors may wake and spawn, so nothing is dropped under the lock.
@@ -164,7 +187,7 @@ impl Simulation {
 
     fn advance_clock(&self, due: &mut Vec<Waker>) {
         let mut state = self.shared.state.lock();
-        let Some(((deadline, _), first)) = state.timers.pop_first() else {
+        let Some(((deadline, _), first)) = state.timers.pop_front() else {
             panic!(
                 "deadlock at {:?} of virtual time: the main future and {} tasks wait, and no \
                  timer is set",
@@ -173,10 +196,8 @@ impl Simulation {
             );
         };
         due.push(first);
-        while let Some(timer) = state.timers.first_entry()
-            && timer.key().0 == deadline
-        {
-            due.push(timer.remove());
+        while let Some((_, waker)) = state.timers.pop_front_if(|(key, _)| key.0 == deadline) {
+            due.push(waker);
         }
         drop(state);
         self.shared.now_ns.store(deadline, Relaxed);
@@ -281,16 +302,17 @@ impl Future for Sleep {
         let Some(key) = this.timer else {
             state.timers_made += 1;
             let key = (this.deadline, state.timers_made);
-            state.timers.insert(key, context.waker().clone());
+            let (Ok(place) | Err(place)) = state.find_timer(key);
+            state.timers.insert(place, (key, context.waker().clone()));
             this.timer = Some(key);
             return Poll::Pending;
         };
-        match state.timers.get_mut(&key) {
-            Some(waker) => {
-                waker.clone_from(context.waker());
+        match state.find_timer(key) {
+            Ok(place) => {
+                state.timers[place].1.clone_from(context.waker());
                 Poll::Pending
             }
-            None => {
+            Err(_) => {
                 this.timer = None;
                 Poll::Ready(())
             }
@@ -301,8 +323,12 @@ impl Future for Sleep {
 impl Drop for Sleep {
     fn drop(&mut self) {
         if let Some(key) = self.timer {
-            let waker = self.shared.state.lock().timers.remove(&key);
-            drop(waker);
+            let mut state = self.shared.state.lock();
+            let timer = state
+                .find_timer(key)
+                .map(|place| state.timers.remove(place));
+            drop(state);
+            drop(timer);
         }
     }
 }

@@ -27,6 +27,8 @@ pub enum Error {
     },
     #[error("{trace} holds no reads or writes")]
     Empty { trace: String },
+    #[error("the temporary copy of a long trace failed: {0}; set TMPDIR to a folder with room")]
+    Spool(io::Error),
     #[error("{0}")]
     Invalid(String),
     #[error(transparent)]

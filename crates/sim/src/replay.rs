@@ -4,7 +4,6 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::future::{Either, select};
 use futures::stream::{FuturesUnordered, StreamExt};
 use hotplate_cache::{Cache, CacheOptions, VolumeSettings, VolumeSpec};
@@ -89,6 +88,7 @@ pub fn replay(
     let origin = Media::new("the simulated origin", origin_bytes);
     let device = origin.open(simulation.runtime(), rig.origin.clone());
     let player = Player {
+        simulation: &simulation,
         runtime: simulation.runtime(),
         trace,
         rig,
@@ -112,6 +112,7 @@ pub fn replay(
 }
 
 struct Player<'a> {
+    simulation: &'a Simulation,
     runtime: Arc<dyn Runtime>,
     trace: &'a Trace,
     rig: &'a Rig,
@@ -162,64 +163,89 @@ impl Player<'_> {
 
     /// A request that has to wait for a free place delays the rest of the trace by as much.
     async fn play(&self, target: &Target) -> Result<Run, Error> {
-        let (runtime, depth) = (&*self.runtime, self.rig.depth.get());
-        let (mut latencies, mut replies) = (Latencies::new(), Vec::new());
-        let mut in_flight = FuturesUnordered::new();
-        let started = runtime.now();
-        let (mut last_sent, mut last_time) = (started, Duration::ZERO);
-        for (request, number) in self.trace.requests().zip(1u64..) {
+        let (started, mut latencies) = (self.runtime.now(), Latencies::new());
+        match self.rig.depth.get() {
+            1 => self.one_at_a_time(target, &mut latencies).await?,
+            depth => self.overlapped(target, depth, &mut latencies).await?,
+        }
+        (self.progress)(self.trace.summary().requests % PROGRESS_STEP);
+        Ok(Run {
+            duration_seconds: (self.runtime.now() - started).as_secs_f64(),
+            ..latencies.into_run()
+        })
+    }
+
+    /// Each request, with the least time between the sending of the one before and its own.
+    fn requests(&self) -> impl Iterator<Item = Result<(Request, Duration), Error>> {
+        let mut previous = Duration::ZERO;
+        let numbered = self.trace.requests().zip(1u64..);
+        numbered.map(move |(request, number)| {
             let request = request?;
+            if number % PROGRESS_STEP == 0 {
+                (self.progress)(PROGRESS_STEP);
+            }
+            let gap = request.time.saturating_sub(previous);
+            previous = request.time;
+            Ok((request, gap * u32::from(self.rig.keep_pauses)))
+        })
+    }
+
+    /// The same as `overlapped` at a depth of 1, with far fewer timers and allocations.
+    async fn one_at_a_time(&self, target: &Target, latencies: &mut Latencies) -> Result<(), Error> {
+        let (mut replies, simulation) = (Vec::new(), self.simulation);
+        let (mut sent, mut answered) = (simulation.now(), simulation.now());
+        for next in self.requests() {
+            let (request, gap) = next?;
+            sent = answered.max(sent + gap);
+            simulation.pass_time(sent - simulation.now()).await;
+            target.serve(request, &mut replies).await?;
+            answered = simulation.now() + time_on_the_wire(&request);
+            latencies.add((request.kind, answered - sent));
+        }
+        simulation.pass_time(answered - simulation.now()).await;
+        Ok(())
+    }
+
+    async fn overlapped(
+        &self,
+        target: &Target,
+        depth: usize,
+        latencies: &mut Latencies,
+    ) -> Result<(), Error> {
+        let runtime = &*self.runtime;
+        let (mut in_flight, mut sent) = (FuturesUnordered::new(), runtime.now());
+        for next in self.requests() {
+            let (request, gap) = next?;
             if in_flight.len() == depth
                 && let Some(answer) = in_flight.next().await
             {
                 latencies.add(answer?);
             }
-            let due = last_sent + request.time.saturating_sub(last_time);
-            if self.rig.keep_pauses && due > runtime.now() {
-                let mut pause = runtime.sleep(due - runtime.now());
-                while !in_flight.is_empty()
-                    && let Either::Left((Some(answer), _)) =
-                        select(in_flight.next(), &mut pause).await
-                {
-                    latencies.add(answer?);
-                }
-                if due > runtime.now() {
-                    pause.await;
+            sent = runtime.now().max(sent + gap);
+            while runtime.now() < sent {
+                let pause = runtime.sleep(sent - runtime.now());
+                match select(in_flight.next(), pause).await {
+                    Either::Left((Some(answer), _)) => latencies.add(answer?),
+                    Either::Left((None, pause)) => pause.await,
+                    Either::Right(_) => {}
                 }
             }
-            (last_sent, last_time) = (runtime.now(), request.time);
-            if depth == 1 {
-                latencies.add(self.time(target, request, &mut replies).await?);
-            } else {
-                in_flight.push(async move { self.time(target, request, &mut Vec::new()).await });
-            }
-            if number % PROGRESS_STEP == 0 {
-                (self.progress)(PROGRESS_STEP);
-            }
+            in_flight.push(async move {
+                target.serve(request, &mut Vec::new()).await?;
+                runtime.sleep(time_on_the_wire(&request)).await;
+                Ok::<_, Error>((request.kind, runtime.now() - sent))
+            });
         }
         while let Some(answer) = in_flight.next().await {
             latencies.add(answer?);
         }
-        (self.progress)(self.trace.summary().requests % PROGRESS_STEP);
-        Ok(Run {
-            duration_seconds: (runtime.now() - started).as_secs_f64(),
-            ..latencies.into_run()
-        })
+        Ok(())
     }
+}
 
-    async fn time(
-        &self,
-        target: &Target,
-        request: Request,
-        replies: &mut Vec<Bytes>,
-    ) -> Result<(Kind, Duration), Error> {
-        let sent = self.runtime.now();
-        target.serve(request, replies).await?;
-        let transfer = match request.kind {
-            Kind::Discard => Duration::ZERO,
-            _ => Duration::from_nanos(request.len / LINK_BYTES_PER_NANOSECOND),
-        };
-        self.runtime.sleep(ROUND_TRIP + transfer).await;
-        Ok((request.kind, self.runtime.now() - sent))
+fn time_on_the_wire(request: &Request) -> Duration {
+    match request.kind {
+        Kind::Discard => ROUND_TRIP,
+        _ => ROUND_TRIP + Duration::from_nanos(request.len / LINK_BYTES_PER_NANOSECOND),
     }
 }

@@ -16,7 +16,12 @@ fn timers_fire_in_order_to_the_nanosecond() {
             woken.lock().push(runtime.now().as_nanos());
         }));
     }
-    simulation.run_for(Duration::from_nanos(10));
+    simulation.block_on(async {
+        for nanos in [1, 1, 8] {
+            simulation.pass_time(Duration::from_nanos(nanos)).await;
+        }
+    });
+    assert_eq!(simulation.now().as_nanos(), 10);
     assert_eq!(*woken.lock(), [1, 2]);
     simulation.run_until(|| simulation.live_tasks() == 0);
     assert_eq!(*woken.lock(), [1, 2, 30, 86_400_000_000_000]);

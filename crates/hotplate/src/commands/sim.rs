@@ -195,7 +195,7 @@ impl Sim {
             return Ok(Trace::from_stream("standard input", io::stdin(), &|_| ())?);
         }
         let size = self.trace.metadata().map_or(0, |file| file.len());
-        let bar = bar("Checking", size);
+        let bar = bar("Reading", size);
         Ok(Trace::open(&self.trace, &|done| bar.inc(done))?)
     }
 

@@ -66,7 +66,7 @@ impl Report {
         let mut runs = results.collect::<Result<Vec<Run>, Error>>()?;
         Ok(Self {
             trace: trace.summary().clone(),
-            notes: notes(trace.summary(), rig, setups),
+            notes: notes(trace.summary(), rig, setups, &runs),
             baseline: runs.remove(setups.len()),
             runs,
         })
@@ -78,7 +78,7 @@ impl Report {
     }
 }
 
-fn notes(trace: &Summary, rig: &Rig, setups: &[CacheSetup]) -> Vec<String> {
+fn notes(trace: &Summary, rig: &Rig, setups: &[CacheSetup], runs: &[Run]) -> Vec<String> {
     let describe = |timing: &Timing| match timing {
         Timing::Disks(array) if array.spindles == 1 => "one hard disk".to_owned(),
         Timing::Disks(array) => format!("{} striped hard disks", array.spindles),
@@ -100,6 +100,11 @@ fn notes(trace: &Summary, rig: &Rig, setups: &[CacheSetup]) -> Vec<String> {
         ),
         "Each cache starts cold, and its traffic includes a drain at the end.".to_owned(),
     ];
+    if runs.iter().any(|run| run.prefetch_used_bytes > 0) {
+        notes.push(
+            "A block that was prefetched counts as a hit, and as read from the origin.".into(),
+        );
+    }
     let waits_for_flush = |setup: &CacheSetup| {
         (setup.settings.mode, setup.settings.write_cache) == (Mode::WriteBack, WriteCache::Auto)
     };

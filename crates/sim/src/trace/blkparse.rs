@@ -6,11 +6,12 @@ use super::record::{Parsed, Record};
 
 /// Each request is logged at several stages, and one of them is replayed: queued, or if a
 /// filter left that out, issued to the driver, or completed.
-pub(super) const STAGES: [u8; 3] = [b'Q', b'D', b'C'];
+const STAGES: [&str; 3] = ["Q", "D", "C"];
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Events {
-    stage: u8,
+    /// The earliest of `STAGES` seen so far.
+    stage: Option<usize>,
     in_statistics: bool,
 }
 
@@ -32,13 +33,6 @@ fn after_device<'a, 'f>(fields: &'f Fields<'a>) -> Option<&'f [&'a [u8]]> {
 }
 
 impl Events {
-    pub fn new(stage: u8) -> Self {
-        Self {
-            stage,
-            in_statistics: false,
-        }
-    }
-
     pub fn is_event(fields: &Fields) -> bool {
         let Some([cpu, _, time, _, action, _, ..]) = after_device(fields) else {
             return false;
@@ -58,7 +52,8 @@ impl Events {
         if !is_action(action) {
             return Err(format!("unknown action {}", shown(action)));
         }
-        if !action.eq_ignore_ascii_case(&[self.stage]) {
+        let stage = STAGES.iter().position(|stage| is_any_of(action, &[stage]));
+        if stage.is_none() || (self.stage.is_some() && stage > self.stage) {
             return Ok(None);
         }
         // An F before the direction is a flush, and one after it is FUA.
@@ -80,13 +75,14 @@ impl Events {
             _ => return Err("expected `sector + length`".into()),
         };
         let disk = &fields[..fields.len() - event.len()];
-        Ok(match kind {
-            Some(kind) if len > 0 => Some(Record {
+        let kind = kind.filter(|_| len > 0);
+        Ok(kind
+            .or(flush_first.then_some(Kind::Flush))
+            .map(|kind| Record {
                 flush_first,
+                starts_over: std::mem::replace(&mut self.stage, stage) != stage,
                 ..Record::new(time, disk, kind, offset, len)
-            }),
-            _ => flush_first.then(|| Record::new(time, disk, Kind::Flush, 0, 0)),
-        })
+            }))
     }
 
     /// `Input file ... added`, and the statistics under headings such as `CPU0 (8,0):`.

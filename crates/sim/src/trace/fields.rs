@@ -30,27 +30,48 @@ impl Separator {
     ];
 
     pub fn split(self, line: &[u8]) -> Fields<'_> {
-        let Self::Byte(separator) = self else {
-            let words = line.split(|byte| matches!(byte, b' ' | b'\t' | b';'));
-            return words.map(clean).filter(|word| !word.is_empty()).collect();
-        };
-        let mut quoted = false;
-        let is_end = |&byte: &u8| {
+        let mut fields = Fields::new();
+        let (mut start, mut quoted) = (0, false);
+        for (at, &byte) in line.iter().enumerate() {
+            // Most of a trace is digits.
+            if byte.is_ascii_digit() {
+                continue;
+            }
             quoted ^= byte == b'"';
-            byte == separator && !quoted
-        };
-        let mut fields: Fields = line.split(is_end).map(clean).collect();
+            if self.ends_field(byte, quoted) {
+                self.add(&mut fields, &line[start..at]);
+                start = at + 1;
+            }
+        }
+        self.add(&mut fields, &line[start..]);
         while fields.last().is_some_and(|field| field.is_empty()) {
             fields.pop();
         }
         fields
+    }
+
+    fn ends_field(self, byte: u8, quoted: bool) -> bool {
+        match self {
+            Self::Byte(separator) => byte == separator && !quoted,
+            Self::Space => matches!(byte, b' ' | b'\t' | b';'),
+        }
+    }
+
+    #[inline]
+    fn add<'a>(self, fields: &mut Fields<'a>, field: &'a [u8]) {
+        let field = match field {
+            [b'0'..=b'z'] | [b'0'..=b'z', .., b'0'..=b'z'] => field,
+            _ => clean(field),
+        };
+        if self != Self::Space || !field.is_empty() {
+            fields.push(field);
+        }
     }
 }
 
 fn clean(mut field: &[u8]) -> &[u8] {
     loop {
         field = match field {
-            [b'0'..=b'z', .., b'0'..=b'z'] => return field,
             [b' ' | b'\t' | b'"' | b'\'', rest @ ..] | [rest @ .., b' ' | b'\t' | b'"' | b'\''] => {
                 rest
             }
@@ -75,13 +96,11 @@ pub(super) fn shown(bytes: &[u8]) -> String {
 }
 
 pub(super) fn digits(field: &[u8]) -> Option<u64> {
-    if field.is_empty() {
-        return None;
+    // Nineteen digits cannot overflow.
+    if !(1..=19).contains(&field.len()) || !field.iter().all(u8::is_ascii_digit) {
+        return str::from_utf8(field).ok()?.parse().ok();
     }
-    field.iter().try_fold(0u64, |number, byte| {
-        let digit = byte.checked_sub(b'0').filter(|digit| *digit < 10)?;
-        number.checked_mul(10)?.checked_add(digit.into())
-    })
+    Some((field.iter()).fold(0, |number, digit| number * 10 + u64::from(digit - b'0')))
 }
 
 pub(super) fn whole(field: &[u8], what: &str) -> Result<u64, Problem> {

@@ -116,6 +116,7 @@ pub(super) struct Lines<'a> {
     line: Vec<u8>,
     number: u64,
     after_return: bool,
+    unread: std::vec::IntoIter<(u64, Vec<u8>)>,
 }
 
 impl<'a> Lines<'a> {
@@ -125,11 +126,21 @@ impl<'a> Lines<'a> {
             line: Vec::new(),
             number: 0,
             after_return: false,
+            unread: Default::default(),
         })
+    }
+
+    /// Has lines that `next` gave come again.
+    pub fn unread(&mut self, lines: Vec<(u64, Vec<u8>)>) {
+        self.unread = lines.into_iter();
     }
 
     /// The next line that is neither blank nor a comment, trimmed, with its number.
     pub fn next(&mut self) -> io::Result<Option<(u64, &[u8])>> {
+        if let Some((number, line)) = self.unread.next() {
+            self.line = line;
+            return Ok(Some((number, &self.line)));
+        }
         loop {
             let number = self.number + 1;
             let at_line = |error| io::Error::other(format!("at line {number}: {error}"));

@@ -13,7 +13,6 @@ use super::tables::{Table, looks_like_data};
 /// How far the first request may be from the start.
 const MAX_PREAMBLE: usize = 1000;
 
-#[derive(Clone)]
 pub(super) struct Parser {
     separator: Separator,
     grammar: Grammar,
@@ -37,16 +36,14 @@ pub(super) enum Detected {
 
 impl Parser {
     /// Goes by the first line that is a request in some format, or by a header before it.
-    pub fn detect(mut lines: Lines, blkparse_stage: u8) -> io::Result<Detected> {
+    pub fn detect(lines: &mut Lines) -> io::Result<Detected> {
         let mut seen: Vec<(u64, Vec<u8>)> = Vec::new();
         let mut found = None;
         while seen.len() < MAX_PREAMBLE
             && let Some((number, line)) = lines.next()?
         {
             seen.push((number, line.to_vec()));
-            found = found.or_else(|| {
-                with_any_separator(line, |fields, s| Grammar::of(fields, s, blkparse_stage))
-            });
+            found = found.or_else(|| with_any_separator(line, Grammar::of));
             match &found {
                 // More may follow a header, such as a row of units.
                 Some((separator, Grammar::Table(_)))
@@ -65,6 +62,7 @@ impl Parser {
         let Some((separator, grammar)) = found.or_else(|| with_any_separator(line, near)) else {
             return Ok(Detected::Unknown(*number, line.clone()));
         };
+        lines.unread(seen.clone());
         let preamble = seen.into_iter().map(|(_, line)| line);
         let preamble = preamble.filter(|line| !looks_like_data(&separator.split(line)));
         Ok(Detected::Known(Self {
@@ -100,7 +98,7 @@ fn with_any_separator(
 }
 
 impl Grammar {
-    fn of(fields: &Fields, separator: Separator, blkparse_stage: u8) -> Option<Self> {
+    fn of(fields: &Fields, separator: Separator) -> Option<Self> {
         if let Some(table) = Table::from_header(fields) {
             return Some(Self::Table(table));
         }
@@ -109,7 +107,7 @@ impl Grammar {
             return Some(Self::Fio(iolog));
         }
         if spaced && Events::is_event(fields) {
-            return Some(Self::Blkparse(Events::new(blkparse_stage)));
+            return Some(Self::Blkparse(Events::default()));
         }
         let tables = [Format::Msr, Format::Spc, Format::Arc];
         let tables = tables.map(|format| Self::Table(Table::standard(format, fields)));

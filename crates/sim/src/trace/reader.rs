@@ -1,4 +1,4 @@
-//! One pass over a trace: its requests in order, on one clock, each with the number of its disk.
+//! Reading a trace: its requests in order, on one clock, each with the number of its disk.
 
 use std::time::Duration;
 
@@ -8,6 +8,8 @@ use super::fields::{Fields, Problem, shown};
 use super::lines::Lines;
 use super::parser::Parser;
 use super::record::Record;
+use super::spool::Spool;
+use super::summary::Survey;
 use super::{Format, Kind, Request};
 use crate::Error;
 
@@ -19,66 +21,49 @@ const MAX_PAUSE: Duration = Duration::from_secs(3600);
 /// A longer step back is the start of another recording, not a line out of order.
 const MAX_DISORDER: Duration = Duration::from_secs(10);
 
-pub(super) struct Reader<'a> {
-    name: &'a str,
-    lines: Lines<'a>,
-    parser: Parser,
+#[derive(Default)]
+pub(super) struct Intake {
+    pub survey: Survey,
+    pub spool: Spool,
     clock: Clock,
     disks: Disks,
-    /// The request that a flush was put before.
-    held: Option<(usize, Request)>,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(name: &'a str, lines: Lines<'a>, parser: Parser) -> Self {
-        Self {
-            name,
-            lines,
-            disks: Disks {
-                ignore_case: parser.format() == Format::Msr,
-                ..Disks::default()
-            },
-            parser,
-            clock: Clock::default(),
-            held: None,
-        }
-    }
-
-    pub fn next(&mut self) -> Result<Option<(usize, Request)>, Error> {
-        if let Some(held) = self.held.take() {
-            return Ok(Some(held));
-        }
-        loop {
-            let next = self.lines.next().map_err(super::unreadable(self.name))?;
-            let Some((number, line)) = next else {
-                return Ok(None);
-            };
-            let format = self.parser.format();
+impl Intake {
+    pub fn read(name: &str, mut lines: Lines, mut parser: Parser) -> Result<Self, Error> {
+        let (mut intake, format) = (Self::default(), parser.format());
+        while let Some((number, line)) = lines.next().map_err(super::unreadable(name))? {
             let bad_line = |problem| Error::BadLine {
-                trace: self.name.to_owned(),
+                trace: name.to_owned(),
                 line: number,
                 format,
                 problem,
                 text: shown(line),
             };
-            let record = self.parser.parse(line).map_err(bad_line)?;
+            let record = parser.parse(line).map_err(bad_line)?;
             let Some(record) = record.filter(|r| r.len > 0 || r.kind == Kind::Flush) else {
                 continue;
             };
-            let time = self.clock.elapsed_at(record.time);
-            let flush = (0, Request::new(time, Kind::Flush, 0, 0));
-            if record.kind == Kind::Flush {
-                return Ok(Some(flush));
+            if record.starts_over {
+                intake = Self::default();
             }
-            check_bounds(&record).map_err(bad_line)?;
-            let disk = self.disks.number(&record.disk).map_err(bad_line)?;
-            let request = Request::new(time, record.kind, record.offset, record.len);
-            if record.flush_first {
-                self.held = Some((disk, request));
-                return Ok(Some(flush));
+            let time = intake.clock.elapsed_at(record.time);
+            if record.flush_first || record.kind == Kind::Flush {
+                intake.add(0, Request::new(time, Kind::Flush, 0, 0))?;
             }
-            return Ok(Some((disk, request)));
+            if record.kind != Kind::Flush {
+                check_bounds(&record).map_err(bad_line)?;
+                let disk = intake.disks.number(&record.disk, format);
+                let request = Request::new(time, record.kind, record.offset, record.len);
+                intake.add(disk.map_err(bad_line)?, request)?;
+            }
         }
+        Ok(intake)
+    }
+
+    fn add(&mut self, disk: usize, request: Request) -> Result<(), Error> {
+        self.survey.add(disk, &request);
+        self.spool.push(disk, &request).map_err(Error::Spool)
     }
 }
 
@@ -118,17 +103,16 @@ impl Clock {
 struct Disks {
     numbers: FxHashMap<Vec<u8>, usize>,
     name: Vec<u8>,
-    ignore_case: bool,
 }
 
 impl Disks {
-    fn number(&mut self, parts: &Fields) -> Result<usize, Problem> {
+    fn number(&mut self, parts: &Fields, format: Format) -> Result<usize, Problem> {
         self.name.clear();
         for part in parts {
             self.name.extend_from_slice(part);
             self.name.push(b'\n');
         }
-        if self.ignore_case {
+        if format == Format::Msr {
             self.name.make_ascii_lowercase();
         }
         if let Some(&number) = self.numbers.get(&self.name) {

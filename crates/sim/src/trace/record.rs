@@ -14,6 +14,8 @@ pub(super) struct Record<'a> {
     pub offset: u64,
     pub len: u64,
     pub flush_first: bool,
+    /// The records before this one were a poorer account of the trace, and do not count.
+    pub starts_over: bool,
 }
 
 /// `None` for a sound line that is no request.
@@ -28,6 +30,7 @@ impl<'a> Record<'a> {
             offset,
             len,
             flush_first: false,
+            starts_over: false,
         }
     }
 }

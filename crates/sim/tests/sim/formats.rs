@@ -38,6 +38,7 @@ fio version 3 iolog
 ";
 const BLKPARSE: &str = "\
 Input file sda.blktrace.0 added
+  8,32   0        9     0.000000000     0  C   W 99 + 8 [0]
   8,0    1        1     0.000000000  4162  Q  RA 16 + 8 [my app]
   8,0    1        2     0.000001000  4162  G  RA 16 + 8 [my app]
   8,0    1        3     0.000002000  4162  P   N [my app]
@@ -219,12 +220,12 @@ fn a_bad_line_is_named_wherever_it_is() {
         (ARC, "1 2 0 1", "words", "line 2: expected 4 fields"),
         (FIO2, "write", "wrote", "line 6: unknown action"),
         (FIO3, "1250 ", "", "line 4: the timestamp"),
-        (BLKPARSE, "Q  WS 1 + 2", "Q  WS 1 +", "line 8: the length"),
+        (BLKPARSE, "Q  WS 1 + 2", "Q  WS 1 +", "line 9: the length"),
         (
             BLKPARSE,
             "8,16   0        2",
             "words",
-            "line 8: expected an event",
+            "line 9: expected an event",
         ),
     ];
     for (text, good, bad, expected) in cases {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -28,6 +28,7 @@ const MAX_BACK_OFF: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct Shared {
     pub size: AtomicU64,
+    pub has_strays: AtomicBool,
     /// When the server was lost and the latest reason, until it is back.
     pub outage: Mutex<Option<(Instant, String)>>,
 }
@@ -110,6 +111,13 @@ impl Driver {
         Poll::Ready(())
     }
 
+    pub fn poll_strays(&mut self, cx: &mut Context<'_>) {
+        self.strays.poll_settled(cx);
+        self.shared
+            .has_strays
+            .store(!self.strays.is_empty(), Ordering::Relaxed);
+    }
+
     pub fn next_cookie(&mut self) -> u64 {
         self.last_cookie += 1;
         self.last_cookie
@@ -167,7 +175,7 @@ impl Driver {
             sleep(self.back_off).await;
             self.back_off = MAX_BACK_OFF.min(self.back_off * 2);
             let unused = poll_fn(|cx| {
-                self.strays.poll_settled(cx);
+                self.poll_strays(cx);
                 Poll::Ready(self.poll_jobs(cx).is_ready())
             });
             if unused.await {

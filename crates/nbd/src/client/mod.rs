@@ -105,6 +105,10 @@ impl NbdDevice {
                     ErrorKind::TimedOut,
                     format!("the NBD server is away: {why}"),
                 ),
+                None if self.shared.has_strays.load(Ordering::Relaxed) => io::Error::new(
+                    ErrorKind::TimedOut,
+                    "the NBD server has not answered an earlier write, which may yet land",
+                ),
                 None => no_answer(self.url.timeout),
             })
     }

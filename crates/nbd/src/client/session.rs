@@ -68,7 +68,7 @@ impl<'a> Session<'a> {
         if self.driver.poll_jobs(cx).is_ready() {
             return Poll::Ready(End::Unused);
         }
-        self.driver.strays.poll_settled(cx);
+        self.driver.poll_strays(cx);
         loop {
             self.dispatch();
             let mut answered = false;
@@ -138,7 +138,13 @@ impl<'a> Session<'a> {
                 continue;
             };
             let (operation, range) = (&job.operation, job.operation.range());
-            if operation.is_flush() {
+            let strays = &self.driver.strays;
+            // After a flush the disk may pass to another user, who knows of no strays.
+            if (operation.is_flush() && !strays.is_empty())
+                || (!operation.is_write() && strays.unsettle(&range))
+            {
+                self.driver.queue.push_back(job);
+            } else if operation.is_flush() {
                 self.driver.flush_callers.push(job);
             } else if !operation.is_write() {
                 self.connection.send(job);
@@ -173,6 +179,9 @@ impl<'a> Session<'a> {
     }
 
     fn answered(&mut self, job: Job, result: io::Result<()>) -> Result<(), End> {
+        if job.operation.is_write() && result.is_ok() {
+            self.driver.strays.acknowledged(&job.operation);
+        }
         if matches!(self.phase, Phase::Replaying(_)) {
             return result.map_err(End::ReplayRefused);
         }

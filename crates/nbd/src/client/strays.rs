@@ -2,7 +2,7 @@
 //!
 //! NBD cannot cancel a request, and a close proves nothing: some servers close first and finish
 //! afterwards. So the old connection is kept until it answers them, and until then no later
-//! write to the same bytes is sent.
+//! write to the same bytes is sent, no read that they could yet change, and no caller's flush.
 
 use std::future::poll_fn;
 use std::ops::Range;
@@ -23,6 +23,8 @@ struct Stray {
     range: Range<u64>,
     order: u64,
     watcher: Id,
+    /// A copy has been acknowledged, so its landing changes nothing.
+    repeated: bool,
 }
 
 #[derive(Default)]
@@ -54,6 +56,7 @@ impl Strays {
                 range,
                 order,
                 watcher,
+                repeated: false,
             }));
     }
 
@@ -62,6 +65,21 @@ impl Strays {
         let range = write.range();
         (self.writes.iter())
             .any(|stray| stray.order < write.order() && overlap(&stray.range, &range))
+    }
+
+    /// Whether a stray could change these bytes after they were read.
+    pub fn unsettle(&self, range: &Range<u64>) -> bool {
+        (self.writes.iter()).any(|stray| !stray.repeated && overlap(&stray.range, range))
+    }
+
+    pub fn acknowledged(&mut self, write: &Operation) {
+        for stray in &mut self.writes {
+            stray.repeated |= stray.order == write.order();
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.writes.is_empty()
     }
 
     pub fn is_full(&self) -> bool {

@@ -50,7 +50,7 @@ async fn crashes_at_random_moments_never_show() {
 }
 
 #[tokio::test]
-async fn a_write_that_lands_late_cannot_undo_a_newer_one() {
+async fn a_write_that_lands_late_is_overtaken_by_nothing_that_depends_on_it() {
     let server = ScriptedServer::start().await;
     let url = server.url(1);
     let device = eventually(|| try_connect(&url)).await;
@@ -61,9 +61,13 @@ async fn a_write_that_lands_late_cannot_undo_a_newer_one() {
 
     eventually(|| device.write_slice(4096, b"elsewhere")).await;
     assert!(device.write_slice(1, b"new").await.is_err());
+    assert!(device.read_vec(2, 1).await.is_err());
+    assert!(device.flush().await.is_err());
     release.send(()).unwrap();
+    assert_eq!(eventually(|| device.read_vec(0, 3)).await, b"old");
     eventually(|| device.write_slice(1, b"new")).await;
-    assert_eq!(server.state().current[..4], *b"onew");
+    eventually(|| device.flush()).await;
+    assert_eq!(server.state().durable[..4], *b"onew");
 }
 
 #[tokio::test]

@@ -1,11 +1,10 @@
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
-use hotplate_device::DiskArray;
 
 use crate::Bench;
 use crate::clients::fio;
 use crate::comparison::{Sample, compare};
-use crate::servers::{Hotplate, ModelledDisk};
+use crate::servers::Hotplate;
 
 const WRITES_PER_FLUSH: u64 = 32;
 
@@ -31,9 +30,9 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     let job =
         format!("--rw=randwrite --bs=4k --iodepth=32 --fsync={WRITES_PER_FLUSH} --randrepeat=0");
     let in_mode = |mode: &str| {
-        let origin = ModelledDisk::start(DiskArray::new(6), u64::from(origin_mib) << 20)?;
+        let origin = Hotplate::modelled_array(bench, origin_mib)?;
         let flags = format!("--mode {mode} --flash flash --flash-size {flash_mib}M");
-        let server = Hotplate::start(bench, &origin.url, &flags)?;
+        let server = Hotplate::start(bench, &origin.nbd_url, &flags)?;
         if warm_up > 0 {
             fio(
                 &server.nbd_url,

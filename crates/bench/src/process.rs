@@ -68,6 +68,10 @@ impl Process {
         Ok(process)
     }
 
+    pub fn memory(&self, field: &str) -> Result<u64> {
+        memory_of(&self.0.id().to_string(), field)
+    }
+
     /// User and system time so far, of all threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let ticks = cpu_ticks(&fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?);
@@ -81,6 +85,23 @@ impl Drop for Process {
         let _already_ended = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+/// A size in bytes from proc_pid_status(5), such as `VmRSS`.
+pub fn memory_of(process: &str, field: &str) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let kibibytes = |line: &str| {
+        line.strip_prefix(field)?
+            .split_whitespace()
+            .nth(1)?
+            .parse::<u64>()
+            .ok()
+    };
+    Ok(status
+        .lines()
+        .find_map(kibibytes)
+        .with_context(|| format!("no {field}"))?
+        << 10)
 }
 
 /// Fields 14 and 15 of proc_pid_stat(5). Field 2 is a name in brackets, and may hold anything.

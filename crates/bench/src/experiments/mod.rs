@@ -2,11 +2,15 @@
 
 mod ceph_take_over;
 mod ceph_tiering;
+mod idle_volumes;
+mod index_memory;
 mod iscsi_reads;
 mod nbd_dram;
+mod priorities;
 mod sim_accuracy;
 mod sim_speed;
 mod sim_traces;
+mod tenants;
 mod write_back;
 
 use anyhow::Result;
@@ -24,6 +28,12 @@ pub enum Experiment {
     CephTakeOver,
     /// HOSD's experiment: uniform random load beside Ceph's cache tiering and plain RBD
     CephTiering(ceph_tiering::Settings),
+    /// A busy volume beside 1,000 idle ones, and what each of those costs
+    IdleVolumes,
+    /// Memory for each cached block, and the speed of a restart, with 10 million blocks
+    IndexMemory(index_memory::Settings),
+    /// How priorities divide the cache: PARP's experiments, and a scanning neighbour
+    Priorities(priorities::Settings),
     /// iSCSI 4 KiB random reads from DRAM, beside tgt on a file in the page cache
     IscsiReads(iscsi_reads::Settings),
     /// NBD 4 KiB random reads or writes in DRAM, beside nbdkit and qemu-nbd
@@ -41,6 +51,9 @@ impl Experiment {
         match self {
             Self::CephTakeOver => ceph_take_over::run(bench),
             Self::CephTiering(settings) => ceph_tiering::run(bench, settings),
+            Self::IdleVolumes => idle_volumes::run(bench),
+            Self::IndexMemory(settings) => index_memory::run(bench, settings),
+            Self::Priorities(settings) => priorities::run(settings),
             Self::IscsiReads(settings) => iscsi_reads::run(bench, settings),
             Self::NbdDram(settings) => nbd_dram::run(bench, settings),
             Self::SimAccuracy(settings) => sim_accuracy::run(bench, settings),

@@ -11,7 +11,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 use super::geometry::Geometry;
 use super::media::{Media, Write, pages};
 use super::{PAGE, crc32c};
-use crate::units::{BlockSize, SECTOR};
+use crate::units::{Block, BlockSize, SECTOR};
 use crate::{Error, IoError};
 
 const MAGIC: [u8; 8] = *b"hotplate";
@@ -420,11 +420,19 @@ async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
         serde_json::from_slice(&bytes)
     };
     match catalog {
-        Ok(catalog) if header.catalog_crc == crc32c(&bytes) => {
+        Ok(catalog)
+            if header.catalog_crc == crc32c(&bytes) && is_sound(&catalog, &superblock.geometry) =>
+        {
             Copy::Whole(Box::new(superblock), catalog)
         }
         _ => Copy::Damaged,
     }
+}
+
+fn is_sound(catalog: &[CatalogEntry], geometry: &Geometry) -> bool {
+    let most = geometry.block_size.bytes_of(1 << Block::BITS);
+    catalog.is_sorted_by(|a, b| a.number < b.number)
+        && catalog.iter().all(|entry| (1..=most).contains(&entry.size))
 }
 
 async fn is_blank(device: &Arc<dyn Device>) -> Result<bool, IoError> {

@@ -3,6 +3,7 @@
 mod caching;
 mod damage;
 mod flash_failure;
+mod forgery;
 mod mirror;
 mod origin_failure;
 mod refusals;

@@ -162,7 +162,7 @@ impl Client {
         }
         volume.zero_blocks(whole, Some(how)).await?;
         if self.must_be_durable(fua) {
-            volume.served.origin.flush_direct().await?;
+            volume.flush_origin().await?;
         }
         Ok(())
     }

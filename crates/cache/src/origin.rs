@@ -182,6 +182,7 @@ impl Origin {
     }
 
     /// Makes durable every direct write that has completed. Does nothing if they all are.
+    /// Like every write and flush here, it must be run to its end.
     pub async fn flush_direct(&self) -> Result<(), IoError> {
         let wanted = self.unflushed.lock().written.number;
         let done = || self.unflushed.lock().flushed.number >= wanted;

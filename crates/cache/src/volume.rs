@@ -40,6 +40,8 @@ pub(crate) struct Served {
     pub closed: AtomicBool,
     /// `id` may mean another volume by now. Changed under the engine's lock.
     pub detached: AtomicBool,
+    /// Held by whoever is detaching or removing it.
+    pub leaving: async_lock::Mutex<()>,
     pub clients: Mutex<Vec<String>>,
     /// As the ledger has it.
     pub loss: async_lock::Mutex<Loss>,
@@ -61,6 +63,7 @@ impl Served {
             has_flash: false.into(),
             closed: false.into(),
             detached: false.into(),
+            leaving: ().into(),
             clients: Mutex::default(),
             loss: spec.loss.clone().into(),
             unique_id: entry.id,

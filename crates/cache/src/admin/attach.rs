@@ -10,7 +10,7 @@ use crate::engine::Engine;
 use crate::flash::slots::Masks;
 use crate::flash::superblock::CatalogEntry;
 use crate::state::State;
-use crate::state::volume::{Deciders, FlashUse, VolumeState};
+use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Block, Blocks, SECTOR, Sectors, VolumeId};
 use crate::volume::Served;
 use crate::{Cache, Error, IoError, Loss, MAX_VOLUMES, Mode, Volume, VolumeSpec};
@@ -158,6 +158,7 @@ impl Cache {
                 .filter(|range| !range.is_empty())
                 .cloned()
                 .collect();
+            volume.renew_deciders(&plan.spec.settings).await;
             engine.with(|state| state.serve(&volume.served, plan, lost));
         }
         Ok(volumes)
@@ -353,7 +354,11 @@ impl State {
 
     fn enter_in_catalog(&mut self, plan: &Plan) {
         if plan.known {
-            self.volumes[VolumeId(plan.entry.number)].entry = plan.entry.clone();
+            let volume = &mut self.volumes[VolumeId(plan.entry.number)];
+            volume.entry = plan.entry.clone();
+            if plan.trust != Trust::Everything {
+                volume.saved_history.clear();
+            }
         } else {
             let mut volume =
                 VolumeState::absent(plan.entry.clone(), self.capacity(plan.entry.size));
@@ -372,32 +377,7 @@ impl State {
             (Some(served.clone()), plan.spec.settings, lost);
         volume.set_flash_use(volume.flash_use);
         (volume.stats, volume.destager) = Default::default();
-        if plan.trust != Trust::Everything {
-            volume.saved_history.clear();
-        }
-        self.renew_deciders(served.id);
-        self.nudge_destager(served.id);
-    }
 
-    /// After a change of settings, size or flash. The new policy is told what the old one knew.
-    pub fn renew_deciders(&mut self, id: VolumeId) {
-        let capacity = self.capacity(self.volumes[id].entry.size);
-        let volume = &mut self.volumes[id];
-        let mut history = std::mem::take(&mut volume.saved_history);
-        if history.is_empty() {
-            history = volume.decide.policy.save(usize::MAX);
-        }
-        volume.decide = Deciders::new(&volume.settings, capacity);
-        for slot in self
-            .chunks
-            .by_age(&volume.holdings)
-            .into_iter()
-            .flat_map(|chunk| self.chunks.geometry.slots_of(chunk))
-        {
-            if let Some(block) = self.slots.block(slot) {
-                volume.decide.policy.restore(block.0, self.slots.heat(slot));
-            }
-        }
-        volume.decide.policy.load(&history);
+        self.nudge_destager(served.id);
     }
 }

@@ -93,6 +93,8 @@ impl Engine {
 
     /// After the flash has failed: tells the mirror that a volume has gone on without the cache.
     pub async fn outdate_on_mirror(self: &Arc<Self>, id: VolumeId) {
+        // An operator may have taken the mirror over, now that the flash is dead.
+        self.look_at_mirror().await;
         let superblocks = &mut *self.superblocks.lock().await;
         let (media, catalog, current) = self.with(|state| {
             state.volumes[id].entry.outdated = true;

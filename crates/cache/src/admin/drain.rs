@@ -62,7 +62,7 @@ impl Volume {
         });
         let volume = self.name().to_owned();
         match drained.await {
-            Ok(()) => self.served.origin.flush_direct().await?,
+            Ok(()) => self.flush_origin().await?,
             Err(IoError::Closed) => return Err(IoError::Closed.into()),
             Err(cause) => {
                 let ranges = self
@@ -139,19 +139,23 @@ impl Volume {
                 origin.name
             )));
         }
-        let before = self.settings().mode;
+        let VolumeSettings {
+            mode: before,
+            policy,
+            ..
+        } = self.settings();
         let draining = (before == Mode::WriteBack && settings.mode != before)
             .then(|| self.begin_draining())
             .transpose()?;
         if draining.is_some() {
             self.finish_draining().await?;
         }
+        if policy != settings.policy {
+            self.renew_deciders(&settings).await;
+        }
         self.with_attached(|state| {
             self.served.set_settings(&settings);
-            let old = std::mem::replace(&mut state.volumes[id].settings, settings.clone());
-            if old.policy != settings.policy {
-                state.renew_deciders(id);
-            }
+            state.volumes[id].settings = settings.clone();
             state.make_room(id);
             state.start_reclaim();
             state.nudge_destager(id);
@@ -189,7 +193,7 @@ impl Volume {
                 self.zero_blocks(block_size.touching(&(old - 1..old)), None)
                     .await?;
             }
-            self.engine.with(|state| state.renew_deciders(id));
+            self.renew_deciders(&self.settings()).await;
             self.served.size.store(origin.size, Relaxed);
         }
         Ok(origin.size)

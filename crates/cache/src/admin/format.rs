@@ -61,11 +61,14 @@ impl Cache {
         }
         drop(current);
         engine.save_superblock(|_| {}).await?;
+        for volume in self.volumes() {
+            volume.renew_deciders(&volume.settings()).await;
+        }
         engine.with(|state| {
             let working = state.working_log().is_some();
             for id in state.volumes.ids().into_iter().filter(|_| working) {
                 state.volumes[id].set_flash_use(FlashUse::Active);
-                state.renew_deciders(id);
+
                 state.start_saving(id);
             }
         });

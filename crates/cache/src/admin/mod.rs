@@ -2,6 +2,7 @@
 
 mod attach;
 pub(crate) mod catalog;
+mod deciders;
 mod drain;
 mod format;
 pub(crate) mod inspect;

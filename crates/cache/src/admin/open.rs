@@ -98,10 +98,8 @@ impl Cache {
                 options.scrub_bytes_per_second,
             )));
         }
-        if let Some(mirror) = options.mirror {
-            engine
-                .runtime
-                .spawn(Box::pin(watch::run(engine.clone(), mirror)));
+        if engine.has_mirror {
+            engine.runtime.spawn(Box::pin(watch::run(engine.clone())));
         }
         Ok((cache, volumes))
     }
@@ -220,6 +218,18 @@ async fn examine(
     let before = found.superblock.clone();
     Candidate::check_opening(candidate, &before, &info.name, options.take_over)?;
     let (state, superblock, findings) = read_flash(flash, found, options).await?;
+    if let Some(mirror) = candidate
+        && mirror.is_ahead(&before, superblock.proven_page).await
+    {
+        let name = mirror.device.info().name;
+        let what = format!(
+            "its journal ends too early, but its mirror has the rest: serve with `--flash {name} --take-over`"
+        );
+        return Err(Error::DamagedFlash {
+            device: info.name,
+            what,
+        });
+    }
     if !findings.damage.is_empty() && !options.accept_damage {
         return Err(Error::DamagedFlash {
             device: info.name,

@@ -23,6 +23,7 @@ const ORIGIN_GRACE: Duration = Duration::from_secs(10);
 impl Cache {
     /// Stops serving the volume, and keeps its data on flash as an absent volume.
     pub async fn detach(&self, volume: &Volume) -> Result<(), Error> {
+        let _turn = volume.served.leaving.lock().await;
         let seal = volume.close().await.inspect_err(|_| volume.reopen())?;
         volume.wait_until_idle().await?;
         let _admin = self.engine.admin.lock().await;
@@ -38,6 +39,7 @@ impl Cache {
 
     /// Drains the volume, stops serving it and forgets it. If the drain fails it stays served.
     pub async fn remove(&self, volume: &Volume) -> Result<(), Error> {
+        let _turn = volume.served.leaving.lock().await;
         let draining = volume.begin_draining()?;
         volume.finish_draining().await?;
         let closed = async {
@@ -88,7 +90,9 @@ impl Cache {
     pub async fn stop(&self) -> Result<(), Error> {
         let engine = &self.engine;
         let _admin = engine.admin.lock().await;
-        engine.with(|state| state.stopping = true);
+        if engine.with(|state| std::mem::replace(&mut state.stopping, true)) {
+            return Err(IoError::Closed.into());
+        }
         let volumes = self.volumes();
         let closed = join_all(volumes.iter().map(Volume::close)).await;
         let mut result = Ok(());
@@ -103,13 +107,14 @@ impl Cache {
         }
         // Nothing may be written after this returns.
         engine
-            .until_flash(|state| !state.running.uses_flash())
+            .until_flash(|state| {
+                let idle = !state.running.uses_flash();
+                state.running.commit |= idle;
+                state.running.reclaim |= idle;
+                idle
+            })
             .await;
-        let history = engine.with(|state| {
-            state.running.commit = true;
-            state.running.reclaim = true;
-            state.history()
-        });
+        let history = engine.with(|state| state.history());
         checkpoint::take(engine, history).await.and(result)
     }
 }
@@ -128,7 +133,7 @@ impl Volume {
         let seal = async {
             self.wait_until_idle().await?;
             // Writes that were in flight, and so were never promised, have landed by now.
-            origin.flush_direct().await?;
+            self.flush_origin().await?;
             origin_check::seal(&origin.device, self.info().size).await
         };
         Ok(self

@@ -121,6 +121,15 @@ impl Media {
         )
     }
 
+    /// Reads a few journal pages, around the end of the ring.
+    pub async fn read_journal(&self, pages: std::ops::Range<u64>) -> Result<Vec<u8>, IoError> {
+        let mut bytes = Vec::new();
+        for page in pages {
+            bytes.extend(self.read(self.geometry.journal_offset(page), PAGE).await?);
+        }
+        Ok(bytes)
+    }
+
     /// Reads and checks each slot. Neighbours that follow each other share a request.
     pub async fn read_slots(&self, slots: &[SlotRef]) -> Vec<SlotRead> {
         if let [one] = slots {

@@ -2,7 +2,6 @@
 //! changes the slot table. One commit is in flight at a time, and nothing else changes the table.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use rustc_hash::FxHashSet;
@@ -22,8 +21,6 @@ use crate::units::{FrameId, Slot, VolumeId};
 
 /// Bounds how long a flush waits for the commit before its own.
 const MAX_COMMIT_BYTES: u64 = 4 << 20;
-/// Until a later record follows, damage to the last one looks like a write torn by a power cut.
-const SEAL_AFTER: Duration = Duration::from_millis(200);
 
 /// What a store writes.
 enum Source {
@@ -61,13 +58,6 @@ pub(super) async fn run(engine: Arc<Engine>) {
             Some(_) if result.is_ok() => state.finish_commit(commit, pages),
             _ => state.undo_commit(&commit),
         });
-    }
-}
-
-pub(super) async fn seal_when_idle(engine: Arc<Engine>) {
-    let mut seen = None;
-    while engine.with(|state| state.keep_watching_last_record(&mut seen)) {
-        engine.runtime.sleep(SEAL_AFTER).await;
     }
 }
 
@@ -414,18 +404,5 @@ impl State {
                 self.end_saving(snapshot, false);
             }
         }
-    }
-
-    /// False when the watch can end: the last record is sealed, or about to be.
-    fn keep_watching_last_record(&mut self, seen: &mut Option<u64>) -> bool {
-        let committing = self.running.commit;
-        let Some(log) = self.working_log().filter(|log| log.unsealed) else {
-            self.running.seal = false;
-            return false;
-        };
-        if seen.replace(log.next_page) == Some(log.next_page) && !committing {
-            self.probe_flash();
-        }
-        true
     }
 }

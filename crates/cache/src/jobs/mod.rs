@@ -8,6 +8,7 @@ mod destage_pick;
 mod reclaim;
 mod salvage;
 pub(crate) mod scrub;
+mod seal;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -58,7 +59,7 @@ pub(crate) fn start(engine: &Arc<Engine>, job: Job) {
     let shared = engine.clone();
     let task = match job {
         Job::Commit => commit::run(shared).boxed(),
-        Job::Seal => commit::seal_when_idle(shared).boxed(),
+        Job::Seal => seal::run(shared).boxed(),
         Job::Reclaim => reclaim::run(shared).boxed(),
         Job::Checkpoint => checkpoint::run(shared).boxed(),
         Job::Destage(served) => destage::run(Volume {

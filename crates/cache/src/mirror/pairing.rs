@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use hotplate_device::Device;
 
+use crate::flash::media::Media;
+use crate::flash::record::Record;
 use crate::flash::superblock::Superblock;
 use crate::{Error, MirrorOptions, Role};
 
@@ -75,6 +77,30 @@ impl Candidate {
             _ => return Ok(()),
         };
         Err(Error::Invalid(problem))
+    }
+
+    /// Whether the mirror has an acknowledged record from `page` on, where the flash's journal ends.
+    /// Only one that another follows is sure to have been.
+    pub async fn is_ahead(&self, own: &Superblock, mut page: u64) -> bool {
+        if self.twin(own).is_none_or(|twin| twin.role != Role::Mirror) {
+            return false;
+        }
+        let (media, geometry) = (Media::new(self.device.clone(), own.geometry), own.geometry);
+        for _ in 0..2 {
+            let bytes = media
+                .read_journal(page..page + geometry.max_record_pages())
+                .await
+                .unwrap_or_default();
+            match Record::decode(&bytes, own.cache_id, &geometry) {
+                Some((record, pages))
+                    if (record.page, record.generation) == (page, own.generation) =>
+                {
+                    page += pages
+                }
+                _ => return false,
+            }
+        }
+        true
     }
 
     /// Fails if `own` may be out of date. `mirror` is `None` if there is none, or it is away.

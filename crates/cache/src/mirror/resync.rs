@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Candidate;
 use crate::engine::Engine;
-use crate::flash::PAGE;
+
 use crate::flash::media::{Media, SlotRead, SlotRef};
 use crate::flash::record::{Change, Record};
 use crate::flash::superblock::Superblock;
@@ -40,21 +40,14 @@ impl Engine {
         });
         let mut writes = Vec::new();
         if last_page < next_page {
-            let mut bytes = Vec::new();
-            for page in last_page..next_page {
-                bytes.extend(
-                    media
-                        .read(media.geometry.journal_offset(page), PAGE)
-                        .await?,
-                );
-            }
+            let bytes = media.read_journal(last_page..next_page).await?;
             let Some((last, _)) = Record::decode(&bytes, found.cache_id, &media.geometry) else {
                 return Ok(false);
             };
             // A mirror that acknowledges from memory may have lost more than the last record.
             if (found.checkpoints[0].journal_page.get()..last_page).contains(&last.previous_page) {
-                let offset = media.geometry.journal_offset(last.previous_page);
-                if media.read(offset, PAGE).await? != mirror.read(offset, PAGE).await? {
+                let pages = last.previous_page..last.previous_page + 1;
+                if media.read_journal(pages.clone()).await? != mirror.read_journal(pages).await? {
                     return Ok(false);
                 }
             }

@@ -14,22 +14,30 @@ use crate::{Error, MirrorOptions, MirrorState};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub(crate) async fn run(engine: Arc<Engine>, options: MirrorOptions) {
+pub(crate) async fn run(engine: Arc<Engine>) {
     loop {
         engine.runtime.sleep(INTERVAL).await;
         if engine.with(|state| state.stopping) {
             return;
         }
-        if let Err(error) = engine.look_at_mirror(&options).await {
-            engine.with(|state| state.mirror_failed(&error));
-        }
+        engine.look_at_mirror().await;
         let _ = engine.record_mirror_loss().await;
     }
 }
 
 impl Engine {
-    async fn look_at_mirror(self: &Arc<Self>, options: &MirrorOptions) -> Result<(), Error> {
-        let Some(media) = self.with(|state| state.working_log().map(|log| log.media.clone()))
+    pub async fn look_at_mirror(self: &Arc<Self>) {
+        let Some(options) = self.with(|state| Some(state.mirror.as_ref()?.options.clone())) else {
+            return;
+        };
+        if let Err(error) = self.tend_mirror(&options).await {
+            self.with(|state| state.mirror_failed(&error));
+        }
+    }
+
+    async fn tend_mirror(self: &Arc<Self>, options: &MirrorOptions) -> Result<(), Error> {
+        let (Some(media), working) =
+            self.with(|state| (state.media(), state.working_log().is_some()))
         else {
             return Ok(());
         };
@@ -40,7 +48,11 @@ impl Engine {
         let Some(mirror) = media.mirror() else {
             let candidate = Candidate::connect(options).await?;
             candidate.check(&own)?;
-            return self.resync(candidate).await;
+            return if working {
+                self.resync(candidate).await
+            } else {
+                Ok(())
+            };
         };
         // Not while they are being written, when one copy is allowed to be torn.
         let _turn = self.superblocks.lock().await;

@@ -48,8 +48,19 @@ impl Patience {
 impl Volume {
     /// Invariant 2.
     pub(crate) async fn flush(&self) -> Result<(), IoError> {
-        let (saved, flushed) = join(self.save(None), self.served.origin.flush_direct()).await;
+        let (saved, flushed) = join(self.save(None), self.flush_origin()).await;
         saved.and(flushed)
+    }
+
+    /// Makes durable the writes that went straight to the origin.
+    pub(crate) async fn flush_origin(&self) -> Result<(), IoError> {
+        if !self.served.origin.backlog().0 {
+            return Ok(());
+        }
+        // If the caller gave up, a failure of this flush must still be noted.
+        let served = self.served.clone();
+        let flush = async move { served.origin.flush_direct().await };
+        self.engine.to_the_end(flush).await.ok_or(IoError::Closed)?
     }
 
     /// Makes durable the writes that DRAM holds now: all, or those to `blocks`.

@@ -13,6 +13,9 @@ use crate::state::frames::{List, Reason};
 use crate::units::{Block, Blocks, FrameId, Sectors, VolumeId};
 use crate::{IoError, Mode, Volume};
 
+/// Fills outlive readers that give up, so a hung origin would otherwise collect them without end.
+const MAX_FILLING_BYTES: u64 = 128 << 20;
+
 /// A block's newest data, and which sectors of it are valid.
 type Filled = (Bytes, Sectors);
 
@@ -41,6 +44,10 @@ impl Fill {
 }
 
 impl State {
+    pub fn has_too_many_fills(&self, id: VolumeId) -> bool {
+        self.volumes[id].lists.len.of(List::Filling) >= self.block_size.count_in(MAX_FILLING_BYTES)
+    }
+
     /// Starts to fill these frames, which are in block order. Neighbours share a read.
     pub fn start_fills(&mut self, id: VolumeId, frames: &[(Block, FrameId)]) {
         let runs = frames.chunk_by(|a, b| a.0.next() == b.0);
@@ -98,6 +105,7 @@ impl State {
         fill: &Fill,
         read: Result<(Vec<Buf>, bool), IoError>,
     ) -> Result<Vec<Filled>, IoError> {
+        let was_crowded = self.has_too_many_fills(id);
         let caching = self.volumes[id].settings.mode != Mode::PassThrough;
         let (mut bufs, keep, error) = match read {
             Ok((bufs, certain)) => (bufs.into_iter(), certain && caching, None),
@@ -129,7 +137,7 @@ impl State {
         }
         self.make_room(id);
         let volume = &mut self.volumes[id];
-        if !volume.claims.is_empty() || volume.is_closed() {
+        if was_crowded || !volume.claims.is_empty() || volume.is_closed() {
             volume.waiters.wake();
         }
         error.map_or(Ok(filled), Err)

@@ -94,7 +94,11 @@ impl Volume {
             let mut media = None;
             for step in blocks.pieces(STEP_BLOCKS) {
                 self.until_open(|state| {
-                    if state.volumes[id].claims.going_around(step) {
+                    let volume = &state.volumes[id];
+                    let misses = || volume.index.range(step).count() < step.len();
+                    if volume.claims.going_around(step)
+                        || (state.has_too_many_fills(id) && misses())
+                    {
                         return None;
                     }
                     if std::mem::take(&mut announce) {

@@ -104,17 +104,21 @@ impl Volume {
                     .write_around(bytes.clone(), payload.blocks.into_vec(), route)
                     .await?;
                 if durable {
-                    self.served.origin.flush_direct().await?;
+                    self.flush_origin().await?;
                 }
             }
             claim => {
                 self.write_cached(&bytes, payload, route.touch, claim.is_some())
                     .await?;
-                let writes_back = route.way == Way::Cache
-                    || self.with_open(|state| state.volumes[id].writes_back())?;
-                if let Some(claim) = claim.filter(|_| !writes_back) {
+                // Asked again, since the mode or the mirror may have changed while it waited.
+                if !self.with_attached(|state| state.volumes[id].writes_back())? {
+                    let claim = match claim {
+                        Some(claim) => claim,
+                        None => Claim::take(self, blocks).await?,
+                    };
                     claim.destage().await?;
                 } else if durable {
+                    drop(claim);
                     self.save(Some(blocks)).await?;
                 }
             }
@@ -259,7 +263,14 @@ impl State {
 
     fn has_room_for_writes(&self, id: VolumeId) -> bool {
         let volume = &self.volumes[id];
-        volume.lists.len.outgoing() < self.dram.staging
+        // When many volumes are behind, each may only have a batch on its way.
+        let crowded = self.frames.len.outgoing() >= self.dram.staging + self.dram.total / 2;
+        volume.lists.len.outgoing()
+            < if crowded {
+                3 * self.dram.batch
+            } else {
+                self.dram.staging
+            }
             && volume.destageable_blocks() < self.dirty_allowance(id)
     }
 

@@ -117,6 +117,7 @@ impl State {
         let volume = &mut self.volumes[frame.volume];
         volume.dirty_in_dram = volume.dirty_in_dram.strict_add_signed(change);
         self.dirty_blocks = self.dirty_blocks.strict_add_signed(change);
+        self.dirty_in_dram = self.dirty_in_dram.strict_add_signed(change);
     }
 
     /// Calls the volume's policy with the heat of the block at `location`.

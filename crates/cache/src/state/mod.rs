@@ -45,6 +45,7 @@ pub(crate) struct State {
     pub debts: Debts,
     /// Over all volumes.
     pub dirty_blocks: u64,
+    pub dirty_in_dram: u64,
     pub checksum_errors: u64,
     pub stopping: bool,
     pub running: Running,
@@ -93,6 +94,7 @@ impl State {
             mirror_loss_unrecorded: false,
             debts: Debts::default(),
             dirty_blocks: 0,
+            dirty_in_dram: 0,
             checksum_errors: 0,
             stopping: false,
             running: Running::default(),

@@ -108,13 +108,16 @@ impl State {
     /// dead, there is room for one more volume's writes.
     pub fn dirty_allowance(&self, id: VolumeId) -> u64 {
         let volume = &self.volumes[id];
-        let tier = if volume.flash_use == FlashUse::Active {
-            self.flash_blocks()
+        let (tier, others) = if volume.flash_use == FlashUse::Active {
+            (
+                self.flash_blocks(),
+                self.dirty_blocks - volume.dirty_blocks(),
+            )
         } else {
-            self.dram.total
+            (self.dram.total, self.dirty_in_dram - volume.dirty_in_dram)
         };
         let pool = tier * DIRTY_PERCENT / 100;
-        let left = pool.saturating_sub(self.dirty_blocks - volume.dirty_blocks());
+        let left = pool.saturating_sub(others);
         let allowance = if self.volumes.count() > 1 {
             left / 2
         } else {

@@ -224,3 +224,49 @@ fn when_the_flash_dies_the_mirror_saves_its_dirty_data() {
     *rig.ledger.loss.lock() = Default::default();
     take_over(&rig, &mirror).unwrap().expect([0], 2);
 }
+
+#[test]
+fn a_journal_whose_end_is_gone_is_noticed_by_the_mirror_or_in_time_by_the_superblock() {
+    for (idle, mirrored_too) in [(0.5, true), (15.0, false)] {
+        let (rig, mirror) = pair();
+        let running = if mirrored_too {
+            start(&rig, &mirror)
+        } else {
+            rig.start()
+        };
+        running.write([1], 1);
+        running.flush();
+        rig.origin.set_dead(true);
+        rig.wait(idle);
+        rig.cut_power();
+        rig.origin.set_dead(false);
+        // The first two pages of the journal: the commit and its seal.
+        rig.flash.poke(18 * 4096, &[0; 8192]);
+        let options = if mirrored_too {
+            mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough)
+        } else {
+            rig.options()
+        };
+        assert!(
+            matches!(
+                rig.open(options, rig.spec()),
+                Err(Error::DamagedFlash { .. })
+            ),
+            "after {idle} s"
+        );
+    }
+}
+
+#[test]
+fn a_write_that_waited_while_the_mirror_was_lost_is_written_through() {
+    let (rig, mirror) = pair();
+    let running = start(&rig, &mirror);
+    let mut payload = running.client.payload(0, 300 * 4096).unwrap();
+    (0..300).for_each(|block| _ = payload.push(&pattern(block, 1)));
+    // Too long for the fast path, which has chosen its way by then.
+    let payload = running.client.try_write(payload, false).unwrap_err();
+    mirror.set_dead(true);
+    rig.wait(2.0);
+    rig.run(running.client.write(payload, true)).unwrap();
+    assert_eq!(rig.origin_block(299), pattern(299, 1));
+}

@@ -1,8 +1,9 @@
 //! The origin fails, fills up or goes away, and no data is lost.
 
+use futures::FutureExt;
 use hotplate_cache::{Error, Mode};
 use hotplate_device::Operation::{Flush, Read, Write};
-use hotplate_device::{Effect, Fault};
+use hotplate_device::{Effect, Fault, Media};
 
 use crate::rig::{BLOCK, Rig, pattern};
 
@@ -84,4 +85,48 @@ fn writes_that_a_failed_flush_dropped_are_written_again() {
             "{mode:?}"
         );
     }
+}
+
+#[test]
+fn a_flush_that_its_client_gave_up_on_still_counts_as_failed() {
+    let rig = Rig::new();
+    let running = rig.start_in(Mode::WriteAround);
+    running.write([1], 1);
+    rig.origin
+        .inject(Fault::new(&[Flush], Effect::LoseUnflushed).times(1));
+    let struck = || rig.origin.counters().faults > 0;
+    assert!(
+        rig.simulation
+            .block_on_until(running.client.flush(), struck)
+            .is_none()
+    );
+    rig.wait(0.01);
+    assert_eq!(running.volume.status().origin_health.errors, 1);
+    running.flush();
+    rig.cut_power();
+    assert_eq!(rig.origin_block(1), pattern(1, 1));
+}
+
+#[test]
+fn abandoned_reads_of_a_hung_origin_do_not_pile_up() {
+    let rig = Rig {
+        origin: Media::new("origin", 1 << 30),
+        ..Rig::new()
+    };
+    let running = rig.start();
+    running.write([0], 1);
+    rig.origin.inject(Fault::new(&[Read], Effect::Hold));
+    for n in 1..1000 {
+        assert!(
+            running
+                .client
+                .read(n << 20, 1 << 20)
+                .now_or_never()
+                .is_none()
+        );
+    }
+    assert!(running.volume.status().dram_bytes < 130 << 20);
+    running.expect([0], 1);
+    rig.origin.clear_faults();
+    assert_eq!(running.read(999 << 8).unwrap(), [0; BLOCK]);
 }

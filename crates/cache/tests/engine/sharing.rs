@@ -1,5 +1,6 @@
 //! Several volumes on one cache.
 
+use futures::future::join;
 use hotplate_cache::{Cache, CacheOptions, Client, Volume, VolumeSettings};
 use hotplate_device::Operation::{Flush, Write};
 use hotplate_device::{Effect, Fault, Media};
@@ -164,4 +165,42 @@ fn an_absent_volume_keeps_its_dirty_data_however_busy_the_others_are() {
     rig.run(cache.remove(&back)).unwrap();
     assert_eq!(origins[1].peek(0, BLOCK), pattern(0, 1));
     assert!(cache.status().absent_volumes.is_empty());
+}
+
+#[test]
+fn dirty_data_stranded_on_a_failed_flash_does_not_count_against_the_others() {
+    let (rig, origins) = rig_with(2);
+    let (cache, volumes) = open(&rig, &origins, |_, _| {});
+    origins[1].inject(Fault::new(&[Write], Effect::Hold));
+    rig.run(
+        volumes[1]
+            .client("test")
+            .write_slice(0, &vec![1; 6 << 20], true),
+    )
+    .unwrap();
+    rig.flash.set_dead(true);
+    let client = volumes[0].client("test");
+    rig.run(client.write_slice(0, &[1; BLOCK], true)).unwrap();
+    assert!(cache.status().flash_failed);
+    origins[0].inject(Fault::new(&[Write], Effect::Hold));
+    (0..50).for_each(|n| {
+        rig.run(client.write_slice(n << 20, &[1; BLOCK], false))
+            .unwrap()
+    });
+}
+
+#[test]
+fn of_two_removals_or_stops_at_once_one_does_the_work() {
+    let (rig, origins) = rig_with(2);
+    let (cache, volumes) = open(&rig, &origins, |_, _| {});
+    rig.run(
+        volumes[0]
+            .client("test")
+            .write_slice(0, &pattern(0, 1), false),
+    )
+    .unwrap();
+    let (removed, detached) = rig.run(join(cache.remove(&volumes[0]), cache.detach(&volumes[0])));
+    assert!(removed.is_ok() && detached.is_err());
+    let (first, second) = rig.run(join(cache.stop(), cache.stop()));
+    assert!(first.is_ok() && second.is_err());
 }

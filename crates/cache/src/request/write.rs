@@ -184,7 +184,9 @@ impl Volume {
                         return None;
                     }
                     if !state.has_room_for_writes(id) {
-                        state.nudge_destager(id);
+                        if state.volumes[id].destageable_blocks() > 0 {
+                            state.nudge_destager(id);
+                        }
                         return patience.exhausted(&state.volumes[id]).map(Err);
                     }
                     let to_load = state
@@ -263,14 +265,7 @@ impl State {
 
     fn has_room_for_writes(&self, id: VolumeId) -> bool {
         let volume = &self.volumes[id];
-        // When many volumes are behind, each may only have a batch on its way.
-        let crowded = self.frames.len.outgoing() >= self.dram.staging + self.dram.total / 2;
-        volume.lists.len.outgoing()
-            < if crowded {
-                3 * self.dram.batch
-            } else {
-                self.dram.staging
-            }
+        volume.lists.len.outgoing() < self.outgoing_limit()
             && volume.destageable_blocks() < self.dirty_allowance(id)
     }
 

@@ -84,7 +84,7 @@ impl State {
             }
         } else {
             // Admission is optional, so it gives way to writers when flash cannot keep up.
-            let has_room = volume.lists.len.outgoing() < self.dram.staging * 3 / 4;
+            let has_room = volume.lists.len.outgoing() < self.outgoing_limit() * 3 / 4;
             if !(has_flash && worth_flash && has_room)
                 || frame.valid.is_empty()
                 || self.is_on_flash(frame_id)
@@ -112,6 +112,17 @@ impl State {
             }
             (List::ToOrigin | List::AwaitingFlush, _) => self.start_destager(id),
             _ => {}
+        }
+    }
+
+    /// How many evicted blocks a volume may have on their way out before its writers wait.
+    pub fn outgoing_limit(&self) -> u64 {
+        let many_volumes_behind =
+            self.frames.len.outgoing() >= self.dram.staging + self.dram.total / 2;
+        if many_volumes_behind {
+            self.dram.staging.min(3 * self.dram.batch)
+        } else {
+            self.dram.staging
         }
     }
 

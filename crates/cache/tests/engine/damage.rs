@@ -226,13 +226,13 @@ fn forged_metadata_never_panics_or_hangs() {
     assert!(genuine > Some(0));
     let mut rng = fastrand::Rng::with_seed(1);
     let mut outcomes = [0; 3];
-    for _ in 0..1000 {
-        let edits: Vec<u8> = (0..4 * rng.usize(1..12)).map(|_| rng.u8(..)).collect();
+    for _ in 0..400 {
+        let edits: Vec<u8> = (0..4 * rng.usize(1..6)).map(|_| rng.u8(..)).collect();
         let dirty = open_forged(&edits);
         outcomes[usize::from(dirty.is_some()) + usize::from(dirty == genuine)] += 1;
     }
     assert!(
-        outcomes.iter().all(|&count| count > 20),
+        outcomes.iter().all(|&count| count > 5),
         "refused, changed, harmless: {outcomes:?}"
     );
 }

@@ -56,17 +56,17 @@ pub fn open_forged(edits: &[u8]) -> Option<u64> {
     let mut image = GENUINE.clone();
     for &[structure, low, high, value] in edits.as_chunks().0 {
         let (which, at) = (
-            usize::from(structure / 4),
+            usize::from(structure / 8),
             usize::from(u16::from_le_bytes([low, high])),
         );
-        match structure % 4 {
+        match structure % 8 {
             0 => [0, PAGE]
                 .into_iter()
                 .for_each(|copy| image[copy + at % 192] = value),
             1 => CATALOGS
                 .into_iter()
                 .for_each(|copy| image[copy + at % 192] = value),
-            2 => image[(JOURNAL.start + which % JOURNAL.len()) * PAGE + at % 256] = value,
+            2..5 => image[(JOURNAL.start + which % JOURNAL.len()) * PAGE + at % 256] = value,
             _ => image[CHECKPOINTS[which % 2] + at % (18 * CHUNK_ENTRY)] = value,
         }
     }

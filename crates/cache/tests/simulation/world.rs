@@ -167,6 +167,7 @@ impl World {
         let context = Context(&life, ending);
         let finished = simulation.block_on_until(work, || {
             steps += 1;
+            assert!(steps < 3_000_000, "tasks wake each other without end");
             life.power.is_cut() || matches!(ending, Ending::KillAfterSteps(last) if steps > last)
         });
         drop(context);

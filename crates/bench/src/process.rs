@@ -72,6 +72,10 @@ impl Process {
         memory_of(&self.0.id().to_string(), field)
     }
 
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count())
+    }
+
     /// User and system time so far, of all threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let ticks = cpu_ticks(&fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?);

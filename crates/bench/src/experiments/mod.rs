@@ -10,6 +10,7 @@ mod priorities;
 mod sim_accuracy;
 mod sim_speed;
 mod sim_traces;
+mod soak;
 mod tenants;
 mod write_back;
 
@@ -34,6 +35,8 @@ pub enum Experiment {
     IndexMemory(index_memory::Settings),
     /// How priorities divide the cache: PARP's experiments, and a scanning neighbour
     Priorities(priorities::Settings),
+    /// Verified load for half an hour among clients that misbehave: memory and descriptors
+    Soak(soak::Settings),
     /// iSCSI 4 KiB random reads from DRAM, beside tgt on a file in the page cache
     IscsiReads(iscsi_reads::Settings),
     /// NBD 4 KiB random reads or writes in DRAM, beside nbdkit and qemu-nbd
@@ -51,6 +54,7 @@ impl Experiment {
         match self {
             Self::CephTakeOver => ceph_take_over::run(bench),
             Self::CephTiering(settings) => ceph_tiering::run(bench, settings),
+            Self::Soak(settings) => soak::run(bench, settings),
             Self::IdleVolumes => idle_volumes::run(bench),
             Self::IndexMemory(settings) => index_memory::run(bench, settings),
             Self::Priorities(settings) => priorities::run(settings),

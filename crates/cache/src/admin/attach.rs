@@ -148,6 +148,11 @@ impl Cache {
             return Err(error);
         }
         for (plan, volume) in plans.into_iter().zip(&volumes) {
+            let has_returned =
+                plan.trust == Trust::WhatWasLost && plan.spec.loss != Loss::default();
+            if has_returned && engine.with(|state| state.working_log().is_some()) {
+                volume.record_regained().await?;
+            }
             let lost = volume
                 .served
                 .loss
@@ -206,22 +211,24 @@ impl Volume {
                 .await;
             walk.await;
         }
-        if plan.trust == Trust::WhatWasLost
-            && narrowed.is_some()
-            && plan.spec.loss != Loss::default()
-        {
-            let mut regained = RangeSet::new();
-            engine
-                .walk_slots(id, Blocks::ALL, |state, block, slot| {
-                    regained.extend(block_size.ranges(block, state.slots.masks(Some(slot)).dirty));
-                })
-                .await;
-            let record = self.record_loss(|failed_cache, lost| {
-                *failed_cache = None;
-                regained.into_iter().for_each(|range| lost.remove(range));
-            });
-            record.await?;
-        }
+        Ok(())
+    }
+
+    /// What a returned flash still has of the lost ranges is no longer lost. The catalog must have
+    /// stopped calling the volume outdated, or the next opening would drop that data.
+    async fn record_regained(&self) -> Result<(), Error> {
+        let (id, engine, block_size) = (self.id(), &self.engine, self.engine.block_size);
+        let mut regained = RangeSet::new();
+        engine
+            .walk_slots(id, Blocks::ALL, |state, block, slot| {
+                regained.extend(block_size.ranges(block, state.slots.masks(Some(slot)).dirty));
+            })
+            .await;
+        let record = self.record_loss(|failed_cache, lost| {
+            *failed_cache = None;
+            regained.into_iter().for_each(|range| lost.remove(range));
+        });
+        record.await?;
         Ok(())
     }
 }

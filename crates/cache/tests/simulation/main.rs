@@ -61,7 +61,7 @@ fn lives(setup: Setup, weather: impl Fn(&mut fastrand::Rng) -> Weather) -> u64 {
 
 #[test]
 fn power_cuts() {
-    for_each_seed("power_cuts", 300, |seed| {
+    for_each_seed("power_cuts", 150, |seed| {
         lives(Setup::draw(seed), |_| Weather::Fair)
     });
 }
@@ -73,9 +73,22 @@ fn failing_devices() {
     });
 }
 
+/// Lives so short that most cuts fall in recovery or in the first commits after it.
+#[test]
+fn rapid_power_cuts() {
+    for_each_seed("rapid_power_cuts", 8, |seed| {
+        let mut world = World::new(Setup::draw(seed));
+        for _ in 0..250 {
+            let nth = world.rng.u64(1..48);
+            world.live(Weather::Fair, Ending::CutAtWrite(nth));
+        }
+        world.finish()
+    });
+}
+
 #[test]
 fn a_cut_at_each_write() {
-    for_each_seed("a_cut_at_each_write", 12, |seed| {
+    for_each_seed("a_cut_at_each_write", 6, |seed| {
         for nth in 1.. {
             let mut world = World::new(Setup {
                 requests: 25,

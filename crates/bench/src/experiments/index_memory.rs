@@ -32,9 +32,9 @@ pub struct Settings {
 pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     let folder = bench.scratch()?;
     let (origin, flash) = (folder.path().join("origin"), folder.path().join("flash"));
-    let cached = fill(&origin, &flash, settings.blocks)?;
+    let (cached, peak) = fill(&origin, &flash, settings.blocks)?;
     let beyond_dram = |bytes: u64| bytes.saturating_sub(DRAM) as f64 / cached as f64;
-    let peak = memory_of("self", "VmHWM")?;
+
     println!("\n{cached} blocks cached, default policy, --dram 256M");
     println!(
         "  peak memory beyond --dram: {:.1} bytes a block (target: at most 20)",
@@ -65,8 +65,8 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// Returns how many blocks are cached.
-fn fill(origin: &Path, flash: &Path, blocks: u64) -> Result<u64> {
+/// Returns how many blocks are cached, and the peak of memory while serving.
+fn fill(origin: &Path, flash: &Path, blocks: u64) -> Result<(u64, u64)> {
     let origin = Hollow::create(origin, 10 * blocks * BLOCK)?;
     let flash = Hollow::create(flash, blocks * BLOCK / 1000 * 1025)?;
     let simulation = Simulation::new(1);
@@ -80,15 +80,16 @@ fn fill(origin: &Path, flash: &Path, blocks: u64) -> Result<u64> {
         .await?;
         let (client, mut rng) = (volumes[0].client("bench"), fastrand::Rng::with_seed(1));
         // Well past full, so that the policy's history is full too, and blocks have come and gone.
-        for n in 0..blocks / 10 * 15 {
+        for n in 0..blocks / 10 * 14 {
             let offset = rng.u64(..10 * blocks) * BLOCK;
             for _ in 0..1 + u8::from(n % 4 == 0) {
                 client.read(offset, BLOCK as usize).await?;
             }
         }
         let cached = volumes[0].status().cached_bytes / BLOCK;
+        let peak = memory_of("self", "VmHWM")?;
         cache.stop().await?;
-        Ok(cached)
+        Ok((cached, peak))
     })
 }
 

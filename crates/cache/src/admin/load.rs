@@ -84,10 +84,9 @@ impl State {
                 .volumes
                 .get_mut(id)
                 .map_or(&mut unowned, |volume| &mut volume.holdings);
-            let masks = geometry
-                .slots_of(chunk)
-                .map(|slot| self.slots.masks(Some(slot)));
-            self.chunks.restore(chunk, owner(&chunk), holdings, masks);
+
+            self.chunks
+                .restore(chunk, owner(&chunk), holdings, &self.slots);
         }
         self.dirty_blocks = self
             .volumes

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::checkpoint::Owner;
 use super::geometry::Geometry;
-use super::slots::Masks;
+use super::slots::{Masks, SlotTable};
 use crate::units::{ChunkId, Slot, VolumeId};
 
 /// A chunk no fuller than this is compacted before any block is evicted.
@@ -144,21 +144,30 @@ impl Chunks {
         }
     }
 
-    /// Takes in a recovered chunk, with the masks of its slots. It is never appended to again.
+    /// Takes in a recovered chunk. It is never appended to again.
     pub fn restore(
         &mut self,
         id: ChunkId,
         owner: Owner,
         holdings: &mut Holdings,
-        slots: impl Iterator<Item = Masks>,
+        slots: &SlotTable,
     ) {
         self.next_opened = self.next_opened.max(owner.opened + 1);
         let used = self.geometry.chunk_slots() as u16;
-        let mut tally = Tally::default();
-        for masks in slots {
-            tally.change(Masks::NONE, masks);
-            holdings.tally.change(Masks::NONE, masks);
-        }
+        let (clean, dirty, partial) = slots.census(self.geometry.slots_of(id));
+        let mut tally = Tally {
+            live: clean + dirty,
+            dirty,
+            destageable: dirty,
+            lost: 0,
+        };
+        partial
+            .into_iter()
+            .for_each(|masks| tally.change(Masks::NONE, masks));
+        holdings.tally.live += u64::from(tally.live);
+        holdings.tally.dirty += u64::from(tally.dirty);
+        holdings.tally.destageable += u64::from(tally.destageable);
+        holdings.tally.lost += u64::from(tally.lost);
         holdings.chunks += 1;
         let Owner { volume, opened } = owner;
         self.update(id, holdings, |chunk| {

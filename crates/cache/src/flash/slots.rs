@@ -136,6 +136,23 @@ impl SlotTable {
         (kind(packed) != FREE).then(|| block(packed))
     }
 
+    /// How many of `slots` are wholly clean and wholly dirty, and the masks of the partial ones.
+    pub fn census(&self, slots: impl Iterator<Item = Slot>) -> (u16, u16, Vec<Masks>) {
+        let (mut counts, mut partial) = ([0; 4], Vec::new());
+        for slot in slots {
+            let kind = kind(&self.packed[slot.0 as usize]);
+            counts[usize::from(kind)] += 1;
+            if kind == PARTIAL {
+                partial.push(self.partial[&slot]);
+            }
+        }
+        (
+            counts[usize::from(CLEAN)],
+            counts[usize::from(DIRTY)],
+            partial,
+        )
+    }
+
     /// Content with empty masks frees the slot.
     pub fn set(&mut self, slot: Slot, content: Content) {
         self.free(slot);

@@ -2,6 +2,7 @@
 
 mod ceph;
 mod hotplate;
+mod modelled_disk;
 mod peers;
 
 use std::fs::File;
@@ -12,6 +13,7 @@ use anyhow::Result;
 
 pub use self::ceph::Ceph;
 pub use self::hotplate::Hotplate;
+pub use self::modelled_disk::ModelledDisk;
 pub use self::peers::Peer;
 
 /// Makes a file of random bytes, which is durable and in the page cache.

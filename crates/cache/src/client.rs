@@ -74,7 +74,6 @@ impl Client {
     }
 
     /// Completes the write if that takes no waiting. Otherwise gives it back: call `write`.
-
     pub fn try_write(&self, payload: Payload, fua: bool) -> Result<(), Payload> {
         let plain = payload.missing() == 0
             && payload.len > 0

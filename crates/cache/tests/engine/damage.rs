@@ -236,3 +236,19 @@ fn forged_metadata_never_panics_or_hangs() {
         "refused, changed, harmless: {outcomes:?}"
     );
 }
+
+#[test]
+fn a_commit_that_recovery_rejected_stays_rejected() {
+    let rig = Rig::new();
+    let running = rig.start();
+    running.write([1], 1);
+    running.flush();
+    rig.cut_power();
+    // As if its data had been torn, and a later, torn commit had put the same bytes there.
+    let data = locate(&rig.flash, 1, 1) + 100;
+    for _ in 0..2 {
+        rig.flash.flip_bit(data, 0);
+        rig.start().expect([1], 0);
+        rig.cut_power();
+    }
+}

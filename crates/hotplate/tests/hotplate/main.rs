@@ -7,6 +7,8 @@ mod ceph;
 mod configuration;
 mod crashes;
 mod failures;
+mod health_checks;
+mod linux_initiator;
 mod monitoring;
 mod security;
 mod serving;

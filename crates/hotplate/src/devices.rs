@@ -1,5 +1,6 @@
 //! Opening devices, and making sure that none is used twice.
 
+use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
@@ -29,6 +30,20 @@ pub enum Use {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Away(String);
+
+/// Whether the error is that of a device that may be in good order, but is not ours to use.
+pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
+    let is_local = match error.downcast_ref() {
+        Some(OpenError::InUse { .. }) => true,
+        Some(OpenError::Io { cause, .. }) => cause.kind() == ErrorKind::PermissionDenied,
+        _ => false,
+    };
+    let is_newer = matches!(
+        error.downcast_ref(),
+        Some(hotplate_cache::Error::NewerFormat { .. })
+    );
+    is_local || is_newer || crate::ceph::is_in_use(error)
+}
 
 pub struct Opened {
     pub device: Arc<dyn Device>,
@@ -110,7 +125,9 @@ impl Devices {
             DeviceSpec::Simulated { model, size } => Ok(self.simulate(spec, *model, *size)),
         };
         let device = device.map_err(|error| match spec {
-            DeviceSpec::Path(path) if path.exists() => error.context(format!("cannot use {role}")),
+            DeviceSpec::Path(path) if !matches!(path.try_exists(), Ok(false)) => {
+                error.context(format!("cannot use {role}"))
+            }
             _ if crate::ceph::is_in_use(&error) => error.context(format!("cannot use {role}")),
             _ => error.context(Away(format!("cannot use {role}"))),
         })?;

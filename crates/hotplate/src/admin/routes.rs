@@ -73,7 +73,10 @@ async fn route(server: Arc<Server>, request: Request<Incoming>) -> Result<Respon
             json!({ "size_bytes": server.resize(name, size.transpose()?).await? })
         }
         ("POST", ["v1", "volumes", name, "drain"]) => done(server.drain(name).await?),
-        ("POST", ["v1", "volumes", name, "abandon"]) => done(server.abandon(name).await?),
+        ("POST", ["v1", "volumes", name, "abandon"]) => {
+            let flash = given(body).await?.remove("flash");
+            done(server.abandon(name, flash.as_deref()).await?)
+        }
         ("DELETE", ["v1", "volumes", name, "reservations"]) => {
             done(server.clear_reservations(name).await?)
         }

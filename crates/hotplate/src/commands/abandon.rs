@@ -5,14 +5,15 @@ use std::io::{self, Write};
 
 use anyhow::{Result, bail, ensure};
 use hotplate_cache::{Cache, StoredVolume};
-use hotplate_device::OpenError;
+use hyper::Method;
+use serde_json::json;
 
 use super::Common;
 use super::offline::{FlashArgs, Offline, open_flash};
 use crate::admin::Client;
 use crate::config::{DeviceSpec, VolumeConfig, value_of, volume_name};
 use crate::created::Created;
-use crate::devices::{Devices, Use};
+use crate::devices::{Devices, Use, is_out_of_reach};
 use crate::output::{bytes, ranges, say};
 use crate::state::{Id, Record};
 use crate::status::AwaitedCache;
@@ -62,8 +63,9 @@ impl Abandon {
         );
         let status = client.status().await?;
         let mut awaited = status.server.awaited_caches;
-        awaited.retain(|cache| self.wants(&cache.volume, &cache.origin));
-        let stored = self.dirty_among(status.cache.absent_volumes);
+        awaited.retain(|cache| self.wants_cache(cache));
+        let mut stored = self.dirty_among(status.cache.absent_volumes);
+        stored.retain(|_| self.flash.flash.is_none() || self.flash.flash == status.server.flash);
         let names: BTreeSet<&String> = if awaited.is_empty() {
             self.confirm(stored.iter().map(known_loss))?;
             stored.iter().map(|volume| &volume.name).collect()
@@ -72,7 +74,11 @@ impl Abandon {
             awaited.iter().map(|cache| &cache.volume).collect()
         };
         for name in names {
-            client.post(&format!("/v1/volumes/{name}/abandon")).await?;
+            let (path, body) = (
+                format!("/v1/volumes/{name}/abandon"),
+                json!({ "flash": self.flash.flash }),
+            );
+            client.call(Method::POST, &path, Some(body)).await?;
         }
         Ok(())
     }
@@ -82,13 +88,22 @@ impl Abandon {
         let state = offline.lock_state(&mut created)?;
         let ledger = &state.get().origins;
         let mut present = Vec::new();
-        for flash in offline.flashes(ledger)? {
+        let mut flashes = offline.flashes(ledger)?;
+        for cache in ledger
+            .records()
+            .filter_map(|record| AwaitedCache::of(record, None))
+        {
+            let spec = cache.flash.parse()?;
+            if self.wants_cache(&cache) && !flashes.contains(&spec) {
+                flashes.push(spec);
+            }
+        }
+        for flash in flashes {
             present.extend(identify(devices, &flash).await?.map(|id| (id, flash)));
         }
         let awaited = |record: &Record| {
             let is_present = present.iter().any(|(id, _)| record.cache_id() == Some(*id));
-            let is_wanted = self.wants(&record.volume, &record.origin);
-            AwaitedCache::of(record, None).filter(|_| is_wanted && !is_present)
+            AwaitedCache::of(record, None).filter(|cache| self.wants_cache(cache) && !is_present)
         };
         let caches: Vec<AwaitedCache> = ledger.records().filter_map(awaited).collect();
         if !caches.is_empty() {
@@ -110,7 +125,7 @@ impl Abandon {
             bail!(NOTHING);
         };
         ensure!(
-            offline.flash_is_given,
+            offline.cache.flash.as_ref() == Some(spec),
             "no cache is missing, so `hotplate drain` can save any dirty data; to destroy it \
              instead, add --flash {spec}"
         );
@@ -128,6 +143,11 @@ impl Abandon {
     fn wants(&self, volume: &str, origin: &str) -> bool {
         self.volume.as_ref().is_none_or(|wanted| wanted == volume)
             && self.origin.as_ref().is_none_or(|wanted| wanted == origin)
+    }
+
+    fn wants_cache(&self, cache: &AwaitedCache) -> bool {
+        let flash = self.flash.flash.as_ref().filter(|flash| *flash != "none");
+        self.wants(&cache.volume, &cache.origin) && flash.is_none_or(|flash| *flash == cache.flash)
     }
 
     fn dirty_among(&self, mut volumes: Vec<StoredVolume>) -> Vec<StoredVolume> {
@@ -158,25 +178,19 @@ impl Abandon {
     }
 }
 
-/// The cache on the flash, if there is one that can be read.
+/// The cache on the flash; `None` if that is gone, blank or broken.
 async fn identify(devices: &Devices, spec: &DeviceSpec) -> Result<Option<Id>> {
-    let flash = match open_flash(devices, spec, Use::Read).await {
-        Ok(flash) => flash,
-        Err(error) if matches!(error.downcast_ref(), Some(OpenError::InUse { .. })) => {
-            return Err(error);
-        }
-        Err(error) if crate::ceph::is_in_use(&error) => return Err(error),
-        Err(_) => {
-            say(format_args!("Flash {spec} cannot be opened."));
-            return Ok(None);
-        }
+    let identified = async {
+        let flash = open_flash(devices, spec, Use::Read).await?;
+        anyhow::Ok(Cache::identify(flash.device.clone()).await?.map(Id))
     };
-    let identified = Cache::identify(flash.device.clone()).await;
-    Ok(identified
-        .inspect_err(|error| say(error))
-        .ok()
-        .flatten()
-        .map(Id))
+    match identified.await {
+        Err(error) if !is_out_of_reach(&error) => {
+            say(format_args!("{error:#}"));
+            Ok(None)
+        }
+        identified => identified,
+    }
 }
 
 fn unknown_loss(cache: &AwaitedCache) -> String {

@@ -11,7 +11,7 @@ use super::progress::{follow, with_progress};
 use crate::admin::Client;
 use crate::config::{Consent, DeviceSpec, VolumeConfig, value_of, volume_name};
 use crate::created::Created;
-use crate::devices::{Devices, Use};
+use crate::devices::{Devices, Use, is_out_of_reach};
 use crate::output::{ranges, say};
 use crate::state::{Record, StateDir};
 use crate::storage::Storage;
@@ -93,7 +93,11 @@ impl Drain {
                 |r: &Record| is_meant(r) && r.may_be_dirty && r.flash_device() == Some(&name);
             match self.drain_flash(offline, devices, &state, &flash).await {
                 Ok(found) => is_known |= found,
-                Err(error) if offline.flash_is_given || ledger.records().any(needs_it) => {
+                Err(error)
+                    if offline.flash_is_given
+                        || is_out_of_reach(&error)
+                        || ledger.records().any(needs_it) =>
+                {
                     results.push(Err(error))
                 }
                 // It holds clean copies at most, which the ledger will call stale.

@@ -11,6 +11,7 @@ use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
 use crate::output::{bytes, say};
 use crate::state::{Id, Record, State, StateDir};
+use crate::status::Status;
 use crate::storage::cache_options;
 
 /// Make a device an empty cache
@@ -41,14 +42,7 @@ impl Format {
         let Some(spec) = &config.flash else {
             bail!(WrongUsage("say what to format, with --flash DEVICE".into()));
         };
-        // Flash behind a network has no lock that would tell.
         let server = Client::find(&state_dir).await?;
-        if let Some(server) = &server {
-            ensure!(
-                server.status().await?.server.flash != Some(spec.to_string()),
-                "{spec} is in use by another hotplate, the running server; stop that first"
-            );
-        }
         let can_lock = server.is_none() && state_dir.is_dir();
         let locked = can_lock.then(|| StateDir::lock(&state_dir)).transpose()?;
         let state = State::read(&state_dir)?;
@@ -57,6 +51,9 @@ impl Format {
         let flash = devices
             .open_flash(spec, config.flash_size, Use::Write, &mut created)
             .await?;
+        if let Some(server) = &server {
+            refuse_served(&flash, &server.status().await?, &state).await?;
+        }
         refuse_origin(&flash, &tables, &state)?;
         let (old_cache, was_clean) = self.examine(&flash).await?;
         Cache::format(devices.runtime(), &cache_options(&config, Some(&flash))).await?;
@@ -103,6 +100,25 @@ impl Format {
         }
         Ok((Some(Id(summary.cache_id)), dirty.is_none()))
     }
+}
+
+/// A device behind a network has no lock that would tell, and may go by several names.
+async fn refuse_served(flash: &Opened, status: &Status, state: &State) -> Result<()> {
+    let (server, spec) = (&status.server, &flash.spec);
+    let cache_id = Cache::identify(flash.device.clone())
+        .await
+        .ok()
+        .flatten()
+        .map(Id);
+    let has_its_cache = cache_id.is_some() && cache_id == server.cache_id;
+    let is_flash = has_its_cache || server.flash == Some(spec.to_string());
+    let record = state.origins.find(&flash.identity);
+    let is_origin = record.is_some_and(|r| server.volumes.iter().any(|v| v.id == r.volume_id));
+    ensure!(
+        !is_flash && !is_origin,
+        "{spec} is in use by another hotplate, the running server; stop that first"
+    );
+    Ok(())
 }
 
 /// Not even `--force` is meant for a device that is known to be an origin.

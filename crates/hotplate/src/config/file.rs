@@ -72,8 +72,17 @@ struct Parser<'a> {
 impl Parser<'_> {
     fn tables(&self) -> Result<Tables> {
         let document = DeTable::parse(self.text).map_err(|error| {
-            let line = self.line(error.span().unwrap_or_default());
-            anyhow!("{line}: {}", error.message())
+            let span = error.span().unwrap_or_default();
+            let number = line_at(self.text.as_bytes(), span.start);
+            let mut line = self.text.lines().nth(number - 1).unwrap_or("").chars();
+            // What word processors and web pages put for spaces and quotes.
+            let hint = match line
+                .find(|c| "\u{a0}\u{200b}\u{2018}\u{2019}\u{201c}\u{201d}".contains(*c))
+            {
+                Some(c) => format!("; it has the typographic character U+{:04X}", u32::from(c)),
+                None => String::new(),
+            };
+            anyhow!("line {number}: {}{hint}", error.message())
         })?;
         let mut top = document.into_inner();
         let mut tables = Tables::default();

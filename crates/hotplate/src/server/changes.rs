@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::{Mode, StoredVolume};
+use hotplate_cache::{Mode, StoredVolume, VolumeSettings};
 use hotplate_policy::Size;
 use tokio::sync::RwLockReadGuard;
 
@@ -61,6 +61,7 @@ impl Server {
     pub async fn set(&self, name: &str, keys: BTreeMap<String, Option<String>>) -> Result<()> {
         let _turn = self.turn(name).await?;
         let served = self.served(name)?;
+        let sets_write_cache = keys.contains_key("write_cache");
         let mut given = served.config.given.clone();
         for (key, value) in keys {
             ensure!(
@@ -76,8 +77,7 @@ impl Server {
         served.check_change(&config)?;
         self.check_among_others(&config)?;
         let volume = &served.attached.volume;
-        let before = volume.settings();
-        if before.mode == Mode::WriteBack && config.settings.mode != before.mode {
+        if volume.settings().mode == Mode::WriteBack && config.settings.mode != Mode::WriteBack {
             // Most of the wait, which should not hold up changes to other volumes.
             volume.drain().await?;
         }
@@ -85,9 +85,13 @@ impl Server {
         let _arranging = self.arranging.lock().await;
         self.check_among_others(&config)?;
         let remember = self.remember(name, Some(given));
+        let (before, settings) = (
+            volume.settings(),
+            served.settings_from(&config, sets_write_cache),
+        );
         if let Err(error) = self
             .storage
-            .configure(&served.attached, config.settings.clone(), remember)
+            .configure(&served.attached, settings, remember)
             .await
         {
             let _ = self
@@ -177,10 +181,16 @@ impl Server {
     }
 
     /// Gives up what an absent cache may hold of the volume, or else what this one holds.
-    pub async fn abandon(&self, name: &str) -> Result<()> {
+    /// With `flash`, only what is on that one.
+    pub async fn abandon(&self, name: &str, flash: Option<&str>) -> Result<()> {
         let _turn = self.turn(name).await?;
         let present = self.storage.cache_id();
-        let awaits = |r: &Record| r.volume == name && r.awaited_flash(present).is_some();
+        let is_meant = |device: &str| flash.is_none_or(|flash| flash == device);
+        let awaits = |r: &Record| {
+            r.volume == name
+                && r.awaited_flash(present)
+                    .is_some_and(|f| is_meant(&f.device))
+        };
         if self.storage.state.get().origins.records().any(awaits) {
             return self
                 .storage
@@ -192,6 +202,11 @@ impl Server {
             self.served(name).is_err(),
             "volume {name} is being served; stop the server, or take it out of the configuration"
         );
+        let is_ours = self
+            .storage
+            .flash()
+            .is_some_and(|ours| is_meant(&ours.spec.to_string()));
+        ensure!(is_ours, "volume {name} has nothing on that flash");
         self.storage.abandon(&self.absent(name)?).await
     }
 
@@ -260,6 +275,20 @@ impl Server {
 }
 
 impl Served {
+    /// An initiator that has turned the write cache off sends no flushes, so a change to something
+    /// else must not turn it on again.
+    pub(super) fn settings_from(
+        &self,
+        new: &VolumeConfig,
+        sets_write_cache: bool,
+    ) -> VolumeSettings {
+        let mut settings = new.settings.clone();
+        if !sets_write_cache {
+            settings.write_cache = self.attached.volume.settings().write_cache;
+        }
+        settings
+    }
+
     pub(super) fn check_change(&self, new: &VolumeConfig) -> Result<()> {
         self.config.check_change(new)?;
         ensure!(

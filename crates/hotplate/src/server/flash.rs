@@ -8,7 +8,7 @@ use super::Server;
 use crate::config::{CacheConfig, DeviceSpec};
 use crate::created::Created;
 use crate::devices::Use;
-use crate::storage::cache_options;
+use crate::storage::{cache_options, refuse_origin};
 
 impl Server {
     /// Formats the device, which must be blank or else an empty cache, and caches on it.
@@ -23,6 +23,7 @@ impl Server {
             .devices
             .open_flash(spec, size, Use::Write, &mut created)
             .await?;
+        refuse_origin(&flash, &self.storage.state.get().origins).await?;
         let summary = Cache::inspect(flash.device.clone()).await?;
         ensure!(
             summary.is_none_or(|summary| summary.volumes.is_empty()),

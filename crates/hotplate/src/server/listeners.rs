@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use futures::FutureExt;
 use hotplate_net::{Acceptor, Budget, CancellationToken, Listener, Spawn};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 
@@ -70,14 +71,16 @@ impl Ports {
             allow: config.server.allow_addresses.clone(),
             budget: Budget::default().gated(crate::ceph::gate()),
             spawn,
-            stop,
+            stop: stop.clone(),
         };
         let target = server.iscsi.clone();
         let iscsi = (acceptor.clone()).serve("iscsi", iscsi, move |a| target.clone().serve(a));
         let nbd = server.nbd.clone().serve(acceptor.clone(), nbd);
         let scrape = move |accepted| admin::serve_metrics(server.clone(), accepted);
         let metrics = acceptor.serve("metrics", metrics, scrape);
-        Ok(async { futures::try_join!(iscsi, nbd, metrics).map(drop) })
+        // With every listener off, the others end at once.
+        let stopped = stop.cancelled_owned().map(Ok);
+        Ok(async { futures::try_join!(iscsi, nbd, metrics, stopped).map(drop) })
     }
 }
 

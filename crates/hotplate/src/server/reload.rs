@@ -63,7 +63,18 @@ impl Server {
         let mut results = vec![self.publish()];
         for (name, served) in dropped {
             let detached = self.storage.cache.detach(&served.attached.volume).await;
-            results.push(detached.with_context(|| format!("cannot detach volume {name}")));
+            if self.storage.is_attached(&name) {
+                // It stays in the status and in drains, but its LUN may be another's by now.
+                let (over_iscsi, over_nbd) = (false, false);
+                let unoffered = VolumeConfig {
+                    over_iscsi,
+                    over_nbd,
+                    ..VolumeConfig::clone(&served.config)
+                };
+                self.replace(&served, unoffered);
+            }
+            let failed = || format!("cannot detach volume {name}; reload to try again");
+            results.push(detached.with_context(failed));
         }
         for volume in new {
             results.push(self.attach_or_list(volume).await);
@@ -78,15 +89,15 @@ impl Server {
     }
 
     async fn reconfigure(&self, served: Served, mut new: VolumeConfig) -> Result<()> {
-        let configured = self
-            .storage
-            .configure(&served.attached, new.settings.clone(), |_| ());
+        let write_cache = served.config.settings.write_cache;
+        let settings = served.settings_from(&new, new.settings.write_cache != write_cache);
+        let configured = self.storage.configure(&served.attached, settings, |_| ());
         let Err(error) = configured.await else {
             return Ok(());
         };
         let error = error.context(format!("volume {} keeps its settings", new.name));
         // So that the status is true, and the next reload tries again.
-        new.settings = served.attached.volume.settings();
+        new.settings = served.config.settings.clone();
         self.replace(&served, new);
         Err(error)
     }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use losses::LossKeeper;
 pub use recovery::{cache_options, explain};
-pub use wanted::Wanted;
+pub use wanted::{Wanted, refuse_origin};
 
 use crate::config::{CacheConfig, DeviceSpec, VolumeConfig};
 use crate::created::Created;
@@ -44,6 +44,10 @@ impl Storage {
     ) -> Result<(Self, Vec<Attached>)> {
         for wanted in wanted {
             crate::ceph::adopt_record(&state, &wanted.origin).await?;
+            wanted.refuse_flash(&state.get().origins).await?;
+        }
+        if let Some(flash) = &flash {
+            refuse_origin(flash, &state.get().origins).await?;
         }
         let losses = Arc::new(LossKeeper::new(state.clone(), devices.runtime()));
         let options = CacheOptions {
@@ -95,6 +99,7 @@ impl Storage {
     /// Attaches a volume. `also` joins the same atomic change of the state.
     pub async fn attach(&self, wanted: &Wanted, also: impl FnOnce(&mut State)) -> Result<Attached> {
         crate::ceph::adopt_record(&self.state, &wanted.origin).await?;
+        wanted.refuse_flash(&self.state.get().origins).await?;
         let (ledger, flash) = (&self.state.get().origins, self.flash());
         let (flash, cache_id, stored) = (flash.as_deref(), self.cache_id(), self.absent());
         for name in wanted.check(ledger, flash, cache_id, &stored)? {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use hotplate_cache::StoredVolume;
+use hotplate_cache::{Cache, StoredVolume};
 
 use crate::config::VolumeConfig;
 use crate::devices::{Opened, SIMULATED};
@@ -62,6 +62,46 @@ impl Wanted {
         }
         Ok(outdated)
     }
+
+    /// Catches flash given as a new origin. One that was served before may hold what it likes.
+    pub(super) async fn refuse_flash(&self, ledger: &Ledger) -> Result<()> {
+        let Opened {
+            device,
+            spec,
+            identity,
+            ..
+        } = &*self.origin;
+        if self.accept_origin || spec.is_simulated() || ledger.find(identity).is_some() {
+            return Ok(());
+        }
+        // Identifying a blank device reads megabytes, which adds up over a thousand new origins.
+        let start = device
+            .read_vec(0, device.info().size.min(512) as usize)
+            .await;
+        let has_header = start.is_ok_and(|start| start.iter().any(|&byte| byte != 0));
+        if has_header && let Ok(Some(_)) = Cache::identify(device.clone()).await {
+            bail!(
+                "origin {spec} holds a hotplate cache; are the origin and the flash swapped? To \
+                 serve it all the same, start with --accept-origin {}",
+                self.config.name
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Catches an origin given as flash, which would be formatted if it only looked blank.
+pub async fn refuse_origin(flash: &Opened, ledger: &Ledger) -> Result<()> {
+    if let Some(record) = ledger.find(&flash.identity)
+        && Cache::identify(flash.device.clone()).await?.is_none()
+    {
+        let (spec, name) = (&flash.spec, &record.volume);
+        bail!(
+            "flash {spec} has been the origin of volume {name}; are the two swapped? If it is to \
+             be destroyed, run `hotplate format --flash {spec}`"
+        );
+    }
+    Ok(())
 }
 
 /// Such an origin ended with the process that made it.

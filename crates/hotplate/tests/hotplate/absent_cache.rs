@@ -166,3 +166,34 @@ fn formatting_by_force_is_no_way_around_abandon() {
     site.run("hotplate abandon --yes");
     site.serve(SMALL);
 }
+
+#[test]
+fn abandon_never_takes_a_healthy_flash_for_an_absent_one() {
+    let site = Site::new();
+    dirty(&site, Server::kill);
+    site.refuses(
+        "hotplate abandon disk0 --yes --flash other.img",
+        "nothing to abandon",
+    );
+    site.refuses(
+        "hotplate abandon disk0 --yes --flash none",
+        "`hotplate drain` can save",
+    );
+    let _server = site.serve("--origin unrelated.img --origin-size 1M --flash none");
+    site.refuses(
+        "hotplate abandon disk0 --yes --flash other.img",
+        "nothing to abandon",
+    );
+    rename(&site, "flash.img", "away.img");
+    site.run("hotplate abandon disk0 --yes --flash flash.img");
+    site.run("hotplate volume add old --origin origin.img");
+}
+
+#[test]
+fn an_offline_drain_does_not_pass_over_flash_that_another_server_holds() {
+    let site = Site::new();
+    site.serve(SMALL).stop();
+    let _other = site.serve(&format!("{SMALL} --state-dir second"));
+    assert_has(&site.expect(1, "hotplate drain"), "is in use");
+    assert_has(&site.expect(1, "hotplate abandon --yes"), "is in use");
+}

@@ -99,6 +99,22 @@ fn a_removed_volume_lets_go_of_its_origin_though_clients_stay() {
 }
 
 #[test]
+fn a_write_cache_that_an_initiator_turned_off_stays_off_through_other_changes() {
+    let site = Site::new();
+    let volume = "[[volume]]\nname = 'a'\norigin = 'a.img'\norigin_size = '8M'\nwrite_cache = 'on'";
+    site.configure(volume);
+    let server = site.serve("--config hotplate.toml");
+    Initiator::log_in(&server.address("iSCSI"), "a").turn_write_cache_off();
+    site.configure(&format!("{volume}\npolicy = 'lru'"));
+    for change in ["volume set a --priority 8", "reload"] {
+        site.run(&format!("hotplate {change}"));
+        assert_eq!(site.volume("a")["write_cache"], "off", "{change}");
+    }
+    site.run("hotplate volume set a --write-cache on");
+    assert_eq!(site.volume("a")["write_cache"], "on");
+}
+
+#[test]
 fn a_refused_change_changes_nothing() {
     let site = Site::new();
     let _server = site.serve(&format!("{SMALL} --min-share 60"));

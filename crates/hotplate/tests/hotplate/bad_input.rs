@@ -84,6 +84,49 @@ fn origin_and_flash_that_are_the_same() {
 }
 
 #[test]
+fn origin_and_flash_that_are_swapped() {
+    let site = Site::new();
+    let server = site.serve(SMALL);
+    // Both ends of the origin stay blank.
+    server
+        .connect("disk0")
+        .write(16 * MIB, &[1; 4096], true)
+        .unwrap();
+    server.stop();
+    site.run("hotplate drain");
+    for state in ["hotplate-data", "second"] {
+        site.refuses(
+            &format!("hotplate serve --origin flash.img --flash origin.img --state-dir {state}"),
+            "swapped?",
+        );
+    }
+    site.refuses(
+        &format!("hotplate serve {NEW_ORIGIN} --flash origin.img"),
+        "swapped?",
+    );
+}
+
+#[test]
+fn remote_devices_of_the_running_server_under_any_name() {
+    let (site, origin, flash) = (
+        Site::new(),
+        RemoteDisk::new(16 * MIB),
+        RemoteDisk::new(16 * MIB),
+    );
+    let _server = site.serve(&format!(
+        "--origin {} --flash {}",
+        origin.url(),
+        flash.url()
+    ));
+    for device in [origin.url(), format!("{}/alias", flash.url())] {
+        site.refuses(
+            &format!("hotplate format --force --flash {device}"),
+            "the running server",
+        );
+    }
+}
+
+#[test]
 fn what_another_hotplate_holds() {
     let site = Site::new();
     let _server = site.serve(SMALL);

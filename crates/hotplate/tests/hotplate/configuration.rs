@@ -2,6 +2,7 @@
 
 use rustix::process::Signal;
 
+use crate::support::remote_disk::RemoteDisk;
 use crate::support::*;
 
 const CHECK: &str = "hotplate check --config hotplate.toml";
@@ -111,6 +112,10 @@ fn a_mistake_is_named_with_its_line() {
             "line 5: mode: expected one text",
         ),
         (volume("a", "mode = write-back"), "line 5: "),
+        (
+            volume("a", "priority\u{a0}= 8"),
+            "typographic character U+00A0",
+        ),
         (volume("a", "name = 'b'"), "line 5: duplicate key"),
         (
             "\n[[volume]]\nname = 'a'".into(),
@@ -202,6 +207,27 @@ fn a_volume_dropped_from_the_file_keeps_its_dirty_data_and_is_reported() {
     site.run("hotplate drain a");
     assert!(site.read("a.img").starts_with(&data));
     assert_eq!(site.status()["absent_volumes"], serde_json::json!([]));
+}
+
+#[test]
+fn a_dropped_volume_that_cannot_be_flushed_stays_in_sight_until_it_can() {
+    let (site, origin, data) = (Site::new(), RemoteDisk::new(MIB), noise(1, 4096));
+    let settings = "mode = 'pass-through'\nwrite_cache = 'on'";
+    site.configure(&format!(
+        "[[volume]]\nname = 'a'\norigin = '{}?timeout=2'\n{settings}",
+        origin.url()
+    ));
+    let server = site.serve(CONFIG);
+    server.connect("a").write(0, &data, false).unwrap();
+    origin.media.set_dead(true);
+    site.configure("");
+    assert_has(&site.expect(1, "hotplate reload"), "cannot detach volume a");
+    assert_eq!(site.volume_names(), ["a"]);
+    origin.media.set_dead(false);
+    wait_until("it is detached", || {
+        site.attempt("hotplate reload", "").0 == 0
+    });
+    assert!(site.volume_names().is_empty());
 }
 
 #[test]

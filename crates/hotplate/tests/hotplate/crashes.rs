@@ -54,12 +54,19 @@ fn a_power_cut_loses_nothing_that_was_flushed() {
     model.check_image(&origin.media.peek(0, SIZE as usize));
 }
 
+/// These are the cases in which the origin may be served without its cache after a crash.
 #[test]
-fn without_flash_a_power_cut_loses_nothing_that_was_flushed() {
+fn without_flash_or_write_back_the_origin_alone_has_what_was_flushed() {
     let origin = RemoteDisk::new(SIZE);
     let (site, mut model) = (Site::new(), Model::new(SIZE));
-    for seed in 0..3 {
-        let server = site.serve(&format!("--origin {} --flash none --dram 2M", origin.url()));
+    let flash = "--flash flash.img --flash-size 16M --mode";
+    let caches = [
+        "--flash none".to_owned(),
+        format!("{flash} write-through"),
+        format!("{flash} write-around"),
+    ];
+    for (seed, cache) in (0..).zip(caches.iter().cycle().take(4)) {
+        let server = site.serve(&format!("--origin {} --dram 2M {cache}", origin.url()));
         model.kill_under_load(server, "disk0", |load| load.advance(500));
         origin.media.power_cut(seed);
         model.check_image(&origin.media.peek(0, SIZE as usize));

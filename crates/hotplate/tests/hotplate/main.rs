@@ -13,3 +13,4 @@ mod monitoring;
 mod security;
 mod serving;
 mod support;
+mod version_1;

@@ -192,6 +192,15 @@ fn a_modelled_disk_is_served_and_is_blank_at_each_start() {
 }
 
 #[test]
+fn with_every_listener_off_it_runs_until_it_is_stopped() {
+    let site = Site::new();
+    let server = site.serve(&format!("{SMALL} --iscsi off --nbd off"));
+    site.run("hotplate drain");
+    assert_eq!(site.volume_names(), ["disk0"]);
+    server.stop();
+}
+
+#[test]
 fn a_malformed_packet_closes_only_its_connection() {
     let (site, data) = (Site::new(), noise(1, 4096));
     let server = site.serve(&format!("{SMALL} --metrics 127.0.0.1:0"));

@@ -78,6 +78,21 @@ impl Initiator {
         self.receive()
     }
 
+    /// Clears WCE in the caching mode page, with MODE SELECT(6) and immediate data.
+    pub fn turn_write_cache_off(&mut self) {
+        const WRITES: u8 = 0x20;
+        let mut parameters = [0; 24];
+        parameters[4..6].copy_from_slice(&[0x08, 0x12]);
+        let mut header = [0; 48];
+        header[..2].copy_from_slice(&[SCSI_COMMAND[0], SCSI_COMMAND[1] | WRITES]);
+        header[23] = parameters.len() as u8;
+        header[24..28].copy_from_slice(&self.command_number.to_be_bytes());
+        header[32..37].copy_from_slice(&[0x15, 0x10, 0, 0, parameters.len() as u8]);
+        self.command_number += 1;
+        let (response, _) = self.exchange(header, &parameters);
+        assert_eq!((response[0], response[3]), (SCSI_RESPONSE, 0));
+    }
+
     fn receive(&mut self) -> ([u8; 48], Vec<u8>) {
         let header: [u8; 48] = take(&mut self.stream).unwrap();
         let len = u32::from_be_bytes([0, header[5], header[6], header[7]]) as usize;

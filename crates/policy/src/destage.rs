@@ -164,7 +164,23 @@ impl Pacer {
                 let filled = state.flash_fill_percent >= self.settings.hosd_fill.0;
                 (filled && !busy).then_some((batch, POLITE_DEPTH))
             }
-            Rule::OriginIdle => self.by_watermarks(state, self.load.origin_rate > 0.0, batch),
+            Rule::OriginIdle => self.by_origin_load(state, batch),
+        }
+    }
+
+    /// Stays out of the way of misses up to the high watermark, and uses every lull to get back
+    /// to the low one.
+    fn by_origin_load(&self, state: &DestageState, batch: u64) -> Option<(u64, u32)> {
+        let busy = self.load.origin_rate > 0.0;
+        let between = self.settings.dirty_low_watermark.of(state.allowance_blocks) + 1
+            ..=self
+                .settings
+                .dirty_high_watermark
+                .of(state.allowance_blocks);
+        if between.contains(&state.dirty_blocks) {
+            (!busy).then_some((batch, POLITE_DEPTH))
+        } else {
+            self.by_watermarks(state, busy, batch)
         }
     }
 

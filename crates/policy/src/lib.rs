@@ -14,6 +14,6 @@ pub use parp::{Partition, PartitionHistory, divide_reclaim};
 pub use policies::PolicyName;
 pub use policy::{Access, Capacity, Heat, Leaving, Occupancy, Policy, Queue, Tier, Verdict};
 pub use settings::{Key, PolicySettings, Prefetch, SettingError};
-pub use streams::{Advice, Streams};
+pub use streams::Streams;
 pub use throttle::Throttle;
 pub use units::{Auto, BadValue, Limit, Percent, Rate, Size, Span, Switch};

@@ -9,21 +9,13 @@ const SLOTS: usize = 32;
 /// A request this near to where a stream was expected continues it. Queues reorder requests.
 const NEAR_BYTES: u64 = 32 << 10;
 const NEAR_REQUESTS: u64 = 2;
+const SMALL_WRITE_BYTES: u64 = 32 << 10;
 const ADAPTIVE_MAX_BYTES: u64 = 1 << 20;
 /// Prefetched blocks whose fate is awaited before the back-off changes.
 const VERDICT_BLOCKS: u64 = 256;
 const MAX_BACK_OFF: u32 = 8;
 /// Writes are followed in an address space of their own, above that of reads.
 const WRITES: u64 = 1 << 63;
-
-/// What to do about one request.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Advice {
-    /// It is part of a long stream: keep it off flash.
-    pub bypass: bool,
-    /// Blocks to read ahead, within the volume; usually empty. Some may be cached already.
-    pub prefetch: Range<u64>,
-}
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
@@ -36,11 +28,21 @@ struct Stream {
     alive: bool,
 }
 
+/// A read that has moved a stream on.
+struct Reader {
+    slot: usize,
+    length: u64,
+    /// It missed, or used a prefetched block. A stream of hits needs no prefetch.
+    from_origin: bool,
+}
+
 pub struct Streams {
     /// Where each stream's next request would start. Apart from the rest, to be searched quickly.
     heads: [u64; SLOTS],
     streams: [Stream; SLOTS],
     hand: usize,
+    reader: Option<Reader>,
+    last_writer: usize,
     prefetch: Prefetch,
     cutoff: u64,
     block_shift: u32,
@@ -61,6 +63,8 @@ impl Streams {
             heads: [WRITES / 2 * 3; SLOTS],
             streams: [Stream::default(); SLOTS],
             hand: 0,
+            reader: None,
+            last_writer: 0,
             prefetch: settings.prefetch,
             cutoff: settings.sequential_cutoff.0.map_or(u64::MAX, |size| size.0),
             block_shift,
@@ -72,41 +76,57 @@ impl Streams {
         }
     }
 
-    /// Reports every client read and write, hit or miss, in bytes.
-    pub fn request(&mut self, offset: u64, length: u64, write: bool) -> Advice {
+    /// Reports a client's read or write, hit or miss, in bytes. True if it is part of a long
+    /// stream, and should stay off flash.
+    pub fn request(&mut self, offset: u64, length: u64, write: bool) -> bool {
         let start = if write { offset | WRITES } else { offset };
         let end = start.saturating_add(length);
         let near = length.saturating_mul(NEAR_REQUESTS).max(NEAR_BYTES);
-        let Some(slot) = self
+        let found = self
             .heads
             .iter()
-            .position(|head| head.abs_diff(start) <= near)
-        else {
-            let slot = self.free_slot();
+            .position(|head| head.abs_diff(start) <= near);
+        let slot = found.unwrap_or_else(|| self.free_slot());
+        let head = self.heads[slot];
+        // A log is not worth sending to the origin, where each of its writes would wait for a seek.
+        let is_log = write && {
+            let interrupted = std::mem::replace(&mut self.last_writer, slot) != slot;
+            (interrupted && length < SMALL_WRITE_BYTES) || (start < head && head <= end)
+        };
+        self.reader = None;
+        if found.is_none() || is_log {
             self.heads[slot] = end;
             self.streams[slot] = Stream {
                 bytes: length,
                 start,
                 ahead: 0,
-                alive: false,
+                alive: found.is_some(),
             };
-            return Advice::default();
-        };
-        let advanced = end > self.heads[slot];
-        self.heads[slot] = self.heads[slot].max(end);
+            return false;
+        }
+        self.heads[slot] = head.max(end);
         let stream = &mut self.streams[slot];
         let bypass = stream.bytes >= self.cutoff;
         stream.bytes = stream
             .bytes
             .saturating_add(length)
-            .min(self.heads[slot] - stream.start);
-        stream.alive |= advanced;
-        let prefetch = if advanced && !write {
-            self.read_ahead(slot, length)
-        } else {
-            0..0
-        };
-        Advice { bypass, prefetch }
+            .min(head.max(end) - stream.start);
+        stream.alive |= end > head;
+        if end > head && !write {
+            self.reader = Some(Reader {
+                slot,
+                length,
+                from_origin: false,
+            });
+        }
+        bypass
+    }
+
+    /// The latest read needed the origin.
+    pub fn missed(&mut self) {
+        if let Some(reader) = &mut self.reader {
+            reader.from_origin = true;
+        }
     }
 
     fn free_slot(&mut self) -> usize {
@@ -118,8 +138,17 @@ impl Streams {
         }
     }
 
-    /// Tops the stream's window up once half of it has been consumed.
-    fn read_ahead(&mut self, slot: usize, length: u64) -> Range<u64> {
+    /// The blocks to prefetch now that the latest read has been looked up; usually none. Some may
+    /// be cached already. A stream's window is topped up once half of it has been consumed.
+    pub fn read_ahead(&mut self) -> Range<u64> {
+        let Some(Reader {
+            slot,
+            length,
+            from_origin: true,
+        }) = self.reader.take()
+        else {
+            return 0..0;
+        };
         let stream = &mut self.streams[slot];
         let mut bytes = match self.prefetch {
             Prefetch::Adaptive => stream.bytes.min(ADAPTIVE_MAX_BYTES),
@@ -145,6 +174,7 @@ impl Streams {
 
     /// Prefetched blocks were read by a client, for the first time.
     pub fn prefetch_used(&mut self, blocks: u64) {
+        self.missed();
         self.used += blocks;
         self.judge();
     }

@@ -6,6 +6,7 @@ mod idle_volumes;
 mod index_memory;
 mod iscsi_reads;
 mod nbd_dram;
+mod policies;
 mod priorities;
 mod sim_accuracy;
 mod sim_speed;
@@ -45,6 +46,8 @@ pub enum Experiment {
     SimAccuracy(sim_accuracy::Settings),
     /// Requests a second that `sim` replays
     SimSpeed(sim_speed::Settings),
+    /// Misses, modelled latency and flash wear of every policy, on a folder of traces
+    Policies(policies::Options),
     /// Flushed 4 KiB random writes on a modelled array: write-back beside write-through
     WriteBack(write_back::Settings),
 }
@@ -62,6 +65,7 @@ impl Experiment {
             Self::NbdDram(settings) => nbd_dram::run(bench, settings),
             Self::SimAccuracy(settings) => sim_accuracy::run(bench, settings),
             Self::SimSpeed(settings) => sim_speed::run(bench, settings),
+            Self::Policies(options) => policies::run(options),
             Self::WriteBack(settings) => write_back::run(bench, settings),
         }
     }

@@ -73,8 +73,9 @@ impl State {
         }
     }
 
-    /// Reads ahead those of `blocks` that are not cached, unless that would be in the way.
-    pub fn prefetch(&mut self, id: VolumeId, blocks: Blocks) {
+    /// Reads ahead of the latest read what is not cached, unless that would be in the way.
+    pub fn prefetch(&mut self, id: VolumeId) {
+        let blocks = Blocks::new(self.volumes[id].decide.streams.read_ahead());
         if blocks.is_empty() {
             return;
         }

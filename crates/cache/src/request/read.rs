@@ -88,7 +88,6 @@ impl Volume {
             to_fill: Vec::new(),
             fills: Vec::new(),
         };
-        let mut ahead = None;
         let mut announce = counted;
         while read.data.iter().any(Bytes::is_empty) {
             let mut media = None;
@@ -102,12 +101,11 @@ impl Volume {
                         return None;
                     }
                     if std::mem::take(&mut announce) {
-                        let (touch, blocks) = state.announce_read(id, &bytes);
-                        (read.touch, ahead) = (Some(touch), Some(blocks));
+                        read.touch = Some(state.announce_read(id, &bytes));
                     }
                     let looked_up = state.look_up(&mut read, step);
-                    if let Some(ahead) = ahead.take_if(|_| step.end == blocks.end) {
-                        state.prefetch(id, ahead);
+                    if read.touch.is_some() && step.end == blocks.end {
+                        state.prefetch(id);
                     }
                     if !read.slots.is_empty() {
                         media = state.media();
@@ -147,20 +145,17 @@ impl Volume {
 }
 
 impl State {
-    fn announce_read(&mut self, id: VolumeId, bytes: &Range<u64>) -> (Touch, Blocks) {
+    fn announce_read(&mut self, id: VolumeId, bytes: &Range<u64>) -> Touch {
         let volume = &mut self.volumes[id];
         let len = bytes.end - bytes.start;
-        let advice = volume.decide.streams.request(bytes.start, len, false);
-        volume.stats.bypassed_bytes += if advice.bypass { len } else { 0 };
+        let streamed = volume.decide.streams.request(bytes.start, len, false);
+        volume.stats.bypassed_bytes += if streamed { len } else { 0 };
         let request_blocks = self.block_size.touching(bytes).len() as u32;
-        (
-            Touch {
-                write: false,
-                request_blocks,
-                streamed: advice.bypass,
-            },
-            Blocks::new(advice.prefetch),
-        )
+        Touch {
+            write: false,
+            request_blocks,
+            streamed,
+        }
     }
 
     fn read_from_dram(
@@ -187,7 +182,7 @@ impl State {
         {
             return false;
         }
-        let (touch, ahead) = self.announce_read(id, &bytes);
+        let touch = self.announce_read(id, &bytes);
         for block in blocks.iter() {
             let frame = if block == blocks.first {
                 first
@@ -201,7 +196,7 @@ impl State {
             );
             self.touch(id, block, Location::Dram(frame), Tier::Dram, touch);
         }
-        self.prefetch(id, ahead);
+        self.prefetch(id);
         let stats = &mut self.volumes[id].stats;
         stats.dram_hits += blocks.len() as u64;
         stats
@@ -252,6 +247,9 @@ impl State {
         };
         if let Some(touch) = read.touch {
             self.touch(id, block, location, found, touch);
+            if found == Tier::Origin {
+                self.volumes[id].decide.streams.missed();
+            }
             let stats = &mut self.volumes[id].stats;
             *match found {
                 Tier::Dram => &mut stats.dram_hits,

@@ -215,7 +215,7 @@ impl State {
         let allowance = self.dirty_allowance(id);
         let volume = &mut self.volumes[id];
         volume.stats.last_write = self.now;
-        let streamed = volume.decide.streams.request(bytes.start, len, true).bypass;
+        let streamed = volume.decide.streams.request(bytes.start, len, true);
         let count = blocks.len() as u32;
         let way = match volume.settings.mode {
             Mode::WriteBack if volume.writes_back() => {

@@ -68,6 +68,16 @@ fn the_watermarks_have_a_busy_and_an_idle_rule() {
 }
 
 #[test]
+fn the_default_gives_way_to_misses_but_not_to_hits() {
+    let default = |blocks, load| destaged(&[], dirty(blocks), load);
+    assert_eq!(default(7000, Load::Misses), ROUNDS);
+    assert_eq!(default(4000, Load::Misses), 0);
+    assert_eq!(default(4000, Load::Hits), 1000 * 256);
+    assert_eq!(default(2000, Load::Hits), 0);
+    assert_eq!(default(2000, Load::Idle), ROUNDS);
+}
+
+#[test]
 fn cvsl_gathers_larger_batches() {
     assert_eq!(
         destaged(&[("policy", "cvsl")], dirty(4000), Load::Hits),

@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use hotplate_policy::{Advice, Streams};
+use hotplate_policy::Streams;
 
 use crate::harness::{capacity, settings};
 
@@ -12,10 +12,16 @@ fn streams(prefetch: &str) -> Streams {
     Streams::new(&settings, capacity(1 << 16, 1 << 20, 100 * GIB / 4096))
 }
 
+fn miss(streams: &mut Streams, offset: u64, length: u64) -> Range<u64> {
+    streams.request(offset, length, false);
+    streams.missed();
+    streams.read_ahead()
+}
+
 /// The prefetches of a run of 16 KiB reads, in blocks from its start.
 fn prefetches(streams: &mut Streams, start: u64, requests: u64) -> Vec<Range<u64>> {
     (0..requests)
-        .map(|i| streams.request(start + i * 16 * K, 16 * K, false).prefetch)
+        .map(|i| miss(streams, start + i * 16 * K, 16 * K))
         .filter(|range| !range.is_empty())
         .map(|range| range.start - start / 4096..range.end - start / 4096)
         .collect()
@@ -29,11 +35,14 @@ fn interleaved_streams_bypass_from_the_cutoff_and_random_requests_never_do() {
         for stream in 0..12 {
             // A reader and a writer share each place, as in a copy onto itself.
             let offset = stream / 2 * GIB + 512 + request * 64 * K;
-            let advice = streams.request(offset, 64 * K, stream % 2 == 1);
-            assert_eq!(advice.bypass, request >= 16);
-            assert!(stream % 2 == 0 || advice.prefetch.is_empty());
+            assert_eq!(
+                streams.request(offset, 64 * K, stream % 2 == 1),
+                request >= 16
+            );
             let random = rng.u64(10 * GIB..100 * GIB);
-            assert_eq!(streams.request(random, 4 * K, false), Advice::default());
+            assert!(!streams.request(random, 4 * K, false));
+            streams.missed();
+            assert!(streams.read_ahead().is_empty());
         }
     }
 }
@@ -41,8 +50,7 @@ fn interleaved_streams_bypass_from_the_cutoff_and_random_requests_never_do() {
 #[test]
 fn a_stream_survives_reordering() {
     let mut streams = streams("off");
-    let bypassed =
-        (0..100).filter(|i| streams.request(GIB + (i ^ 1) * 64 * K, 64 * K, true).bypass);
+    let bypassed = (0..100).filter(|i| streams.request(GIB + (i ^ 1) * 64 * K, 64 * K, false));
     assert!(bypassed.count() >= 82);
 }
 
@@ -51,12 +59,34 @@ fn a_hot_spot_is_not_a_stream() {
     let mut rng = fastrand::Rng::with_seed(1);
     for blocks in [1, 64, 1024, 16_384] {
         let mut streams = streams("off");
-        assert!((0..50_000).all(|_| {
-            !streams
-                .request(rng.u64(..blocks) * 4 * K, 4 * K, true)
-                .bypass
-        }));
+        assert!((0..50_000).all(|_| { !streams.request(rng.u64(..blocks) * 4 * K, 4 * K, true) }));
     }
+}
+
+#[test]
+fn small_writes_bypass_only_as_one_unbroken_run() {
+    let bypassed = |offset_of: fn(u64) -> u64, length| {
+        let mut streams = streams("off");
+        (0..2000)
+            .filter(|&i| streams.request(offset_of(i), length, true))
+            .count()
+    };
+    assert_eq!(bypassed(|i| i * 4 * K, 4 * K), 2000 - 256);
+    // A log beside other writes, and one that writes its last page again each time.
+    assert_eq!(bypassed(|i| i % 2 * GIB + i / 2 * 4 * K, 4 * K), 0);
+    assert_eq!(bypassed(|i| i * 60 * K, 64 * K), 0);
+}
+
+#[test]
+fn only_misses_and_prefetched_blocks_keep_prefetch_going() {
+    let mut streams = streams("multiple:1");
+    for request in 0..10 {
+        streams.request(request * 4 * K, 4 * K, false);
+        assert!(streams.read_ahead().is_empty());
+    }
+    streams.request(40 * K, 4 * K, false);
+    streams.prefetch_used(1);
+    assert_eq!(streams.read_ahead(), 11..12);
 }
 
 #[test]

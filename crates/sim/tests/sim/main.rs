@@ -1,2 +1,3 @@
+mod default_policy;
 mod formats;
 mod replay;

@@ -46,6 +46,20 @@ impl Class {
         }
     }
 
+    /// What missing a block costs, against the average. Those of a small request share their seek
+    /// with few others. The true spread is wider, but bytes from the origin count too.
+    pub fn miss_cost(self) -> f32 {
+        [1.5, 1.15, 0.85, 0.7][self.index() >> 3]
+    }
+
+    pub fn is_large(self) -> bool {
+        self.0 >> 3 >= 2
+    }
+
+    pub fn is_reread(self) -> bool {
+        self.uses() > 0 && !self.is_write()
+    }
+
     pub fn is_write(self) -> bool {
         self.0 & 7 >= WRITTEN_NEW
     }

@@ -29,7 +29,7 @@ const WRITE_RATE_TICKS: f32 = 48.0;
 const RENT_FADE: f32 = 0.875;
 /// The price of writing a block to flash, in misses.
 const ADMISSION_WEAR: f32 = 0.15;
-const REWRITE_WEAR: f32 = 0.25;
+const REWRITE_WEAR: f32 = 0.5;
 /// A block used this often, and in this lap, is kept whatever the forecast says.
 const PROVEN_USES: u8 = 4;
 
@@ -73,6 +73,8 @@ pub(super) struct Hotplate {
     tick_misses: u64,
     misses: u64,
     scan: Scan,
+    /// About how many cached blocks have been read again.
+    reread_blocks: u64,
 
     /// Blocks written to flash in this tick, in the average tick, and in this epoch.
     written: u64,
@@ -102,6 +104,7 @@ impl Hotplate {
             tick_misses: blocks / TICKS_PER_SHARE,
             misses: 0,
             scan: Scan::default(),
+            reread_blocks: 0,
             written: 0,
             written_per_tick: 0.0,
             written_in_epoch: 0,
@@ -120,6 +123,16 @@ impl Hotplate {
         }
     }
 
+    fn held_blocks(&self) -> u64 {
+        let Occupancy {
+            probation,
+            copies,
+            flash_blocks,
+            ..
+        } = self.occupancy;
+        (probation + copies + flash_blocks).max(MIN_SHARE_BLOCKS)
+    }
+
     fn tick(&mut self) {
         self.scan.tick(std::mem::take(&mut self.misses));
         self.forecast.tick();
@@ -133,12 +146,11 @@ impl Hotplate {
         }
         self.worths = [[None; MOMENTS]; CLASSES];
 
-        let in_dram = self.occupancy.probation + self.occupancy.copies;
         if !self.occupancy.flash_has_room {
-            let share = (in_dram + self.occupancy.flash_blocks).max(MIN_SHARE_BLOCKS);
+            let share = self.held_blocks();
             self.tick_misses = share / TICKS_PER_SHARE;
             self.forecast.fit(share);
-            self.ghosts.fit(share);
+            self.reread_blocks = self.reread_blocks.min(share);
         }
     }
 
@@ -177,8 +189,9 @@ impl Hotplate {
         let soon = self.forecast.outlook(class, age, lap / 4.0);
         Worth {
             // A block that is refused and then read would be written anyway.
-            earns_a_lap: outlook.read > rent * outlook.wait + wear * (1.0 - outlook.read),
-            reads_per_tick: soon.read / soon.wait,
+            earns_a_lap: class.miss_cost() * outlook.read
+                > rent * outlook.wait + wear * (1.0 - outlook.read),
+            reads_per_tick: class.miss_cost() * soon.read / soon.wait,
         }
     }
 
@@ -213,6 +226,8 @@ impl Policy for Hotplate {
         } else {
             Stamp::Read { epoch: self.epoch }
         };
+        self.reread_blocks = (self.reread_blocks + u64::from(class.is_reread()))
+            .saturating_sub(Class::of(*heat).is_reread().into());
         *heat = class.heat(stamp);
         self.forecast.access(access.block, class);
 
@@ -223,6 +238,18 @@ impl Policy for Hotplate {
         if self.misses >= self.tick_misses {
             self.tick();
         }
+    }
+
+    /// Dirty data displaces clean data whatever `keep` says, so a scan of large writes is turned
+    /// away from a full cache that has something to lose.
+    fn writes_around(&mut self, _: u64, blocks: u32) -> bool {
+        // What is only in DRAM may yet need its place on flash.
+        let full =
+            !self.occupancy.flash_has_room || self.held_blocks() >= self.capacity.flash_blocks;
+        self.scan.is_running()
+            && full
+            && self.reread_blocks > self.held_blocks() / 32
+            && self.class(0, true, blocks).is_large()
     }
 
     fn dram_queue(&mut self, occupancy: &Occupancy) -> Queue {
@@ -240,6 +267,7 @@ impl Policy for Hotplate {
         let admit = leaving.dirty
             || occupancy.flash_has_room
             || if self.scan.is_running() {
+                // One use may be a false ghost.
                 class.uses() >= 2
             } else {
                 self.worth(class, Moment::LeavingDram).earns_a_lap
@@ -263,12 +291,9 @@ impl Policy for Hotplate {
             Stamp::Idle { laps } => (Moment::Idle { laps }, laps + 1),
         };
         let worth = self.worth(class, moment);
-        let sheltered = self.scan.is_running()
-            && class.uses() > 0
-            && !class.is_write()
-            && laps <= MAX_IDLE_LAPS
-            || matches!(moment, Moment::Read { .. }) && class.uses() >= PROVEN_USES;
-        if worth.earns_a_lap || sheltered {
+        let proven = matches!(moment, Moment::Read { .. }) && class.uses() >= PROVEN_USES;
+        let sheltered = self.scan.is_running() && class.is_reread() && laps <= MAX_IDLE_LAPS;
+        if worth.earns_a_lap || proven || sheltered {
             self.wrote_to_flash();
             *heat = class.heat(Stamp::Idle { laps });
             return true;
@@ -279,7 +304,15 @@ impl Policy for Hotplate {
     }
 
     fn evicted(&mut self, block: u64, heat: Heat, _: Tier) {
+        self.reread_blocks = self
+            .reread_blocks
+            .saturating_sub(Class::of(heat).is_reread().into());
+        self.ghosts.fit(self.held_blocks());
         self.ghosts.insert(block, Class::of(heat).uses());
+    }
+
+    fn restore(&mut self, _: u64, heat: Heat) {
+        self.reread_blocks += u64::from(Class::of(heat).is_reread());
     }
 
     fn save(&self, limit: usize) -> Vec<u8> {

@@ -2,6 +2,7 @@
 //! which would be charged to the next.
 
 use std::io;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, value_parser};
@@ -30,11 +31,14 @@ pub struct Settings {
     /// The size of each image; each cache has a fifth of it
     #[arg(long, default_value_t = 640, value_parser = value_parser!(u32).range(320..=8192))]
     data_mib: u32,
-    /// Modelled disks under the slow pool
-    #[arg(long, default_value_t = 2, value_parser = value_parser!(u32).range(1..=256))]
-    spindles: u32,
+    /// The latency of the slow pool's device
+    #[arg(long, default_value_t = 8, value_parser = value_parser!(u64).range(..=100))]
+    slow_ms: u64,
+    /// Its bandwidth, in megabytes a second
+    #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(10..=10_000))]
+    slow_mb: u64,
     /// Seconds of reads that warm each cache; half as long goes unmeasured before small writes
-    #[arg(long, default_value_t = 40, value_parser = value_parser!(u64).range(2..))]
+    #[arg(long, default_value_t = 24, value_parser = value_parser!(u64).range(2..))]
     warm_up: u64,
     /// Wait for Enter before measuring each contender
     #[arg(long)]
@@ -42,7 +46,7 @@ pub struct Settings {
 }
 
 pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
-    let ceph = Ceph::start(bench, Some(DiskArray::new(settings.spindles)))?;
+    let ceph = Ceph::start(bench, Some(settings.slow_device()))?;
     let (conf, cache_mib) = (ceph.conf()?, settings.data_mib / 5);
     let filled = |image| -> Result<String> {
         let url = ceph.create(&format!("hdd/{image}"), settings.data_mib)?;
@@ -68,14 +72,27 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     let tier = measure("cache tiering", &|job| fio_rbd(&conf, "hdd", "tiered", job))?;
 
     println!(
-        "\nIOPS at depth 128 over {} MiB on {} modelled disks, {cache_mib} MiB of cache, one run of {:?}",
-        settings.data_mib, settings.spindles, bench.duration
+        "\nIOPS at depth 128 over {} MiB on a device throttled to {} ms and {} MB/s, {cache_mib} MiB of cache, one run of {:?}",
+        settings.data_mib, settings.slow_ms, settings.slow_mb, bench.duration
     );
     report(&ours, &tier, &plain);
     Ok(())
 }
 
 impl Settings {
+    /// No seeks: FUSE cuts a large request into pieces and interleaves them, so each piece would
+    /// pay for one, and the tier's promotions of whole objects would suffer most.
+    fn slow_device(&self) -> DiskArray {
+        DiskArray {
+            shortest_seek: Duration::ZERO,
+            longest_seek: Duration::ZERO,
+            rotation: Duration::ZERO,
+            bytes_per_second: self.slow_mb * 1_000_000,
+            overhead: Duration::from_millis(self.slow_ms),
+            ..DiskArray::new(1)
+        }
+    }
+
     /// The rate in each of `JOBS`.
     fn measure(
         &self,

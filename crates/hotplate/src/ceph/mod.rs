@@ -6,6 +6,7 @@ mod shared_state;
 
 use std::io::{self, Write};
 use std::sync::{Arc, LazyLock, Weak};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hotplate_device::Device;
@@ -13,11 +14,13 @@ use hotplate_net::Gate;
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
 use parking_lot::Mutex;
 
-pub use shared_state::{adopt_record, keep_changes_on, share, shared_changes};
+pub use shared_state::{adopt_record, keep_changes_on, refresh_records, share, shared_changes};
 
 use crate::config::{Config, DeviceSpec, VolumeConfig};
 use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
+
+const SLOW_OPEN: Duration = Duration::from_secs(10);
 
 static SESSION: LazyLock<Session> = LazyLock::new(|| Session::new(end_fenced));
 static HELD: Mutex<Vec<Weak<RbdDevice>>> = Mutex::new(Vec::new());
@@ -54,8 +57,16 @@ pub async fn open(url: &RbdUrl, access: Use) -> Result<Arc<dyn Device>> {
         _ if *WAITING.lock() => Access::WaitAndHold,
         _ => Access::Hold,
     };
-    let url = url.clone();
-    let image = Arc::new(tokio::task::spawn_blocking(move || SESSION.open(&url, access)).await??);
+    let owned_url = url.clone();
+    let mut opening = tokio::task::spawn_blocking(move || SESSION.open(&owned_url, access));
+    let opened = match tokio::time::timeout(SLOW_OPEN, &mut opening).await {
+        Ok(opened) => opened,
+        Err(_) => {
+            tracing::info!("{url}: still waiting, for its last holder or for Ceph");
+            opening.await
+        }
+    };
+    let image = Arc::new(opened??);
     if image.is_held() {
         let mut held = HELD.lock();
         held.retain(|image| image.strong_count() > 0);

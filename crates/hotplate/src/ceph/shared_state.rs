@@ -49,6 +49,24 @@ pub async fn adopt_record(state: &StateDir, origin: &Opened) -> Result<()> {
     }
 }
 
+/// The same for origins that are not open, before a command acts on their records.
+pub async fn refresh_records(state: &StateDir, which: impl Fn(&Record) -> bool) -> Result<()> {
+    for local in state.get().origins.records().filter(|record| which(record)) {
+        let Ok(url) = local.origin.parse::<RbdUrl>() else {
+            continue;
+        };
+        let peek = move || match open_if_present(&url, Access::Peek)? {
+            Some(image) => load::<Record>(&image, RECORD_KEY),
+            None => Ok(None),
+        };
+        let stored = spawn_blocking(peek).await??;
+        if let Some(record) = stored.filter(|r| r.origin_identity == local.origin_identity) {
+            state.update(|state| state.origins.put(record)).await?;
+        }
+    }
+    Ok(())
+}
+
 pub async fn shared_changes(flash: Option<&Opened>) -> Result<Option<Changes>> {
     match flash.and_then(|flash| held(&flash.identity)) {
         Some(image) => spawn_blocking(move || load(&image, CHANGES_KEY)).await?,
@@ -91,12 +109,8 @@ pub fn share(old: &State, new: &State) -> Result<()> {
 /// the change was decided on old facts, and the image keeps what it has.
 fn replace_unheld(url: &RbdUrl, before: Option<&Record>, record: &Record) -> Result<()> {
     for access in [Access::Peek, Access::Hold] {
-        let image = match SESSION.open(url, access) {
-            Err(OpenError {
-                problem: Problem::NoImage(_) | Problem::NoPool,
-                ..
-            }) => break,
-            opened => opened?,
+        let Some(image) = open_if_present(url, access)? else {
+            break;
         };
         let stored: Option<Record> = load(&image, RECORD_KEY)?;
         if stored.is_none() || stored.as_ref() == Some(record) {
@@ -111,6 +125,13 @@ fn replace_unheld(url: &RbdUrl, before: Option<&Record>, record: &Record) -> Res
         }
     }
     Ok(())
+}
+
+fn open_if_present(url: &RbdUrl, access: Access) -> Result<Option<RbdDevice>, OpenError> {
+    match SESSION.open(url, access) {
+        Err(error) if matches!(error.problem, Problem::NoImage(_) | Problem::NoPool) => Ok(None),
+        opened => opened.map(Some),
+    }
 }
 
 fn load<T: DeserializeOwned>(image: &RbdDevice, key: &str) -> Result<Option<T>> {

@@ -86,6 +86,7 @@ impl Abandon {
     async fn offline(&self, offline: &Offline, devices: &Devices) -> Result<()> {
         let mut created = Created::default();
         let state = offline.lock_state(&mut created)?;
+        crate::ceph::refresh_records(&state, |r| self.wants(&r.volume, &r.origin)).await?;
         let ledger = &state.get().origins;
         let mut present = Vec::new();
         let mut flashes = offline.flashes(ledger)?;

@@ -78,6 +78,7 @@ impl Drain {
     async fn offline(&self, offline: &Offline, devices: &Devices) -> Result<()> {
         let mut created = Created::default();
         let state = offline.lock_state(&mut created)?;
+        crate::ceph::refresh_records(&state, |r| self.wants(&r.volume)).await?;
         let given = offline.cache.flash.as_ref().map(ToString::to_string);
         let is_meant = |r: &Record| {
             let has_origin = Some(&r.origin) == self.origin.as_ref();

@@ -59,6 +59,10 @@ pub fn what_is_written_reaches_the_origin(ceph: &Cluster) {
     let drained = other.run(&format!("hotplate drain --flash {flash}"));
     assert!(!drained.contains("blocklisting"), "{drained}");
     model.check_image(&ceph.export("hdd/plain"));
+
+    // Its own state folder now calls the origin complete, and is out of date.
+    let _server = site.serve(&format!("{flags} {PATIENT}"));
+    assert_has(&other.expect(1, "hotplate drain"), "in use by another");
 }
 
 pub fn a_killed_gateway_is_replaced(ceph: &Cluster) {

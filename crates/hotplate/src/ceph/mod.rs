@@ -81,9 +81,10 @@ fn held(identity: &str) -> Option<Arc<RbdDevice>> {
     images.find(|image| image.identity() == identity)
 }
 
+/// Whether the image is there, but somebody holds it.
 pub fn is_in_use(error: &anyhow::Error) -> bool {
     let problem = error.downcast_ref().map(|error: &OpenError| &error.problem);
-    matches!(problem, Some(Problem::InUse(_)))
+    matches!(problem, Some(Problem::InUse(_) | Problem::AlreadyOpen))
 }
 
 /// Blocks.

@@ -60,7 +60,9 @@ pub fn what_is_written_reaches_the_origin(ceph: &Cluster) {
     assert!(!drained.contains("blocklisting"), "{drained}");
     model.check_image(&ceph.export("hdd/plain"));
 
-    // Its own state folder now calls the origin complete, and is out of date.
+    other.serve(&format!("{flags} {PATIENT}")).stop();
+    other.run("hotplate drain");
+    // That state folder calls the origin complete, which from here on is out of date.
     let _server = site.serve(&format!("{flags} {PATIENT}"));
     assert_has(&other.expect(1, "hotplate drain"), "in use by another");
 }

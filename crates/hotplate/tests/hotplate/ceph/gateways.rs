@@ -161,7 +161,10 @@ pub fn an_origin_knows_its_flash_on_every_machine(ceph: &Cluster) {
 
     let refusal = second.expect(1, &format!("hotplate serve {flags}"));
     assert_has(&refusal, "may lack writes of volume disk0");
-    second.run("hotplate abandon disk0 --flash none --yes");
+    // Another machine would not see the first one's flash.
+    first.run("mv flash.img away.img");
+    second.run("hotplate abandon disk0 --yes");
+    first.run("mv away.img flash.img");
     let server = third.serve(&format!("--origin {origin} --flash none"));
     server.connect("disk0").put(&noise(2, MIB));
     server.stop();

@@ -12,5 +12,6 @@ mod linux_initiator;
 mod monitoring;
 mod security;
 mod serving;
+mod sim;
 mod support;
 mod version_1;

@@ -195,7 +195,9 @@ fn a_rotten_dirty_block_is_never_passed_on_and_does_not_hold_up_the_drain() {
 
     let server = site.serve(&flags);
     assert!(server.connect("disk0").read(MIB, 4096).is_err());
-    assert_eq!(site.run("hotplate volume lost disk0").trim(), range);
+    wait_until("it is listed", || {
+        site.run("hotplate volume lost disk0").trim() == range
+    });
     server.kill();
     assert_has(&site.expect(1, "hotplate drain"), range);
     data[at..at + 4096].fill(0);

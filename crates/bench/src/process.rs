@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -74,6 +75,13 @@ impl Process {
 
     pub fn descriptors(&self) -> Result<usize> {
         Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count())
+    }
+
+    /// Sends SIGTERM, and waits for a clean end.
+    pub fn stop(mut self) -> Result<()> {
+        kill_process(Pid::from_child(&self.0), Signal::TERM)?;
+        ensure!(self.0.wait()?.success(), "the server did not stop cleanly");
+        Ok(())
     }
 
     /// User and system time so far, of all threads.

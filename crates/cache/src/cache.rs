@@ -34,6 +34,11 @@ impl Cache {
         })
     }
 
+    /// A part of `status`, at far less cost.
+    pub fn mirror_status(&self) -> Option<crate::MirrorStatus> {
+        self.engine.with(|state| state.mirror_status())
+    }
+
     /// Never waits for I/O.
     pub fn status(&self) -> CacheStatus {
         let volumes = self.volumes().iter().map(Volume::status).collect();

@@ -20,6 +20,15 @@ pub struct Pairing {
     pub cache_id: u128,
     pub epoch: u64,
     pub mirror_is_current: bool,
+    /// If it is current, a copy of an earlier revision is some other, stale one.
+    pub revision: Revision,
+}
+
+/// Rises at each opening and each checkpoint, and so whenever a mirror is brought up to date.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Revision {
+    pub generation: u64,
+    pub checkpoint: u64,
 }
 
 pub trait Ledger: Send + Sync {

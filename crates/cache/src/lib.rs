@@ -32,8 +32,8 @@ pub use admin::inspect::{FlashCheck, FlashLabel, FlashSummary, VolumeCheck};
 pub use cache::{Cache, MAX_VOLUMES};
 pub use client::{Client, MAX_REQUEST_BYTES};
 pub use error::{Error, IoError};
-pub use flash::superblock::Role;
-pub use ledger::{Ledger, Loss, Pairing};
+pub use flash::superblock::{Role, SUPERBLOCK_OFFSETS, mark_volatile};
+pub use ledger::{Ledger, Loss, Pairing, Revision};
 pub use payload::Payload;
 pub use settings::{
     CacheOptions, MirrorOptions, MirrorSource, Mode, OnMirrorLoss, Progress, VolumeSettings,

@@ -51,6 +51,8 @@ pub struct CacheOptions {
     /// Opens `flash`, which may be either copy, as the only current one, and raises its epoch.
     /// The caller has made sure that it is current, and that its old server can write no more.
     pub take_over: bool,
+    /// Opens flash whose mirror is away. The caller has made sure that nobody took that over.
+    pub mirror_is_unclaimed: bool,
     /// Without one, volumes cannot go on writing once the flash has failed.
     pub ledger: Option<Arc<dyn Ledger>>,
     /// Follows the loading of the checkpoint.
@@ -74,6 +76,7 @@ impl CacheOptions {
             memory_limit: None,
             mirror: None,
             take_over: false,
+            mirror_is_unclaimed: false,
             ledger: None,
             progress: None,
             accept_damage: false,

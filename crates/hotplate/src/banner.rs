@@ -24,6 +24,10 @@ pub fn banner(status: &Status, config: &Config) -> String {
         format!("Serving {volumes} with {dram} of DRAM and {flash}"),
         table(&places.chain([state]).collect::<Vec<_>>()),
     ];
+    if let Some(mirror) = &status.cache.mirror {
+        let state = crate::mirror::state_in_words(mirror);
+        lines.push(format!("The mirror on {} is {state}.", mirror.device));
+    }
     for (volume, export) in status.volumes().take(VOLUMES_SHOWN) {
         let (name, origin) = (&volume.name, &volume.origin);
         let (size, mode) = (bytes(volume.size_bytes), word(&MODES, volume.mode));

@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use hotplate_device::{
@@ -17,6 +18,8 @@ use crate::created::Created;
 
 /// Starts the identity of every simulated device.
 pub const SIMULATED: &str = "sim:";
+/// How long clients wait for a mirror that does not answer.
+pub const MIRROR_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Use {
@@ -24,6 +27,8 @@ pub enum Use {
     Write,
     /// For a read-only volume, which may still have data to destage.
     WriteIfPossible,
+    /// Like `Write`, but a lost connection stays lost.
+    Mirror,
 }
 
 /// Marks the error of a device that is not there now, but may appear.
@@ -61,14 +66,15 @@ impl Opened {
     }
 }
 
+#[derive(Clone)]
 pub struct Devices {
     runtime: Arc<dyn Runtime>,
-    in_use: Mutex<Vec<Weak<Opened>>>,
+    in_use: Arc<Mutex<Vec<Weak<Opened>>>>,
 }
 
 impl Devices {
     pub fn new(runtime: Arc<dyn Runtime>) -> Self {
-        let in_use = Mutex::default();
+        let in_use = Arc::default();
         Self { runtime, in_use }
     }
 
@@ -84,6 +90,16 @@ impl Devices {
         created: &mut Created,
     ) -> Result<Arc<Opened>> {
         self.open("the flash".into(), spec, create_size, access, created)
+            .await
+    }
+
+    pub async fn open_mirror(
+        &self,
+        spec: &DeviceSpec,
+        create_size: Option<Size>,
+        created: &mut Created,
+    ) -> Result<Arc<Opened>> {
+        self.open("the mirror".into(), spec, create_size, Use::Mirror, created)
             .await
     }
 
@@ -120,7 +136,7 @@ impl Devices {
         }
         let device = match spec {
             DeviceSpec::Path(path) => open_file(path, create_size, access, created).await,
-            DeviceSpec::Nbd(url) => connect(url).await,
+            DeviceSpec::Nbd(url) => connect(url, access).await,
             DeviceSpec::Rbd(url) => crate::ceph::open(url, access).await,
             DeviceSpec::Simulated { model, size } => Ok(self.simulate(spec, *model, *size)),
         };
@@ -132,7 +148,7 @@ impl Devices {
             _ => error.context(Away(format!("cannot use {role}"))),
         })?;
         let info = device.info();
-        if info.read_only && access == Use::Write {
+        if info.read_only && matches!(access, Use::Write | Use::Mirror) {
             bail!("cannot use {role}: {spec} is read-only; make it writable, or give another");
         }
         self.refuse_shared(&role, spec, |other| other.identity == info.identity)?;
@@ -184,8 +200,11 @@ impl Devices {
     }
 }
 
-async fn connect(url: &NbdUrl) -> Result<Arc<dyn Device>> {
-    Ok(Arc::new(NbdDevice::connect(url).await?))
+async fn connect(url: &NbdUrl, access: Use) -> Result<Arc<dyn Device>> {
+    Ok(Arc::new(match access {
+        Use::Mirror => NbdDevice::connect_once(url, MIRROR_PATIENCE).await?,
+        _ => NbdDevice::connect(url).await?,
+    }))
 }
 
 async fn open_file(

@@ -106,6 +106,10 @@ impl Status {
     }
 
     pub fn from_json(json: &Value) -> Result<Self> {
+        anyhow::ensure!(
+            json.get("standby").is_none(),
+            "a standby is running with this state folder, and only answers `hotplate status`"
+        );
         let other_version = "the server is another version of hotplate; use `status --json`";
         Ok(Self {
             cache: CacheStatus::deserialize(json).context(other_version)?,

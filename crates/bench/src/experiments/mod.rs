@@ -5,6 +5,7 @@ mod ceph_tiering;
 mod idle_volumes;
 mod index_memory;
 mod iscsi_reads;
+mod mirror;
 mod nbd_dram;
 mod policies;
 mod priorities;
@@ -40,6 +41,8 @@ pub enum Experiment {
     Soak(soak::Settings),
     /// iSCSI 4 KiB random reads from DRAM, beside tgt on a file in the page cache
     IscsiReads(iscsi_reads::Settings),
+    /// Durable 4 KiB random writes with each kind of mirror, beside none
+    MirroredWrites(mirror::WriteSettings),
     /// NBD 4 KiB random reads or writes in DRAM, beside nbdkit and qemu-nbd
     NbdDram(nbd_dram::Settings),
     /// What `sim` predicts for traces, beside what the running server does
@@ -48,6 +51,8 @@ pub enum Experiment {
     SimSpeed(sim_speed::Settings),
     /// Misses, modelled latency and flash wear of every policy, on a folder of traces
     Policies(policies::Options),
+    /// The time from a primary's death until its standby's copy serves
+    TakeOver(mirror::TakeOverSettings),
     /// Flushed 4 KiB random writes on a modelled array: write-back beside write-through
     WriteBack(write_back::Settings),
 }
@@ -62,10 +67,12 @@ impl Experiment {
             Self::IndexMemory(settings) => index_memory::run(bench, settings),
             Self::Priorities(settings) => priorities::run(settings),
             Self::IscsiReads(settings) => iscsi_reads::run(bench, settings),
+            Self::MirroredWrites(settings) => mirror::writes(bench, settings),
             Self::NbdDram(settings) => nbd_dram::run(bench, settings),
             Self::SimAccuracy(settings) => sim_accuracy::run(bench, settings),
             Self::SimSpeed(settings) => sim_speed::run(bench, settings),
             Self::Policies(options) => policies::run(options),
+            Self::TakeOver(settings) => mirror::take_over(bench, settings),
             Self::WriteBack(settings) => write_back::run(bench, settings),
         }
     }

@@ -49,13 +49,15 @@ impl<'a> Hotplate<'a> {
 
     /// A number from the volume's part of `hotplate status --json`.
     pub fn counter(&self, name: &str) -> Result<u64> {
-        let mut status = command(self.bench.hotplate.canonicalize()?);
-        let status: Value = serde_json::from_str(&output(
-            status.current_dir(&self.folder).args(["status", "--json"]),
-        )?)?;
-        status["volumes"][0][name]
+        self.status()?["volumes"][0][name]
             .as_u64()
             .with_context(|| format!("the status has no {name}"))
+    }
+
+    pub fn status(&self) -> Result<Value> {
+        let mut status = command(self.bench.hotplate.canonicalize()?);
+        status.current_dir(&self.folder).args(["status", "--json"]);
+        Ok(serde_json::from_str(&output(&mut status)?)?)
     }
 
     /// Reads the volume until all of it is cached.

@@ -124,6 +124,7 @@ impl Engine {
             cache_id: own.cache_id,
             epoch: own.epoch,
             mirror_is_current,
+            revision: own.revision(),
         };
         while superblocks.mirror_is_current != Some(mirror_is_current) {
             superblocks.mirror_is_current = None;

@@ -13,7 +13,7 @@ use crate::flash::media::SlotRead;
 use crate::flash::superblock::Superblock;
 use crate::state::State;
 use crate::units::ChunkId;
-use crate::{Cache, CacheOptions, Error, Progress, Role, StoredVolume};
+use crate::{Cache, CacheOptions, Error, Progress, Revision, Role, StoredVolume};
 
 /// What a flash's superblock says.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -21,6 +21,9 @@ pub struct FlashLabel {
     pub cache_id: u128,
     pub epoch: u64,
     pub role: Role,
+    pub revision: Revision,
+    /// A standby acknowledged writes to it from memory, and did not stop in good order.
+    pub may_lack_writes: bool,
 }
 
 /// What a formatted flash holds.
@@ -64,19 +67,30 @@ impl Cache {
 
     /// `None` if the flash is blank.
     pub async fn label(flash: Arc<dyn Device>) -> Result<Option<FlashLabel>, Error> {
-        let label = |Superblock {
-                         cache_id,
-                         epoch,
-                         role,
-                         ..
-                     }| FlashLabel {
-            cache_id,
-            epoch,
-            role,
+        let label = |superblock: Superblock| FlashLabel {
+            cache_id: superblock.cache_id,
+            epoch: superblock.epoch,
+            role: superblock.role,
+            revision: superblock.revision(),
+            may_lack_writes: superblock.was_volatile,
         };
         Ok(Superblock::find(&flash)
             .await?
             .map(|found| label(found.superblock)))
+    }
+
+    /// The flash's volumes, from its superblocks alone, and so with no count of their bytes.
+    pub async fn catalog(flash: Arc<dyn Device>) -> Result<Vec<StoredVolume>, Error> {
+        let found = Superblock::find(&flash).await?;
+        let entries = found.into_iter().flat_map(|found| found.catalog);
+        let stored = entries.map(|entry| StoredVolume {
+            name: entry.name,
+            origin: entry.origin,
+            origin_identity: entry.origin_identity,
+            cached_bytes: 0,
+            dirty_bytes: 0,
+        });
+        Ok(stored.collect())
     }
 
     /// Reads the flash's metadata and writes nothing. `None` if it is blank.

@@ -54,7 +54,7 @@ impl Cache {
             Some(flash) => {
                 let (state, superblock, opening) =
                     examine(runtime.as_ref(), flash, &options).await?;
-                if options.mirror.is_some() || options.take_over {
+                if options.mirror.is_some() || options.take_over || options.mirror_is_unclaimed {
                     superblocks.mirror_is_current = None;
                 }
                 superblocks.own = Some(superblock);
@@ -216,7 +216,7 @@ async fn examine(
         entry.outdated |= twin.is_some_and(|twin| twin.outdated.contains(&entry.id));
     }
     let before = found.superblock.clone();
-    Candidate::check_opening(candidate, &before, &info.name, options.take_over)?;
+    Candidate::check_opening(candidate, &before, &info.name, options)?;
     let (state, superblock, findings) = read_flash(flash, found, options).await?;
     if let Some(mirror) = candidate
         && mirror.is_ahead(&before, superblock.proven_page).await

@@ -12,7 +12,7 @@ use super::geometry::Geometry;
 use super::media::{Media, Write, pages};
 use super::{PAGE, crc32c};
 use crate::units::{Block, BlockSize, SECTOR};
-use crate::{Error, IoError};
+use crate::{Error, IoError, Revision};
 
 const MAGIC: [u8; 8] = *b"hotplate";
 const FORMAT_VERSION: u32 = 1;
@@ -21,6 +21,9 @@ const BLANK_HEAD: u64 = 4 << 20;
 const BLANK_TAIL: u64 = 1 << 20;
 /// Keeps arithmetic on a stored counter from overflowing.
 const MAX_COUNTER: u64 = 1 << 62;
+/// An optional feature: writes to this copy are acknowledged before they reach it.
+const VOLATILE: u64 = 1;
+pub const SUPERBLOCK_OFFSETS: [u64; 2] = [0, PAGE as u64];
 
 /// A checkpoint, and where the journal takes over from it. The default is the empty table.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -146,6 +149,8 @@ pub(crate) struct Superblock {
     /// The newest, then the one before.
     pub checkpoints: [CheckpointRef; 2],
     pub turns: Turns,
+    /// As it was found. Only [`mark_volatile`] writes it.
+    pub was_volatile: bool,
 }
 
 /// What a formatted flash starts with.
@@ -174,6 +179,14 @@ impl Superblock {
             geometry,
             checkpoints: Default::default(),
             turns: Turns::default(),
+            was_volatile: false,
+        }
+    }
+
+    pub fn revision(&self) -> Revision {
+        Revision {
+            generation: self.generation,
+            checkpoint: self.checkpoints[0].number.get(),
         }
     }
 
@@ -367,8 +380,27 @@ impl Superblock {
                 update: header.update.get(),
                 next: 1 - copy,
             },
+            was_volatile: header.optional_features.get() & VOLATILE != 0,
         })
     }
+}
+
+/// For a standby that acknowledges from memory: sets or clears its mark in the superblock that
+/// `bytes` start with. Anything that is not a whole superblock is left alone.
+pub fn mark_volatile(bytes: &mut [u8], is_volatile: bool) {
+    let Some(sector) = bytes.get_mut(..SECTOR) else {
+        return;
+    };
+    let crc = crc32c(&sector[12..]);
+    match Header::mut_from_prefix(sector) {
+        Ok((header, _)) if header.magic == MAGIC && header.crc == crc => {
+            let others = header.optional_features & !VOLATILE;
+            header.optional_features = others | if is_volatile { VOLATILE } else { 0 };
+        }
+        _ => return,
+    }
+    let crc = crc32c(&sector[12..]);
+    sector[8..12].copy_from_slice(&crc.to_le_bytes());
 }
 
 async fn read(device: &Arc<dyn Device>, offset: u64, len: usize) -> Result<Vec<u8>, IoError> {

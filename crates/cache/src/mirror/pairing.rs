@@ -7,7 +7,7 @@ use hotplate_device::Device;
 use crate::flash::media::Media;
 use crate::flash::record::Record;
 use crate::flash::superblock::Superblock;
-use crate::{Error, MirrorOptions, Role};
+use crate::{CacheOptions, Error, MirrorOptions, Role};
 
 /// A device that is meant as the mirror, and what it holds.
 pub(crate) struct Candidate {
@@ -108,7 +108,7 @@ impl Candidate {
         mirror: Option<&Self>,
         own: &Superblock,
         name: &str,
-        take_over: bool,
+        options: &CacheOptions,
     ) -> Result<(), Error> {
         mirror.map(|mirror| mirror.check(own)).transpose()?;
         let twin = mirror
@@ -120,10 +120,10 @@ impl Candidate {
                     "flash {name} is a mirror that was never completed, and holds nothing of use"
                 )));
             }
-            _ if take_over => return Ok(()),
+            _ if options.take_over => return Ok(()),
             Role::Alone => return Ok(()),
             // Had the mirror been taken over, its epoch would be higher.
-            Role::Primary if twin.is_some() => return Ok(()),
+            Role::Primary if twin.is_some() || options.mirror_is_unclaimed => return Ok(()),
             Role::Primary => "its mirror is missing, and may have been taken over",
             Role::Mirror => "it is the mirror of another flash",
         };

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use hotplate_cache::{Latency, VolumeStatus};
+use hotplate_cache::{Latency, MirrorState, VolumeStatus};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -34,6 +34,11 @@ const OF_SERVER: &[Metric<Status>] = &[
     ("flash_failed", Gauge, "1 if the flash was given up", |s| s.cache.flash_failed.into()),
     ("scrubbed_bytes", Counter, "Flash read to find damage", |s| s.cache.scrubbed_bytes),
     ("checksum_errors", Counter, "Blocks that came back wrong from flash", |s| s.cache.checksum_errors),
+    ("mirror_configured", Gauge, "1 if the log has a mirror", |s| s.cache.mirror.is_some().into()),
+    ("mirror_current", Gauge, "1 if the mirror has every durable write", |s| s.cache.mirror.iter().any(|m| m.state == MirrorState::Current).into()),
+    ("mirror_syncing", Gauge, "1 while the mirror is brought up to date", |s| s.cache.mirror.iter().any(|m| m.state == MirrorState::Syncing).into()),
+    ("mended_blocks", Counter, "Bad on one copy of the log, and written again from the other", |s| s.cache.mended_blocks),
+    ("epoch", Gauge, "Raised by each take-over", |s| s.cache.epoch),
     ("commits", Counter, "Commits of the flash log", |s| s.cache.commits),
     ("checkpoints", Counter, "Checkpoints of the index", |s| s.cache.checkpoints),
     ("volumes", Gauge, "Volumes that are served", |s| s.cache.volumes.len() as u64),

@@ -15,12 +15,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hotplate_net::Accepted;
+use hyper::Request;
+use hyper::body::Incoming;
 use tokio::net::UnixListener;
 use tokio::sync::Semaphore;
 
 pub use client::Client;
 
 use crate::server::Server;
+use crate::standby::Standby;
 
 const SOCKET: &str = "admin.sock";
 const MAX_CONNECTIONS: usize = 256;
@@ -69,6 +72,21 @@ impl Socket {
     }
 
     pub async fn serve(self, server: Arc<Server>) {
+        self.answer_with(move |request| routes::admin(server.clone(), request))
+            .await
+    }
+
+    pub async fn serve_standby(self, standby: Arc<Standby>) {
+        self.answer_with(move |request| std::future::ready(routes::standby(&standby, &request)))
+            .await
+    }
+
+    async fn answer_with<F>(
+        self,
+        answer: impl Fn(Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+    ) where
+        F: Future<Output = http::Response> + Send,
+    {
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         while let Ok(place) = places.clone().acquire_owned().await {
             let Ok((stream, _)) = self.listener.accept().await else {
@@ -76,9 +94,9 @@ impl Socket {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
-            let server = server.clone();
+            let answer = answer.clone();
             tokio::spawn(async move {
-                http::serve(stream, |request| routes::admin(server.clone(), request)).await;
+                http::serve(stream, answer).await;
                 drop(place);
             });
         }

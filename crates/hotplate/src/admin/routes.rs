@@ -14,6 +14,7 @@ use super::http::{Response, error_response, json_response, response};
 use super::metrics;
 use crate::config::{CacheConfig, DeviceSpec, Section, Settings};
 use crate::server::{Refusal, Server};
+use crate::standby::Standby;
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -29,6 +30,15 @@ pub async fn metrics_only(server: Arc<Server>, request: Request<Incoming>) -> Re
             scrape(server).await.unwrap_or_else(|error| failure(&error))
         }
         _ => error_response(StatusCode::NOT_FOUND, "this listener only has GET /metrics"),
+    }
+}
+
+pub fn standby(standby: &Standby, request: &Request<Incoming>) -> Response {
+    match (request.method(), request.uri().path()) {
+        (&Method::GET, "/v1/status") => {
+            json_response(StatusCode::OK, &json!({ "standby": standby.status() }))
+        }
+        _ => error_response(StatusCode::NOT_FOUND, "a standby only has GET /v1/status"),
     }
 }
 

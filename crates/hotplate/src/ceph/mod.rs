@@ -75,7 +75,7 @@ pub async fn open(url: &RbdUrl, access: Use) -> Result<Arc<dyn Device>> {
     Ok(image)
 }
 
-fn held(identity: &str) -> Option<Arc<RbdDevice>> {
+pub fn held(identity: &str) -> Option<Arc<RbdDevice>> {
     let held = HELD.lock().clone();
     let mut images = held.iter().filter_map(Weak::upgrade);
     images.find(|image| image.identity() == identity)
@@ -114,6 +114,11 @@ impl Startup {
                 config.cache.flash.as_ref().is_some_and(is_image) && volumes.iter().all(has_image),
                 "a gateway can only wait to take over if the flash and every origin are rbd:// \
                  images, since nothing else can be fenced"
+            );
+            ensure!(
+                config.cache.flash_mirror.is_none(),
+                "a gateway that waits to take over cannot have a --flash-mirror; put its flash on \
+                 a replicated pool"
             );
             *WAITING.lock() = true;
         }

@@ -1,9 +1,10 @@
 //! `hotplate check`.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use hotplate_cache::{Cache, FlashCheck};
+use hotplate_cache::{Cache, FlashCheck, FlashLabel, Role};
 use hotplate_device::Footprint;
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -73,16 +74,32 @@ impl Check {
 
     async fn flashes(&self, common: &Common, devices: &Devices) -> Result<()> {
         let offline = self.flash.resolve(common)?;
-        let ledger = State::read(&offline.state_dir)?.origins;
-        let flashes = offline.flashes(&ledger)?;
+        let state = State::read(&offline.state_dir)?;
+        let flashes = offline.flashes(&state.origins)?;
         ensure!(
             !flashes.is_empty(),
             "the state folder {} knows of no flash; say what to check with --flash or --config",
             offline.state_dir.display()
         );
         let (mut reports, mut is_sound) = (Vec::new(), true);
-        for spec in flashes {
-            let flash = open_flash(devices, &spec, Use::Read).await?;
+        let mut copies = VecDeque::from_iter(flashes.into_iter().map(|spec| (spec, false)));
+        while let Some((spec, is_mirror)) = copies.pop_front() {
+            let flash = match open_flash(devices, &spec, Use::Read).await {
+                Err(error) if is_mirror => {
+                    tracing::warn!("the mirror was not checked: {}", error.root_cause());
+                    continue;
+                }
+                opened => opened?,
+            };
+            if !is_mirror {
+                let mirror = offline.mirror_of(&flash, &state).await?;
+                copies.extend(mirror.map(|mirror| (mirror, true)));
+            }
+            let label = Cache::label(flash.device.clone()).await?;
+            if label.is_some_and(|label| label.role == Role::Incomplete) {
+                tracing::warn!("{spec} is a mirror that was never completed, and is of no use");
+                continue;
+            }
             let bar = ProgressBar::new(0);
             let moving = bar.clone();
             let progress = Arc::new(move |done, total| {
@@ -96,6 +113,9 @@ impl Check {
             reports.push(json!({
                 "flash": spec.to_string(),
                 "cache_id": checked.as_ref().map(|checked| Id(checked.cache_id)),
+                "role": label.map(|label| label.role),
+                "epoch": label.map(|label| label.epoch),
+                "may_lack_writes": label.map(|label| label.may_lack_writes),
                 "block_size": checked.as_ref().map(|checked| checked.block_size),
                 "repaired": checked.as_ref().map_or(&[][..], |checked| &checked.repaired),
                 "damage": checked.as_ref().map_or(&[][..], |checked| &checked.damage),
@@ -104,7 +124,7 @@ impl Check {
             match checked {
                 _ if self.json => {}
                 None => say(format_args!("{spec} is blank.")),
-                Some(checked) => describe(&spec, &checked),
+                Some(checked) => describe(&spec, label, &checked),
             }
         }
         if self.json {
@@ -118,11 +138,20 @@ impl Check {
     }
 }
 
-fn describe(spec: &DeviceSpec, checked: &FlashCheck) {
+fn describe(spec: &DeviceSpec, label: Option<FlashLabel>, checked: &FlashCheck) {
     let (id, block) = (Id(checked.cache_id), bytes(checked.block_size.into()));
     say(format_args!(
         "{spec} holds cache {id}, with blocks of {block}."
     ));
+    if let Some(label) = label.filter(|label| label.role != Role::Alone || label.epoch > 1) {
+        let role = match label.role {
+            Role::Primary => "the primary copy of a mirrored pair",
+            Role::Alone => "the only current copy",
+            _ if label.may_lack_writes => "a mirror whose standby crashed, and may lack writes",
+            _ => "a mirror, which cannot tell by itself whether it is current",
+        };
+        say(format_args!("At epoch {}, it is {role}.", label.epoch));
+    }
     let mut rows = vec![["VOLUME", "CACHED", "DIRTY", "ORIGIN"].map(String::from)];
     rows.extend(checked.volumes.iter().map(|volume| {
         let v = volume.stored.clone();
@@ -181,6 +210,14 @@ fn check_paths(config: &Config, volumes: &[VolumeConfig]) -> Result<Vec<String>>
         .flash
         .iter()
         .map(|spec| (spec, config.cache.flash_size));
+    let mirror_size = config.cache.flash_mirror_size.or(config.cache.flash_size);
+    let flash = flash.chain(
+        config
+            .cache
+            .flash_mirror
+            .iter()
+            .map(|spec| (spec, mirror_size)),
+    );
     let origins = volumes
         .iter()
         .map(|volume| (&volume.origin, volume.origin_size));

@@ -43,6 +43,8 @@ impl Drain {
     pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
         let mut offline = self.flash.resolve(&common)?;
         offline.cache.accept_damage = self.consent.accept_damage;
+        offline.cache.take_over = self.consent.take_over.clone();
+        offline.cache.take_over.fence()?;
         match Client::find(&offline.state_dir).await? {
             Some(client) => self.through_server(&client).await,
             None => self.offline(&offline, &devices).await,
@@ -51,8 +53,8 @@ impl Drain {
 
     async fn through_server(&self, client: &Client) -> Result<()> {
         ensure!(
-            self.consent.accept_origin.is_empty(),
-            "--accept-origin needs the server stopped"
+            self.consent.accept_origin.is_empty() && !self.consent.take_over.is_wanted,
+            "--accept-origin and --take-over need the server stopped"
         );
         let status = client.status().await?;
         let serving = status.server.flash.as_deref().unwrap_or("none");

@@ -17,7 +17,7 @@ use crate::storage::cache_options;
 /// Make a device an empty cache
 ///
 /// Blank flash needs no formatting. Without --force, flash with dirty data or with anything that
-/// is not hotplate's is refused.
+/// is not hotplate's is refused. A mirror that is named is emptied too.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -56,12 +56,24 @@ impl Format {
         }
         refuse_origin(&flash, &tables, &state)?;
         let (old_cache, was_clean) = self.examine(&flash).await?;
-        Cache::format(devices.runtime(), &cache_options(&config, Some(&flash))).await?;
+        let mut copies = vec![flash];
+        if let Some(spec) = &config.flash_mirror {
+            let size = config.flash_mirror_size.or(config.flash_size);
+            let mirror = devices.open_mirror(spec, size, &mut created).await?;
+            if let Some(server) = &server {
+                refuse_served(&mirror, &server.status().await?, &state).await?;
+            }
+            refuse_origin(&mirror, &tables, &state)?;
+            self.examine(&mirror).await?;
+            // First: a flash without its mirror is harmless, a mirror without its flash is not.
+            copies.insert(0, mirror);
+        }
+        for copy in &copies {
+            Cache::format(devices.runtime(), &cache_options(&config, Some(copy))).await?;
+            let size = bytes(copy.device.info().size);
+            say(format_args!("Formatted {}: {size} of flash.", copy.spec));
+        }
         created.keep();
-        say(format_args!(
-            "Formatted {spec}: {} of flash.",
-            bytes(flash.device.info().size)
-        ));
 
         let was_on_it = |r: &Record| old_cache.is_some() && r.cache_id() == old_cache;
         if let (Some(locked), true) = (locked, was_clean) {

@@ -10,6 +10,7 @@ mod progress;
 mod reload;
 mod serve;
 mod sim;
+mod standby;
 mod status;
 mod top;
 mod volume;
@@ -69,6 +70,7 @@ pub enum Command {
     Check(check::Check),
     Format(format::Format),
     Abandon(abandon::Abandon),
+    Standby(standby::RunStandby),
     Sim(Box<sim::Sim>),
 }
 
@@ -85,6 +87,7 @@ impl Command {
             Self::Check(check) => with_devices(|devices| check.run(common, devices)),
             Self::Format(format) => with_devices(|devices| format.run(common, devices)),
             Self::Abandon(abandon) => with_devices(|devices| abandon.run(common, devices)),
+            Self::Standby(standby) => standby.run(&common),
             Self::Sim(sim) => sim.run(&common),
         }
     }

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use hotplate_cache::Error;
+use hotplate_cache::{Cache, Error, Role};
 
 use super::Common;
 use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source, value_of};
 use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
-use crate::state::{Ledger, StateDir};
+use crate::state::{Id, Ledger, State, StateDir};
 use crate::storage::Storage;
 
 #[derive(clap::Args)]
@@ -19,6 +19,9 @@ pub struct FlashArgs {
     /// The flash [default: the configuration's, or else what the state folder remembers]
     #[arg(long, value_name = "DEVICE", value_parser = value_of::<CacheConfig>("flash"))]
     pub flash: Option<String>,
+    /// Its mirror, or none [default: the configuration's, or else what the state folder remembers]
+    #[arg(long, value_name = "DEVICE", value_parser = value_of::<CacheConfig>("flash_mirror"))]
+    flash_mirror: Option<String>,
     /// Memory for cached data [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = value_of::<CacheConfig>("dram"))]
     dram: Option<String>,
@@ -28,6 +31,7 @@ pub struct Offline {
     pub state_dir: PathBuf,
     /// Whether the user said which flash, if any, is meant.
     pub flash_is_given: bool,
+    mirror_is_given: bool,
     pub cache: CacheConfig,
     /// The configuration's.
     pub volumes: Vec<Settings>,
@@ -35,8 +39,14 @@ pub struct Offline {
 
 impl FlashArgs {
     pub fn resolve(&self, common: &Common) -> Result<Offline> {
-        let flags = [("flash", &self.flash), ("dram", &self.dram)].into_iter();
-        let given = flags.filter_map(|(key, value)| Some((key.to_owned(), value.clone()?)));
+        let flags = [
+            ("flash", &self.flash),
+            ("flash_mirror", &self.flash_mirror),
+            ("dram", &self.dram),
+        ];
+        let given = flags
+            .into_iter()
+            .filter_map(|(key, value)| Some((key.to_owned(), value.clone()?)));
         let source = Source {
             cache: given.collect(),
             ..common.source()
@@ -45,7 +55,10 @@ impl FlashArgs {
         Ok(Offline {
             state_dir,
             flash_is_given: tables.cache.contains_key("flash"),
+            mirror_is_given: tables.cache.contains_key("flash_mirror"),
             cache: CacheConfig {
+                flash_size: None,
+                flash_mirror_size: None,
                 block_size: None,
                 ..CacheConfig::parse(&tables.cache)?
             },
@@ -64,6 +77,18 @@ impl Offline {
         names.into_iter().map(str::parse).collect()
     }
 
+    /// The mirror that was given, or else the one that this flash was last paired with.
+    pub async fn mirror_of(&self, flash: &Opened, state: &State) -> Result<Option<DeviceSpec>> {
+        if self.mirror_is_given || self.cache.take_over.is_wanted {
+            return Ok(self.cache.flash_mirror.clone());
+        }
+        let label = Cache::label(flash.device.clone()).await?;
+        let primary = label.filter(|label| label.role == Role::Primary);
+        let witness = primary.and_then(|label| state.pairings.find(Some(Id(label.cache_id))));
+        let name = witness.and_then(|witness| witness.mirror.as_deref());
+        name.map(str::parse).transpose()
+    }
+
     pub fn lock_state(&self, created: &mut Created) -> Result<Arc<StateDir>> {
         created.folder(&self.state_dir)?;
         StateDir::lock(&self.state_dir).map(Arc::new)
@@ -76,9 +101,11 @@ impl Offline {
         state: &Arc<StateDir>,
         flash: Arc<Opened>,
     ) -> Result<Storage> {
+        let mirror = self.mirror_of(&flash, &state.get()).await?;
         let open = async |rescue| {
             let config = CacheConfig {
                 rescue,
+                flash_mirror: mirror.clone(),
                 ..self.cache.clone()
             };
             let opened = Storage::open(devices, state.clone(), &config, Some(flash.clone()), &[]);

@@ -29,6 +29,7 @@ Examples:
   hotplate serve
   hotplate serve --origin /dev/sdb --flash /dev/nvme0n1 --dram 4G
   hotplate serve --origin rbd://hdd/disk --flash rbd://ssd/cache --wait-to-take-over
+  hotplate serve --origin /dev/sdb --flash /dev/nvme0n1 --flash-mirror /dev/nvme1n1
   hotplate serve --config hotplate.toml")]
 pub struct Serve {
     #[command(flatten, next_help_heading = "Cache")]
@@ -51,6 +52,7 @@ impl Serve {
             ..common.source()
         };
         let config = source.load()?;
+        source.consent.take_over.fence()?;
         let ports = Ports::reserve(&config.server)?;
         let workers = Workers::start(config.server.threads).context("cannot start the workers")?;
         let devices = Devices::new(workers.runtime());
@@ -105,6 +107,7 @@ async fn listen(
         () = admin.serve(server.clone()) => {}
         () = reload_on(hangups, server) => {}
         () = server.clone().attach_late_origins() => {}
+        () = server.end_if_taken_over() => {}
         () = requests.next() => {}
     }
     stop.cancel();
@@ -126,17 +129,17 @@ async fn reload_on(mut hangups: Signal, server: &Arc<Server>) {
     }
 }
 
-struct StopRequests([Signal; 2]);
+pub struct StopRequests([Signal; 2]);
 
 impl StopRequests {
-    fn new() -> Result<Self> {
+    pub fn new() -> Result<Self> {
         Ok(Self([
             signal(SignalKind::terminate())?,
             signal(SignalKind::interrupt())?,
         ]))
     }
 
-    async fn next(&mut self) {
+    pub async fn next(&mut self) {
         let [terminate, interrupt] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}

@@ -8,6 +8,7 @@ use super::Common;
 use crate::config::{MODES, WRITE_CACHES, volume_name};
 use crate::output::{bytes, microseconds, percent, say, say_json, seconds, table, word};
 use crate::server::Refusal;
+use crate::standby::StandbyStatus;
 use crate::status::{ExportStatus, Status};
 
 /// With more, each gets one line.
@@ -36,6 +37,10 @@ impl ShowStatus {
         }
         if self.json {
             say_json(&json);
+            return Ok(());
+        }
+        if let Some(standby) = json.get("standby") {
+            say(serde_json::from_value::<StandbyStatus>(standby.clone())?.in_words());
             return Ok(());
         }
         let status = Status::from_json(&json)?;
@@ -85,6 +90,13 @@ fn overview(Status { cache, server }: &Status) -> String {
         rows.push(row(
             "wear",
             format!("{all} written since the start, {rewritten} of it by reclaim"),
+        ));
+    }
+    if let Some(mirror) = &cache.mirror {
+        let (device, state) = (&mirror.device, crate::mirror::state_in_words(mirror));
+        rows.push(row(
+            "mirror",
+            format!("{device}, {state}, epoch {}", cache.epoch),
         ));
     }
     rows.extend(
@@ -256,6 +268,7 @@ pub fn problems(status: &Status) -> Vec<String> {
     } else {
         problems.extend(failure(&cache.flash_health));
     }
+    problems.extend(cache.mirror.as_ref().and_then(crate::mirror::problem));
     if cache.checksum_errors > 0 {
         problems.push(format!(
             "{} blocks came back wrong from flash",

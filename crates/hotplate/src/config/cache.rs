@@ -1,22 +1,28 @@
 //! The `[cache]` table.
 
 use anyhow::{Result, ensure};
+use hotplate_cache::OnMirrorLoss;
 use hotplate_policy::{Key, Size, Switch};
 
 use super::DeviceSpec;
-use super::section::{Section, key};
+use super::section::{Section, choose, key};
+use crate::mirror::TakeOver;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct CacheConfig {
     /// `None` caches in DRAM alone.
     pub flash: Option<DeviceSpec>,
     pub flash_size: Option<Size>,
+    pub flash_mirror: Option<DeviceSpec>,
+    pub flash_mirror_size: Option<Size>,
+    pub on_mirror_loss: OnMirrorLoss,
     pub dram: Size,
     pub block_size: Option<u32>,
     pub scrub_rate: Size,
-    /// These two are for one run, and have no keys.
+    /// These are for one run, and have no keys.
     pub accept_damage: bool,
     pub rescue: bool,
+    pub take_over: TakeOver,
 }
 
 impl Default for CacheConfig {
@@ -24,19 +30,31 @@ impl Default for CacheConfig {
         Self {
             flash: None,
             flash_size: None,
+            flash_mirror: None,
+            flash_mirror_size: None,
+            on_mirror_loss: OnMirrorLoss::default(),
             dram: Size(256 << 20),
             block_size: None,
             scrub_rate: Size(1 << 20),
             accept_damage: false,
             rescue: false,
+            take_over: TakeOver::default(),
         }
     }
 }
+
+const ON_MIRROR_LOSS: [(&str, OnMirrorLoss); 2] = [
+    ("write-through", OnMirrorLoss::WriteThrough),
+    ("unmirrored", OnMirrorLoss::Unmirrored),
+];
 
 #[rustfmt::skip]
 const KEYS: &[Key] = &[
     key("flash", "DEVICE", "The cache device, or none for DRAM alone"),
     key("flash_size", "SIZE", "Create the flash file at this size if it is missing"),
+    key("flash_mirror", "DEVICE", "Keep a second copy of the dirty data here, or on a standby: nbds://... [default: none]"),
+    key("flash_mirror_size", "SIZE", "Create the mirror file at this size if it is missing [default: --flash-size]"),
+    key("on_mirror_loss", "MODE", "While the mirror is lost: write-through, or unmirrored [default: write-through]"),
     key("dram", "SIZE", "Memory for cached data [default: 256M]"),
     key("block_size", "SIZE", "4K to 64K, fixed when the flash is formatted [default: 4K]"),
     key("scrub_rate", "SIZE", "How much flash is read each second to find damage early, or off [default: 1M]"),
@@ -52,6 +70,10 @@ impl Section for CacheConfig {
             "flash" if text == "none" => self.flash = None,
             "flash" => self.flash = Some(text.parse()?),
             "flash_size" => self.flash_size = Some(text.parse()?),
+            "flash_mirror" if text == "none" => self.flash_mirror = None,
+            "flash_mirror" => self.flash_mirror = Some(text.parse()?),
+            "flash_mirror_size" => self.flash_mirror_size = Some(text.parse()?),
+            "on_mirror_loss" => self.on_mirror_loss = choose(text, &ON_MIRROR_LOSS)?,
             "dram" => self.dram = text.parse()?,
             "scrub_rate" if matches!(text.parse(), Ok(Switch(false))) => self.scrub_rate = Size(0),
             "scrub_rate" => self.scrub_rate = text.parse()?,

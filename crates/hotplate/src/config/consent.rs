@@ -12,4 +12,6 @@ pub struct Consent {
     /// Open flash whose metadata is damaged, with the dirty data that is left
     #[arg(long)]
     pub accept_damage: bool,
+    #[command(flatten)]
+    pub take_over: crate::mirror::TakeOver,
 }

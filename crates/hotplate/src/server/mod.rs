@@ -124,6 +124,7 @@ impl Server {
         }
         let cache = CacheConfig {
             accept_damage: source.consent.accept_damage,
+            take_over: source.consent.take_over.clone(),
             ..config.cache.clone()
         };
         let (storage, attached) = Storage::open(&devices, state, &cache, flash, &wanted).await?;
@@ -172,6 +173,10 @@ impl Server {
         server.publish()?;
         server.report_absent();
         Ok(server)
+    }
+
+    pub async fn end_if_taken_over(&self) {
+        crate::mirror::end_if_taken_over(&self.storage.cache).await
     }
 
     /// To be called when no client is left.

@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 pub use changes::Changes;
 pub use ledger::{FlashRef, Id, Ledger, Record};
 
+use crate::mirror::Pairings;
+
 const FILE: &str = "state.json";
 const DRAFT: &str = "state.json.new";
 const VERSION: u32 = 1;
@@ -26,6 +28,8 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 pub struct State {
     pub origins: Ledger,
     pub changes: Changes,
+    #[serde(default, skip_serializing_if = "Pairings::is_empty")]
+    pub pairings: Pairings,
 }
 
 #[derive(Serialize, Deserialize)]

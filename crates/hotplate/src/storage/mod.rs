@@ -8,7 +8,7 @@ mod wanted;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use hotplate_cache::{Cache, CacheOptions, Mode, StoredVolume, Volume, VolumeSettings};
+use hotplate_cache::{Cache, Mode, StoredVolume, Volume, VolumeSettings};
 use parking_lot::Mutex;
 
 use losses::LossKeeper;
@@ -18,6 +18,7 @@ pub use wanted::{Wanted, refuse_origin};
 use crate::config::{CacheConfig, DeviceSpec, VolumeConfig};
 use crate::created::Created;
 use crate::devices::{Devices, Opened};
+use crate::mirror::{Start, Witnesses};
 use crate::state::{FlashRef, Id, Record, State, StateDir};
 
 #[derive(Clone)]
@@ -31,6 +32,7 @@ pub struct Storage {
     pub state: Arc<StateDir>,
     flash: Mutex<Option<Arc<Opened>>>,
     losses: Arc<LossKeeper>,
+    witnesses: Arc<Witnesses>,
 }
 
 impl Storage {
@@ -50,10 +52,16 @@ impl Storage {
             refuse_origin(flash, &state.get().origins).await?;
         }
         let losses = Arc::new(LossKeeper::new(state.clone(), devices.runtime()));
-        let options = CacheOptions {
-            ledger: Some(losses.clone()),
-            ..cache_options(config, flash.as_deref())
-        };
+        let start = Start::prepare(
+            devices,
+            &state,
+            losses.clone(),
+            config,
+            flash.as_deref(),
+            wanted,
+        );
+        let start = start.await.map_err(explain)?;
+        let options = start.options(cache_options(config, flash.as_deref()));
         let recovered = recovery::recover(devices, options, &losses, flash.as_deref(), wanted);
         let (cache, volumes) = recovered.await.map_err(explain)?;
         let flash = Mutex::new(flash);
@@ -62,6 +70,7 @@ impl Storage {
             state,
             flash,
             losses,
+            witnesses: start.witnesses(),
         };
         let origins = wanted.iter().map(|wanted| wanted.origin.clone());
         let attached = volumes.into_iter().zip(origins);
@@ -69,6 +78,7 @@ impl Storage {
         let attached: Vec<Attached> = attached.collect();
         let record_all = |state: &mut State| attached.iter().for_each(|a| storage.record(state, a));
         storage.state.update(record_all).await?;
+        start.finish(&storage.cache).await?;
         Ok((storage, attached))
     }
 
@@ -100,6 +110,8 @@ impl Storage {
     pub async fn attach(&self, wanted: &Wanted, also: impl FnOnce(&mut State)) -> Result<Attached> {
         crate::ceph::adopt_record(&self.state, &wanted.origin).await?;
         wanted.refuse_flash(&self.state.get().origins).await?;
+        let (name, accept) = (&wanted.config.name, wanted.accept_origin);
+        let heard = self.witnesses.admit(&wanted.origin, name, accept).await?;
         let (ledger, flash) = (&self.state.get().origins, self.flash());
         let (flash, cache_id, stored) = (flash.as_deref(), self.cache_id(), self.absent());
         for name in wanted.check(ledger, flash, cache_id, &stored)? {
@@ -116,7 +128,12 @@ impl Storage {
             self.record(state, &attached);
             also(state);
         });
-        if let Err(error) = recorded.await {
+        let witnessed = async {
+            self.witnesses.add(heard).await?;
+            recorded.await?;
+            self.witnesses.refresh().await
+        };
+        if let Err(error) = witnessed.await {
             self.cache.detach(&attached.volume).await?;
             return Err(error);
         }
@@ -133,6 +150,7 @@ impl Storage {
         if settings.mode == Mode::WriteBack {
             let claim = |state: &mut State| self.record_as(state, attached, self.flash_ref(), true);
             self.state.update(claim).await?;
+            self.witnesses.refresh().await?;
         }
         attached.volume.configure(settings).await?;
         let recorded = self.state.update(|state| {
@@ -181,7 +199,8 @@ impl Storage {
             self.release(state, &attached.origin.identity);
             also(state);
         });
-        released.await
+        released.await?;
+        self.witnesses.refresh().await
     }
 
     /// `remove` for an absent volume. Its origin is where it last was, unless one is given.
@@ -242,7 +261,8 @@ impl Storage {
             |r: &Record| r.cache_id() == self.cache_id() && clean.contains(&&r.origin_identity);
         self.state
             .update(|state| state.origins.mark_clean(is_clean))
-            .await
+            .await?;
+        self.witnesses.refresh().await
     }
 
     fn flash_ref(&self) -> Option<FlashRef> {

@@ -9,6 +9,7 @@ mod crashes;
 mod failures;
 mod health_checks;
 mod linux_initiator;
+mod mirror;
 mod monitoring;
 mod security;
 mod serving;

@@ -72,8 +72,8 @@ impl Driver {
         }
     }
 
-    /// Returns once the device has been dropped.
-    pub async fn run(mut self, mut connection: Connection) {
+    /// Returns once the device has been dropped, or with the connection unless it `reconnects`.
+    pub async fn run(mut self, mut connection: Connection, reconnects: bool) {
         loop {
             let mut session = Session::new(&mut self, &mut connection);
             let end = poll_fn(|cx| session.poll(cx)).await;
@@ -92,6 +92,10 @@ impl Driver {
                     format!("unflushed writes could not be repeated: {error}"),
                 ),
             };
+            if !reconnects {
+                *self.shared.outage.lock() = Some((Instant::now(), error.to_string()));
+                return;
+            }
             self.requeue(connection.recall());
             self.strays.watch(connection, broken);
             self.failed(&error, hopeless);

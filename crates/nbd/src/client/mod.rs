@@ -17,6 +17,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -57,6 +58,17 @@ pub struct NbdDevice {
 impl NbdDevice {
     /// Tries once. From then on the device reconnects by itself.
     pub async fn connect(url: &NbdUrl) -> io::Result<Self> {
+        Self::start(url, true).await
+    }
+
+    /// A device that fails for good with its connection, or when `limit` passes with no answer.
+    pub async fn connect_once(url: &NbdUrl, limit: Duration) -> io::Result<Self> {
+        let mut url = url.clone();
+        url.timeout = url.timeout.min(limit);
+        Self::start(&url, false).await
+    }
+
+    async fn start(url: &NbdUrl, reconnects: bool) -> io::Result<Self> {
         let connecting = timeout(url.timeout, async {
             let (link, offer) = handshake::connect(url).await?;
             let mut connection = Connection::new(link, offer.allocation_context);
@@ -68,7 +80,8 @@ impl NbdDevice {
         let (offer, shared) = (identity.offer.clone(), Arc::new(Shared::default()));
         shared.size.store(offer.size, Ordering::Relaxed);
         let (jobs, receiver) = mpsc::channel(MAX_JOBS);
-        tokio::spawn(Driver::new(url.clone(), identity, receiver, shared.clone()).run(connection));
+        let driver = Driver::new(url.clone(), identity, receiver, shared.clone());
+        tokio::spawn(driver.run(connection, reconnects));
         Ok(Self {
             url: url.clone(),
             offer,
@@ -93,7 +106,12 @@ impl NbdDevice {
             self.jobs.send(Job { operation, caller }).await.ok()?;
             answered.await.ok()
         });
-        let stopped = || Err(io::Error::other("the NBD client has stopped"));
+        let stopped = || {
+            Err(io::Error::other(match &*self.shared.outage.lock() {
+                Some((_, why)) => format!("the connection has ended: {why}"),
+                None => "the NBD client has stopped".to_owned(),
+            }))
+        };
         answered.await?.unwrap_or_else(stopped)
     }
 

@@ -1,6 +1,7 @@
 //! The server: a handshake, and then requests, for each connection.
 
 mod commands;
+mod device_export;
 mod exports;
 mod negotiation;
 mod transmission;
@@ -11,6 +12,7 @@ use std::net::SocketAddr;
 use hotplate_net::{Accepted, Acceptor, Allowance, CancellationToken, Listener, Login};
 use tokio::io::{AsyncRead, AsyncWrite};
 
+pub use self::device_export::{Contact, DeviceExport};
 pub use self::exports::Exports;
 use self::negotiation::{Agreement, Negotiation, Step, Tls};
 use crate::wire::{OptionHeader, require};

@@ -99,8 +99,10 @@ impl Screen {
         let Status { cache, server } = &self.history.status;
         let [title, dram, flash, _] = Layout::vertical([Length(1); 4]).areas(area);
         let clients = cache.volumes.iter().map(|v| v.clients.len()).sum();
+        let mirror = cache.mirror.as_ref().map(crate::mirror::state_in_words);
+        let mirror = mirror.map_or(String::new(), |state| format!(", mirror {state}"));
         let summary = format!(
-            "  up {}, {}, {}, flash wear {}/s",
+            "  up {}, {}, {}, flash wear {}/s{mirror}",
             seconds(server.uptime_seconds),
             counted(cache.volumes.len(), "volume"),
             counted(clients, "client"),

@@ -3,6 +3,7 @@
 mod cluster;
 mod device;
 mod gateways;
+mod mirrored;
 mod refusals;
 
 use std::thread;
@@ -25,6 +26,7 @@ fn on_a_real_cluster() {
         gateways::a_killed_gateway_is_replaced,
         gateways::a_paused_gateway_changes_nothing,
         gateways::an_origin_knows_its_flash_on_every_machine,
+        mirrored::an_image_fences_and_bears_witness,
         refusals::each_names_its_cause,
     ];
     thread::scope(|scope| {

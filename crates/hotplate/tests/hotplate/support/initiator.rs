@@ -14,6 +14,7 @@ pub const RESERVE_6: u8 = 0x16;
 /// operational stage straight to full feature, and a final command with no data.
 const LOGIN_REQUEST: [u8; 2] = [0x43, 0x87];
 const SCSI_COMMAND: [u8; 2] = [0x01, 0x80];
+const WRITE_FLAG: u8 = 0x20;
 const SCSI_RESPONSE: u8 = 0x21;
 
 #[derive(Debug, PartialEq)]
@@ -53,13 +54,26 @@ impl Initiator {
 
     /// Sends LUN 0 a command that has no parameters.
     pub fn command(&mut self, opcode: u8) -> Reply {
+        self.send(&[opcode], &[])
+    }
+
+    /// PERSISTENT RESERVE OUT: REGISTER, with APTPL.
+    pub fn register_durably(&mut self, key: u64) {
+        let list = [[0; 8], key.to_be_bytes(), [0, 0, 0, 0, 1, 0, 0, 0]];
+        let cdb = [0x5f, 0, 0, 0, 0, 0, 0, 0, 24];
+        assert_eq!(self.send(&cdb, list.as_flattened()), Reply::Good);
+    }
+
+    fn send(&mut self, cdb: &[u8], data: &[u8]) -> Reply {
         let mut header = [0; 48];
         header[..2].copy_from_slice(&SCSI_COMMAND);
+        header[1] |= if data.is_empty() { 0 } else { WRITE_FLAG };
+        header[20..24].copy_from_slice(&(data.len() as u32).to_be_bytes());
         header[16..20].copy_from_slice(&self.command_number.to_be_bytes());
         header[24..28].copy_from_slice(&self.command_number.to_be_bytes());
-        header[32] = opcode;
+        header[32..][..cdb.len()].copy_from_slice(cdb);
         self.command_number += 1;
-        let (mut response, mut sense) = self.exchange(header, &[]);
+        let (mut response, mut sense) = self.exchange(header, data);
         while response[0] != SCSI_RESPONSE {
             (response, sense) = self.receive();
         }

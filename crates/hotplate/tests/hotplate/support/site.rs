@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -143,17 +142,17 @@ impl Site {
     }
 }
 
-/// Every file and folder, with a hash of its contents.
-fn snapshot(folder: &Path) -> BTreeMap<PathBuf, u64> {
+/// Every file and folder, with a checksum of its contents.
+fn snapshot(folder: &Path) -> BTreeMap<PathBuf, u32> {
     let mut all = BTreeMap::new();
     for entry in fs::read_dir(folder).unwrap() {
-        let (path, mut hasher) = (entry.unwrap().path(), DefaultHasher::new());
+        let (path, mut checksum) = (entry.unwrap().path(), 0);
         if path.is_dir() {
             all.extend(snapshot(&path));
         } else if path.is_file() {
-            fs::read(&path).unwrap().hash(&mut hasher);
+            checksum = crc_fast::crc32_iso_hdlc(&fs::read(&path).unwrap());
         }
-        all.insert(path, hasher.finish());
+        all.insert(path, checksum);
     }
     all
 }
@@ -249,6 +248,12 @@ impl Server {
     pub fn stop_with(mut self, signal: Signal) -> String {
         self.signal(signal);
         assert!(self.0.finish(), "it did not stop cleanly");
+        self.log()
+    }
+
+    /// Waits for it to fail, and returns all that it printed.
+    pub fn failure(mut self) -> String {
+        assert!(!self.0.finish(), "it stopped cleanly");
         self.log()
     }
 

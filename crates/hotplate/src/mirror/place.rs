@@ -1,0 +1,157 @@
+//! Where an origin keeps a witness, beside its bytes. Everything here blocks.
+
+use std::fs::File;
+use std::sync::{Arc, Weak};
+
+use anyhow::{Context, Result, ensure};
+use hotplate_rbd::RbdDevice;
+use rustix::fs::{XattrFlags, fgetxattr, fsetxattr, fstatfs};
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::witness::Testimony;
+use crate::config::DeviceSpec;
+use crate::devices::Opened;
+
+const ATTRIBUTE: &str = "user.hotplate.witness";
+const METADATA_KEY: &str = "hotplate.witness";
+const MAX_BYTES: usize = 16 << 10;
+const VERSION: u32 = 1;
+/// By statfs(2) magic: file systems that one machine mounts at a time, so that a lock binds all.
+const UNSHARED: [u32; 8] = [
+    0xef53,      // ext4
+    0x5846_5342, // XFS
+    0x9123_683e, // Btrfs
+    0x2fc1_2fc1, // ZFS
+    0xf2f5_2010, // F2FS
+    0xca45_1a4e, // bcachefs
+    0x0102_1994, // tmpfs
+    0x794c_7630, // overlayfs
+];
+
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    version: u32,
+    content: T,
+}
+
+enum Store {
+    /// Its own descriptor, so that a rename does not matter.
+    Attribute(File),
+    Metadata(Weak<RbdDevice>),
+}
+
+pub struct Place {
+    origin: Weak<Opened>,
+    pub name: String,
+    pub identity: String,
+    /// Nothing of such an origin changes, so what its witness says of it stays true.
+    is_read_only: bool,
+    store: Store,
+}
+
+impl Place {
+    /// `None` for a block device, an NBD export and the like.
+    pub fn of(origin: &Arc<Opened>) -> Result<Option<Self>> {
+        let store = match &origin.spec {
+            DeviceSpec::Path(path) if path.is_file() => {
+                let file = File::open(path);
+                Store::Attribute(file.with_context(|| format!("cannot open {}", origin.spec))?)
+            }
+            _ => match crate::ceph::held(&origin.identity) {
+                Some(image) => Store::Metadata(Arc::downgrade(&image)),
+                None => return Ok(None),
+            },
+        };
+        Ok(Some(Self {
+            origin: Arc::downgrade(origin),
+            name: origin.spec.to_string(),
+            identity: origin.identity.clone(),
+            is_read_only: origin.device.info().read_only,
+            store,
+        }))
+    }
+
+    /// While this is kept, so is the origin's lock. `None` once the origin has been closed.
+    pub fn hold(&self) -> Option<Arc<Opened>> {
+        self.origin.upgrade()
+    }
+
+    /// Whether our lock on the origin keeps out the servers of every machine.
+    pub fn fences(&self) -> bool {
+        match &self.store {
+            Store::Attribute(file) => {
+                fstatfs(file).is_ok_and(|system| UNSHARED.contains(&(system.f_type as u32)))
+            }
+            Store::Metadata(_) => true,
+        }
+    }
+
+    pub fn read(&self) -> Result<Option<Testimony>> {
+        let read = || {
+            let Some(text) = self.read_text()? else {
+                return Ok(None);
+            };
+            let damaged = "it is damaged; make sure which copy is current, and remove it";
+            let stored: Stored<serde_json::Value> =
+                serde_json::from_slice(&text).context(damaged)?;
+            ensure!(
+                stored.version <= VERSION,
+                "it has a newer format ({}) than this hotplate reads; upgrade hotplate",
+                stored.version
+            );
+            let testimony: Testimony = serde_json::from_value(stored.content).context(damaged)?;
+            Ok(Some(testimony).filter(|found| found.origin_identity == self.identity))
+        };
+        read().with_context(|| format!("cannot read {}", self.describe()))
+    }
+
+    fn read_text(&self) -> Result<Option<Vec<u8>>> {
+        match &self.store {
+            Store::Attribute(file) => {
+                let mut text = vec![0; MAX_BYTES];
+                match fgetxattr(file, ATTRIBUTE, &mut text[..]) {
+                    Err(Errno::NODATA | Errno::NOTSUP | Errno::NOSYS) => Ok(None),
+                    len => Ok(Some(text[..len?].to_vec())),
+                }
+            }
+            Store::Metadata(image) => {
+                let image = image.upgrade().context("the image is closed")?;
+                Ok(image.metadata(METADATA_KEY)?.map(String::into_bytes))
+            }
+        }
+    }
+
+    /// Durably. False if the origin turns out to be unable to carry a witness.
+    pub fn write(&self, content: &Testimony) -> Result<bool> {
+        if self.is_read_only {
+            return Ok(false);
+        }
+        let version = VERSION;
+        let text = serde_json::to_string(&Stored { version, content })?;
+        let write = || {
+            match &self.store {
+                Store::Attribute(file) => {
+                    match fsetxattr(file, ATTRIBUTE, text.as_bytes(), XattrFlags::empty()) {
+                        Err(Errno::NOTSUP | Errno::NOSYS) => return Ok(false),
+                        written => written?,
+                    }
+                    file.sync_all()?;
+                }
+                Store::Metadata(image) => {
+                    let image = image.upgrade().context("the image is closed")?;
+                    image.set_metadata(METADATA_KEY, &text)?;
+                }
+            }
+            anyhow::Ok(true)
+        };
+        write().with_context(|| format!("cannot write {}", self.describe()))
+    }
+
+    fn describe(&self) -> String {
+        match self.store {
+            Store::Attribute(_) => format!("the extended attribute {ATTRIBUTE} of {}", self.name),
+            Store::Metadata(_) => format!("the metadata {METADATA_KEY} of {}", self.name),
+        }
+    }
+}

@@ -68,9 +68,9 @@ impl Leaf {
         found.map(|at| start + at).map_err(|at| start + at)
     }
 
-    /// Growing by a sixteenth, not by doubling, is what keeps the index small.
+    /// Growing in small steps, not by doubling, is what keeps the index small.
     fn slack(&self) -> usize {
-        self.entries.len() / 16 + 3
+        self.entries.len() / 32 + 3
     }
 }
 

@@ -19,9 +19,8 @@ use crate::state::State;
 use crate::{Cache, CacheOptions, Error, IoError, MirrorState, Role, Volume, VolumeSpec};
 
 /// The slot table, the index and the default policy's history.
-const RAM_PER_SLOT: u64 = 19;
-/// What a block in DRAM costs besides its data.
-const RAM_PER_FRAME: u64 = 192;
+const RAM_PER_SLOT: u64 = 20;
+
 const MIN_FRAMES: u64 = 8;
 /// The index has 31 bits for a frame, and requests in flight need some too.
 const MAX_FRAMES: u64 = 1 << 30;
@@ -307,7 +306,7 @@ fn check_memory(options: &CacheOptions, geometry: &Geometry) -> Result<(), Error
             Size(dram)
         )));
     }
-    let index = index + block_size.count_in(dram) * RAM_PER_FRAME;
+
     match options.memory_limit {
         Some(limit) if dram + index > limit => Err(Error::Invalid(format!(
             "too little DRAM: the index needs {} and --dram is {}, {} in all, but only {} is available; use a \

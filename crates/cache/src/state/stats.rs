@@ -132,7 +132,7 @@ impl State {
             .filter(|(_, volume)| volume.served.is_none());
         let status = CacheStatus {
             block_size: bytes(1) as u32,
-            dram_bytes: bytes(self.dram.total),
+            dram_bytes: self.dram.bytes,
             dram_used_bytes: bytes(self.frames.len.total().min(self.dram.total)),
             checksum_errors: self.checksum_errors,
             mirror: self.mirror_status(),

@@ -21,8 +21,8 @@ const MAX_UNSAVED_AGE: Duration = Duration::from_secs(30);
 /// Likewise for a write that went straight to the origin.
 const MAX_UNFLUSHED_AGE: Duration = Duration::from_secs(1);
 const MAX_REST: Duration = Duration::from_secs(1);
-/// For the short waits of a rescue, on things that wake no one.
-const RESCUE_REST: Duration = Duration::from_millis(10);
+/// For short waits on things that wake no one.
+const SHORT_REST: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub(crate) struct Destager {
@@ -172,6 +172,10 @@ impl State {
         if now < volume.destager.retry_at {
             return Some(Step::Rest(volume.destager.retry_at - now));
         }
+        if self.mirror_loss_unrecorded && volume.flash_use == FlashUse::Active {
+            // Recording it may show that the mirror was taken over, and the origin with it.
+            return Some(Step::Rest(SHORT_REST));
+        }
         let awaiting = volume.lists.len.of(List::AwaitingFlush);
         let flush_due = urgent
             || awaiting >= self.dram.batch
@@ -194,12 +198,12 @@ impl State {
 
     fn salvage_step(&mut self, id: VolumeId) -> Step {
         if self.running.uses_flash() {
-            Step::Rest(RESCUE_REST)
+            Step::Rest(SHORT_REST)
         } else if self.volumes[id].holdings.tally.destageable == 0 {
             Step::GiveUpFlash
         } else {
             self.pick_oldest_slots(id, self.full_batch(), Batch::FULL_DEPTH)
-                .map_or(Step::Rest(RESCUE_REST), Step::Write)
+                .map_or(Step::Rest(SHORT_REST), Step::Write)
         }
     }
 
@@ -231,7 +235,7 @@ impl State {
                 return None;
             }
         };
-        *rest = RESCUE_REST;
+        *rest = SHORT_REST;
         if self.volumes[id].flash_use != FlashUse::Active {
             return self.pick_oldest_frames(id, blocks, depth);
         }

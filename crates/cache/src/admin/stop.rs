@@ -132,8 +132,21 @@ impl Volume {
         let origin = &self.served.origin;
         let seal = async {
             self.wait_until_idle().await?;
-            // Writes that were in flight, and so were never promised, have landed by now.
-            self.flush_origin().await?;
+            self.with_attached(|state| state.volumes[self.id()].destager.retired = true)?;
+            // Writes that were in flight, or part of a failed destage, must not change it later.
+            if !origin.device.info().read_only {
+                let served = self.served.clone();
+                let flush = async move {
+                    served
+                        .origin
+                        .flush_destaged(served.origin.begin_destage())
+                        .await
+                };
+                self.engine
+                    .to_the_end(flush)
+                    .await
+                    .ok_or(IoError::Closed)??;
+            }
             origin_check::seal(&origin.device, self.info().size).await
         };
         Ok(self
@@ -146,6 +159,7 @@ impl Volume {
     fn reopen(&self) {
         let _ = self.with_attached(|state| {
             self.served.closed.store(state.stopping, Relaxed);
+            state.volumes[self.id()].destager.retired = false;
             state.nudge_destager(self.id());
         });
     }

@@ -27,6 +27,8 @@ const SHORT_REST: Duration = Duration::from_millis(10);
 #[derive(Default)]
 pub(crate) struct Destager {
     pub running: bool,
+    /// The origin is sealed, and must stay as it is unless a drain or a rescue needs it.
+    pub retired: bool,
     nudged: bool,
     resting: Waiters,
     /// The next blocks to destage, in address order.
@@ -153,7 +155,9 @@ impl State {
             .filter(|served| !served.detached.load(Relaxed))?;
         let (unflushed, urgent) = served.origin.backlog();
         let finished = match volume.is_closed() && (volume.drains == 0 || self.stopping) {
-            true => volume.unsaved.is_empty() && volume.claims.is_empty(),
+            true => {
+                volume.destager.retired || (volume.unsaved.is_empty() && volume.claims.is_empty())
+            }
             false => {
                 volume.destageable_blocks() == 0
                     && volume.unsaved.is_empty()

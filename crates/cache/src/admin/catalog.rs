@@ -16,6 +16,8 @@ const LEDGER_RETRY: Duration = Duration::from_secs(1);
 pub(crate) struct Superblocks {
     /// `None` with no flash.
     pub own: Option<Superblock>,
+    /// As last saved. After a flash failure the one in memory no longer matches the slots.
+    pub catalog: Vec<CatalogEntry>,
     pub mirror_turns: Turns,
     /// What the ledger was last told. `None` if it is yet to be told.
     pub mirror_is_current: Option<bool>,
@@ -52,7 +54,9 @@ impl Engine {
         let (Some(own), Some((media, catalog))) = (&mut superblocks.own, current) else {
             return Ok(());
         };
-        let catalog = Superblock::encode_catalog(&media.geometry, &catalog)?;
+        let encoded = Superblock::encode_catalog(&media.geometry, &catalog)?;
+        superblocks.catalog = catalog;
+        let catalog = encoded;
         change(own);
         loop {
             let current = self.with(|state| state.mirror_is_current());
@@ -96,12 +100,19 @@ impl Engine {
         // An operator may have taken the mirror over, now that the flash is dead.
         self.look_at_mirror().await;
         let superblocks = &mut *self.superblocks.lock().await;
-        let (media, catalog, current) = self.with(|state| {
+        let (media, unique_id, current) = self.with(|state| {
             state.volumes[id].entry.outdated = true;
-            (state.media(), state.catalog(), state.mirror_is_current())
+            (
+                state.media(),
+                state.volumes[id].entry.id,
+                state.mirror_is_current(),
+            )
         });
+        for entry in &mut superblocks.catalog {
+            entry.outdated |= entry.id == unique_id;
+        }
         if let Some(mirror) = media.and_then(|media| media.mirror()).filter(|_| current) {
-            let catalog = Superblock::encode_catalog(&mirror.geometry, &catalog)
+            let catalog = Superblock::encode_catalog(&mirror.geometry, &superblocks.catalog)
                 .expect("room was kept for the mark");
             self.check_mirror(
                 &mirror,

@@ -241,6 +241,7 @@ impl State {
                     .allocate(id, &mut self.volumes[id].holdings, stream, reserve)
             else {
                 self.log().starved = true;
+                self.volumes[id].waiters.wake();
                 return;
             };
             let source = Source::Frame(self.begin_saving(frame_id));

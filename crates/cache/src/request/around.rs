@@ -114,7 +114,7 @@ impl Claim {
     }
 
     /// Leaves nothing of the blocks in DRAM, and only dirty sectors on flash. Says whether there
-    /// are any. `None` if the flash failed meanwhile: the caller starts again.
+    /// are any. `None` if the flash failed or filled up meanwhile: the caller starts again.
     async fn drop_clean_copies(&self) -> Result<Option<bool>, IoError> {
         let (volume, id) = (&self.volume, self.volume.id());
         let mut patience = Patience::default();
@@ -135,11 +135,14 @@ impl Claim {
                 }
                 match state.drop_frames(id, left) {
                     Some(rest) => Some(Ok(Some(rest))),
+                    None if state.waits_for_space(id) => Some(Ok(None)),
                     None => patience.exhausted_saving(state, id).map(Err),
                 }
             });
             let Some(rest) = step.await? else {
-                return Ok(None);
+                // Space may have to come from destaging these very blocks.
+                self.set_purpose(Purpose::Writing);
+                return volume.save(None).await.map(|()| None);
             };
             left = rest;
         }
@@ -183,6 +186,13 @@ impl State {
             }
         }
         (!busy).then_some(blocks.starting_at(end))
+    }
+
+    fn waits_for_space(&self, id: VolumeId) -> bool {
+        let volume = &self.volumes[id];
+        self.log.as_ref().is_some_and(|log| log.starved)
+            && volume.has_writes_due()
+            && !volume.unsaved.is_empty()
     }
 
     fn wrote_direct(&mut self, id: VolumeId) {

@@ -73,6 +73,14 @@ fn failing_devices() {
     });
 }
 
+/// Each of these has found a bug that the quick seeds miss.
+#[test]
+fn seeds_that_once_failed() {
+    for seed in [800, 1151, 1260, 1592, 1597, 2999, 3140, 3380] {
+        lives(Setup::draw(seed), Weather::draw);
+    }
+}
+
 /// Lives so short that most cuts fall in recovery or in the first commits after it.
 #[test]
 fn rapid_power_cuts() {

@@ -24,8 +24,14 @@ impl Cache {
     /// Stops serving the volume, and keeps its data on flash as an absent volume.
     pub async fn detach(&self, volume: &Volume) -> Result<(), Error> {
         let _turn = volume.served.leaving.lock().await;
-        let seal = volume.close().await.inspect_err(|_| volume.reopen())?;
-        volume.wait_until_idle().await?;
+        let closed = async {
+            let seal = volume.close().await?;
+            volume.wait_until_idle().await?;
+            // Writes that were in flight may have been acknowledged since.
+            volume.flush().await?;
+            Ok::<_, Error>(seal)
+        };
+        let seal = closed.await.inspect_err(|_| volume.reopen())?;
         let _admin = self.engine.admin.lock().await;
         match volume.let_go().await? {
             FlashUse::Active => {
@@ -149,11 +155,10 @@ impl Volume {
             }
             origin_check::seal(&origin.device, self.info().size).await
         };
-        Ok(self
-            .engine
-            .within(ORIGIN_GRACE, seal)
-            .await
-            .and_then(Result::ok))
+        match self.engine.within(ORIGIN_GRACE, seal).await {
+            Some(Err(error)) if origin.backlog().0 => Err(error.into()),
+            sealed => Ok(sealed.and_then(Result::ok)),
+        }
     }
 
     fn reopen(&self) {

@@ -74,7 +74,8 @@ pub(crate) struct Origin {
     block_size: BlockSize,
     unflushed: Mutex<Unflushed>,
     /// Shared by writes, and held alone while what is held is written again.
-    writing: async_lock::RwLock<()>,
+    /// The readers of `async_lock` would spin meanwhile, waking each other.
+    writing: tokio::sync::RwLock<()>,
     /// One flush at a time, so that none succeeds while another's failure is still unreported.
     flushing: async_lock::Mutex<()>,
     pub read_bytes: AtomicU64,
@@ -90,7 +91,7 @@ impl Origin {
             monitor: Monitor::new(info.name),
             block_size,
             unflushed: Mutex::default(),
-            writing: async_lock::RwLock::new(()),
+            writing: tokio::sync::RwLock::new(()),
             flushing: async_lock::Mutex::new(()),
             read_bytes: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
@@ -223,7 +224,7 @@ impl Origin {
         self.flush().await
     }
 
-    async fn admit_direct(&self) -> Result<async_lock::RwLockReadGuard<'_, ()>, IoError> {
+    async fn admit_direct(&self) -> Result<tokio::sync::RwLockReadGuard<'_, ()>, IoError> {
         while self.held_cost() >= MAX_HELD_BYTES {
             self.flush_direct().await?;
         }

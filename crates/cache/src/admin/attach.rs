@@ -148,8 +148,14 @@ impl Cache {
             return Err(error);
         }
         for (plan, volume) in plans.into_iter().zip(&volumes) {
-            let has_returned =
-                plan.trust == Trust::WhatWasLost && plan.spec.loss != Loss::default();
+            // Also if the flash no longer knew the volume, or its next opening would drop new data.
+            let failed_here = plan
+                .spec
+                .loss
+                .failed_cache
+                .is_some_and(|id| Some(id) == self.id());
+            let has_returned = failed_here
+                || (plan.trust == Trust::WhatWasLost && plan.spec.loss != Loss::default());
             if has_returned && engine.with(|state| state.working_log().is_some()) {
                 volume.record_regained().await?;
             }

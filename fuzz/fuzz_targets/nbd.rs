@@ -61,6 +61,7 @@ fn serve(options: &[ClientOption], rest: &[u8]) {
         peer: address,
         local: address,
         allowance: allowance.clone(),
+        pacing: Default::default(),
         login: Default::default(),
         stop: Default::default(),
     };

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use hotplate_device::{Extent, Zeroing};
 
 use crate::request::claim::Claim;
+use crate::state::stats::Kind;
 use crate::units::Blocks;
 use crate::{IoError, Payload, Volume, WriteCache};
 
@@ -139,10 +140,7 @@ impl Client {
         let started = volume.engine.runtime.now();
         self.0.has_flushed.store(true, Relaxed);
         volume.flush().await?;
-        volume.with_attached(|state| {
-            let took = state.now - started;
-            state.volumes[volume.id()].stats.flushes.record(0, took);
-        })
+        volume.with_attached(|state| state.count_request(volume.id(), Kind::Flush, 0, started))
     }
 
     pub async fn write_zeroes(

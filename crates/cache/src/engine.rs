@@ -134,8 +134,4 @@ impl Engine {
     pub async fn breathe() {
         tokio::task::yield_now().await;
     }
-
-    pub fn random_id(runtime: &dyn Runtime) -> u128 {
-        u128::from(runtime.random()) << 64 | u128::from(runtime.random())
-    }
 }

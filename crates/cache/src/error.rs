@@ -1,5 +1,6 @@
 //! What can go wrong: with one request, or with the cache as a whole.
 
+use std::fmt::Display;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -47,8 +48,8 @@ impl IoError {
 pub enum Error {
     #[error(transparent)]
     Io(#[from] IoError),
-    #[error("{0}")]
-    Invalid(String),
+    #[error("{problem}; {remedy}")]
+    Refused { problem: String, remedy: String },
     #[error(
         "flash {device} holds data that is not hotplate's; if that can be destroyed, run \
          `hotplate format --force --flash {device}`"
@@ -86,13 +87,16 @@ pub enum Error {
     },
     #[error(
         "volume {volume} has lost data to damage on flash, at bytes {}",
-        listed(ranges)
+        list_ranges(ranges)
     )]
     LostData {
         volume: String,
         ranges: Vec<Range<u64>>,
     },
-    #[error("volume {volume} is still dirty at bytes {}: {cause}", listed(ranges))]
+    #[error(
+        "volume {volume} is still dirty at bytes {}: {cause}",
+        list_ranges(ranges)
+    )]
     Undrained {
         volume: String,
         ranges: Vec<Range<u64>>,
@@ -100,12 +104,22 @@ pub enum Error {
     },
 }
 
-fn listed(ranges: &[Range<u64>]) -> String {
+impl Error {
+    pub(crate) fn refused(problem: impl Display, remedy: impl Display) -> Self {
+        Self::Refused {
+            problem: problem.to_string(),
+            remedy: remedy.to_string(),
+        }
+    }
+}
+
+/// Each range by its first and last byte.
+pub fn list_ranges(ranges: &[Range<u64>]) -> String {
     const SHOWN: usize = 20;
     let shown = ranges
         .iter()
         .take(SHOWN)
-        .map(|range| format!("{}-{}", range.start, range.end - 1));
+        .map(|range| format!("{}-{}", range.start, range.end.saturating_sub(1)));
     let list = shown.collect::<Vec<_>>().join(", ");
     match ranges.len().saturating_sub(SHOWN) {
         0 => list,

@@ -31,7 +31,7 @@ mod volume;
 pub use admin::inspect::{FlashCheck, FlashLabel, FlashSummary, VolumeCheck};
 pub use cache::{Cache, MAX_VOLUMES};
 pub use client::{Client, MAX_REQUEST_BYTES};
-pub use error::{Error, IoError};
+pub use error::{Error, IoError, list_ranges};
 pub use flash::superblock::{Role, SUPERBLOCK_OFFSETS, mark_volatile};
 pub use ledger::{Ledger, Loss, Pairing, Revision};
 pub use payload::Payload;

@@ -136,19 +136,20 @@ impl VolumeSettings {
             ..
         } = *self;
         if !(1..=8).contains(&priority) {
-            return Err(Error::Invalid(format!(
-                "priority {priority} is not between 1 and 8"
-            )));
+            return Err(Error::refused(
+                format!("priority {priority} is impossible"),
+                "give 1 to 8",
+            ));
         }
         if !(1..=100).contains(&max_share) || min_share > max_share {
-            return Err(Error::Invalid(format!(
-                "shares from {min_share}% to {max_share}% are impossible: the maximum must be \
-                 between 1 and 100, and the minimum no greater"
-            )));
+            return Err(Error::refused(
+                format!("shares from {min_share}% to {max_share}% are impossible"),
+                "give a maximum of 1 to 100, and a minimum that is no greater",
+            ));
         }
         self.policy
             .validate()
-            .map_err(|error| Error::Invalid(error.to_string()))
+            .map_err(|error| Error::refused(error, "correct that setting"))
     }
 }
 

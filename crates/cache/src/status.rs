@@ -91,7 +91,7 @@ pub struct VolumeStatus {
     pub clients: Vec<String>,
 }
 
-/// Time spent in the engine.
+/// Time spent in the engine, by the requests of the last one to two minutes. Zero without any.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Latency {
     pub p50_us: u64,

@@ -15,4 +15,9 @@ pub trait Runtime: Send + Sync + 'static {
 
     /// Good enough for identifiers that must be unique across machines, unless simulated.
     fn random(&self) -> u64;
+
+    /// For a cache or a volume.
+    fn random_id(&self) -> u128 {
+        u128::from(self.random()) << 64 | u128::from(self.random())
+    }
 }

@@ -3,15 +3,17 @@
 use std::io::{self, ErrorKind};
 
 use anyhow::{Result, bail};
-use hotplate_cache::Error;
+use hotplate_cache::{Error, IoError};
 use hotplate_device::OpenError;
 
+use crate::devices::NbdFailure;
 use crate::systemd;
 
 /// The error as an operator should read it.
 pub fn explain(error: &anyhow::Error) -> String {
     let advice = (error.downcast_ref().and_then(for_engine))
         .or_else(|| error.downcast_ref().and_then(for_device))
+        .or_else(|| error.downcast_ref().and_then(for_nbd))
         .or_else(|| error.downcast_ref().and_then(for_trace))
         .or_else(|| error.downcast_ref().and_then(for_system));
     match advice {
@@ -46,15 +48,21 @@ fn for_engine(error: &Error) -> Option<String> {
         ),
         Error::Undrained { .. } => "That data is kept; mend the device, and try again".into(),
         Error::Superseded { .. } => "Serve the newer copy, and make this one its mirror".into(),
+        Error::Io(IoError::Closed) => "The server is stopping; try again once it runs".into(),
         Error::Io(_) => "Check the device and the way to it, then try again".into(),
-        _ => return None,
+        // These have their own.
+        Error::Refused { .. }
+        | Error::ForeignFlash { .. }
+        | Error::NewerFormat { .. }
+        | Error::NeedsTakeOver { .. }
+        | Error::WrongOrigin { .. } => return None,
     })
 }
 
 fn for_device(error: &OpenError) -> Option<String> {
-    let (path, kind) = match error {
-        OpenError::Io { path, cause, .. } => (path, cause.kind()),
-        OpenError::ReadOnly { path } => (path, ErrorKind::ReadOnlyFilesystem),
+    let (path, kind, otherwise) = match error {
+        OpenError::Io { path, cause, .. } => (path, cause.kind(), for_system(cause)),
+        OpenError::ReadOnly { path } => (path, ErrorKind::ReadOnlyFilesystem, None),
         _ => return None,
     };
     match kind {
@@ -67,20 +75,35 @@ fn for_device(error: &OpenError) -> Option<String> {
         ErrorKind::PermissionDenied if path.starts_with("/dev/") => {
             Some("Run this with sudo, or as a user in the group disk".into())
         }
-        _ if matches!(error, OpenError::ReadOnly { .. }) => None,
-        _ => for_system(&kind.into()),
+        _ => otherwise,
     }
 }
 
+/// The kinds of error that a server's refusals have mean something else for local files.
+fn for_nbd(NbdFailure(error): &NbdFailure) -> Option<String> {
+    let advice = match error.kind() {
+        ErrorKind::NotFound => "Check the export's name; `nbdinfo --list` shows those on offer",
+        ErrorKind::PermissionDenied | ErrorKind::Unsupported => {
+            "Check what that server asks of its clients"
+        }
+        ErrorKind::InvalidInput | ErrorKind::InvalidData | ErrorKind::UnexpectedEof => {
+            "Check that an NBD server is at that address, and for nbds:// the certificates"
+        }
+        _ => "Check the address, and that a server is running there",
+    };
+    Some(advice.to_owned())
+}
+
 fn for_trace(error: &hotplate_sim::Error) -> Option<String> {
-    use hotplate_sim::Error::{BadLine, Empty, Io, UnknownFormat};
+    use hotplate_sim::Error::{BadLine, Cache, Empty, Invalid, Io, Spool, UnknownFormat};
     match error {
         Io { cause, .. } => for_system(cause),
         BadLine { .. } => Some("Correct that line, or remove it".into()),
         UnknownFormat { .. } | Empty { .. } => {
             Some("docs/simulator.md shows the formats, and how to record a trace".into())
         }
-        _ => None,
+        Cache(error) => for_engine(error),
+        Spool(_) | Invalid(_) => None,
     }
 }
 
@@ -99,7 +122,11 @@ fn for_system(error: &io::Error) -> Option<String> {
         | ErrorKind::TimedOut
         | ErrorKind::HostUnreachable
         | ErrorKind::NetworkUnreachable => "Check the address, and that a server is running there",
+        ErrorKind::AddrNotAvailable => "Give an address that this machine has",
+        ErrorKind::InvalidFilename => "Give a shorter name",
+        ErrorKind::OutOfMemory => "Free some memory, or give a smaller --dram",
         ErrorKind::AddrInUse => "Stop what uses the port, or give another",
+        _ if error.raw_os_error().is_some() => "The kernel's log (`dmesg`) may say more",
         _ => return None,
     };
     Some(advice.to_owned())

@@ -35,6 +35,11 @@ pub enum Use {
 #[error("{0}")]
 pub struct Away(String);
 
+/// Why an NBD server could not be used.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct NbdFailure(pub std::io::Error);
+
 /// Whether the error is that of a device that may be in good order, but is not ours to use.
 pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
     let is_local = match error.downcast_ref() {
@@ -59,7 +64,15 @@ pub struct Opened {
 }
 
 impl Opened {
-    pub fn is_at(&self, path: &Path) -> bool {
+    /// Whether `name` leads to this device, or to one that overlaps it.
+    pub fn is_named(&self, name: &str) -> bool {
+        match name.parse() {
+            Ok(DeviceSpec::Path(path)) => self.is_at(&path),
+            other => other.is_ok_and(|spec| spec == self.spec),
+        }
+    }
+
+    fn is_at(&self, path: &Path) -> bool {
         let there = Footprint::of(path);
         there.is_ok_and(|there| self.footprint.iter().any(|ours| ours.overlaps(&there)))
     }
@@ -222,10 +235,11 @@ impl Devices {
 }
 
 async fn connect(url: &NbdUrl, access: Use) -> Result<Arc<dyn Device>> {
-    Ok(Arc::new(match access {
-        Use::Mirror => NbdDevice::connect_once(url, MIRROR_PATIENCE).await?,
-        _ => NbdDevice::connect(url).await?,
-    }))
+    let device = match access {
+        Use::Mirror => NbdDevice::connect_once(url, MIRROR_PATIENCE).await,
+        _ => NbdDevice::connect(url).await,
+    };
+    Ok(Arc::new(device.map_err(NbdFailure)?))
 }
 
 async fn open_file(

@@ -14,6 +14,7 @@ mod mirror;
 mod output;
 mod problems;
 mod server;
+mod signals;
 mod standby;
 mod state;
 mod status;

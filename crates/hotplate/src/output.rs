@@ -1,7 +1,9 @@
 //! Text for people.
 
 use std::io::{self, Write};
-use std::ops::Range;
+
+use hotplate_cache::VolumeStatus;
+pub use hotplate_cache::list_ranges as ranges;
 
 /// Prints a line. A reader that has gone away is no reason to fail.
 pub fn say(text: impl std::fmt::Display) {
@@ -44,16 +46,15 @@ pub fn microseconds(count: u64) -> String {
     }
 }
 
-/// Each range by its first and last byte.
-pub fn ranges(ranges: &[Range<u64>]) -> String {
-    const SHOWN: usize = 20;
-    let shown = ranges.iter().take(SHOWN);
-    let shown: Vec<_> = shown
-        .map(|r| format!("{}-{}", r.start, r.end.saturating_sub(1)))
-        .collect();
-    match ranges.len().saturating_sub(SHOWN) {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more ranges", shown.join(", ")),
+/// A volume's dirty data, and how long it would take to drain.
+pub fn dirty(v: &VolumeStatus) -> String {
+    let dirty = bytes(v.dirty_bytes);
+    match v.drain_seconds {
+        Some(time) if v.dirty_bytes > 0 => {
+            let (time, rate) = (seconds(time), bytes(v.destage_bytes_per_second));
+            format!("{dirty}, {time} to drain at {rate}/s")
+        }
+        _ => dirty,
     }
 }
 

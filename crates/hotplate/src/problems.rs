@@ -32,7 +32,9 @@ fn of_flash(cache: &CacheStatus) -> Vec<String> {
             "the flash was given up ({why}); `hotplate flash attach DEVICE` takes a new one"
         ));
     } else {
-        problems.extend(failure(&cache.flash_health));
+        let failing = failure(&cache.flash_health);
+        problems
+            .extend(failing.map(|why| format!("{why}; run `hotplate drain`, and check the flash")));
     }
     problems.extend(cache.mirror.as_ref().and_then(crate::mirror::problem));
     if let count @ 1.. = cache.checksum_errors {

@@ -60,7 +60,7 @@ pub struct ExportStatus {
     pub prefetch: String,
     pub min_share: u8,
     pub max_share: u8,
-    /// These two are absent if it is not served over iSCSI.
+    /// These two are null if it is not served over iSCSI.
     pub target: Option<String>,
     pub lun: Option<u16>,
     pub nbd_export: Option<String>,

@@ -32,7 +32,7 @@ pub(crate) async fn run(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     endpoint: Endpoint,
 ) -> io::Result<()> {
-    let mut link = Link::new(stream, endpoint.allowance.clone());
+    let mut link = endpoint.link(stream);
     let result = converse(&server, &mut link, &endpoint).await;
     // The peer may be gone already, and the outcome above is the one to report.
     let _ = timeout(FAREWELL, link.close()).await;

@@ -5,6 +5,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use tokio::io::BufReader;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -12,10 +13,13 @@ use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use crate::wire::require;
+use crate::{Link, Stream};
+
 /// A server that has this serves nothing without TLS.
 #[derive(Clone)]
 pub struct ServerTls {
-    pub(crate) acceptor: TlsAcceptor,
+    acceptor: TlsAcceptor,
     authenticates: bool,
 }
 
@@ -44,6 +48,22 @@ impl ServerTls {
     /// Whether only known clients get in.
     pub fn authenticates_clients(&self) -> bool {
         self.authenticates
+    }
+
+    /// Sends the queued answer to STARTTLS, and shakes hands. Without `read_ahead` bytes of
+    /// buffer, TLS asks the socket for 4 KiB at a time.
+    pub(crate) async fn accept(
+        &self,
+        mut link: Link,
+        read_ahead: usize,
+    ) -> io::Result<Box<dyn Stream>> {
+        require(
+            link.received.bytes().is_empty(),
+            "plain text after STARTTLS",
+        )?;
+        link.flush().await?;
+        let socket = BufReader::with_capacity(read_ahead, link.into_stream());
+        Ok(Box::new(self.acceptor.accept(socket).await?))
     }
 }
 

@@ -8,19 +8,14 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use parking_lot::Mutex;
-
-use crate::Gate;
 
 /// The pool that all connections borrow from.
 #[derive(Clone)]
 pub struct Budget(Arc<Mutex<Pool>>);
 
 struct Pool {
-    gate: Option<Gate>,
-    busy_poll: Duration,
     free: usize,
     /// By account: how much must be free for it to go on.
     waiting: BTreeMap<u64, (usize, Waker)>,
@@ -32,23 +27,9 @@ impl Budget {
     /// The pool is never smaller than one connection's limit, so that any request can fit.
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(Mutex::new(Pool {
-            gate: None,
-            busy_poll: Duration::ZERO,
             free: bytes.max(Allowance::MAX_BYTES),
             waiting: BTreeMap::new(),
         })))
-    }
-
-    /// Makes the replies of new connections wait for `gate`.
-    pub fn gated(self, gate: Gate) -> Self {
-        self.0.lock().gate = Some(gate);
-        self
-    }
-
-    /// Lets new connections poll for up to `limit` before they sleep.
-    pub fn polled(self, limit: Duration) -> Self {
-        self.0.lock().busy_poll = limit;
-        self
     }
 
     /// For a new connection.
@@ -106,14 +87,6 @@ impl Allowance {
     pub const MAX_BYTES: usize = 64 << 20;
     /// What a connection may hold however empty the pool is.
     pub const OWN_BYTES: usize = 256 << 10;
-
-    pub(crate) fn gate(&self) -> Option<Gate> {
-        self.0.budget.0.lock().gate.clone()
-    }
-
-    pub(crate) fn busy_poll(&self) -> Duration {
-        self.0.budget.0.lock().busy_poll
-    }
 
     pub(crate) fn requests_taken(&self) -> u64 {
         self.0.held.lock().taken

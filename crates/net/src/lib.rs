@@ -4,24 +4,24 @@
 //! each before it allocates, queues the replies, calls [`Link::poll_transfer`], and repeats
 //! until nothing moves.
 
+mod acceptor;
 mod allow;
 mod budget;
 mod gate;
 mod link;
-mod listener;
 mod receiver;
 mod replies;
+mod socket;
 mod tempo;
 mod text;
 
+pub use acceptor::{Accepted, Acceptor, Endpoint, Limits, Login, Spawn};
 pub use allow::{AllowList, BadAddress};
 pub use budget::{Allowance, Budget, Charge};
 pub use gate::Gate;
-pub use link::{Expect, Link, Transfer};
-pub use listener::{
-    Accepted, Acceptor, Endpoint, Limits, Listener, Login, Spawn, is_disconnect, tune,
-};
+pub use link::{Expect, Link, Pacing, Transfer};
 pub use receiver::Receiver;
 pub use replies::ReplyQueue;
+pub use socket::{Listener, ReservedPort, is_disconnect, tune};
 pub use text::printable;
 pub use tokio_util::sync::CancellationToken;

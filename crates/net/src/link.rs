@@ -11,7 +11,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use crate::gate::Passage;
 use crate::tempo::Tempo;
-use crate::{Allowance, Receiver, ReplyQueue};
+use crate::{Allowance, Gate, Receiver, ReplyQueue};
 
 /// A peer that moves less than `STALL_BYTES` in this time has stalled.
 const STALL_TIME: Duration = Duration::from_secs(5);
@@ -36,6 +36,15 @@ pub enum Transfer {
     Ended,
 }
 
+/// When a link may send, and how eagerly it waits.
+#[derive(Clone, Default)]
+pub struct Pacing {
+    /// Replies wait for it.
+    pub gate: Option<Gate>,
+    /// How long it polls before it sleeps.
+    pub busy_poll: Duration,
+}
+
 pub struct Link<S> {
     pub received: Receiver,
     pub replies: ReplyQueue,
@@ -53,13 +62,13 @@ pub struct Link<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
-    pub fn new(stream: S, allowance: Allowance) -> Self {
+    pub fn new(stream: S, allowance: Allowance, pacing: Pacing) -> Self {
         Self {
             received: Receiver::default(),
             replies: ReplyQueue::default(),
             stream,
-            passage: Passage::new(allowance.gate()),
-            tempo: Tempo::new(allowance.busy_poll(), std::time::Instant::now()),
+            passage: Passage::new(pacing.gate),
+            tempo: Tempo::new(pacing.busy_poll, std::time::Instant::now()),
             answers_due: false,
             allowance,
             unflushed: false,

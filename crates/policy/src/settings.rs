@@ -134,7 +134,7 @@ settings! {
         |size| size.0.is_power_of_two() && (1 << 20..=64 << 20).contains(&size.0)
             => "a power of two from 1M to 64M";
     /// cvsl: size of the warm tier, as a share of the origin
-    cvsl_warm_size("PERCENT"): Percent = Percent(20), |percent| percent.0 > 0 => "at least 1%";
+    cvsl_warm_share("PERCENT"): Percent = Percent(20), |percent| percent.0 > 0 => "at least 1%";
     /// cvsl: time between the passes that promote and demote regions
     cvsl_period("TIME"): Span = Span(Duration::from_secs(10)),
         |period| !period.0.is_zero() => "at least 1ms";

@@ -171,7 +171,7 @@ impl fmt::Display for Span {
 
 serde_as_text!(Span);
 
-/// Bytes a second, written in decimal MB/s as disks' rates are: `50`, `0.5MB/s`.
+/// Bytes a second, written in decimal MB/s as disks' rates are: `50`, `0.5MB/s`, `500K`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate(pub u64);
 
@@ -179,8 +179,11 @@ impl FromStr for Rate {
     type Err = BadValue;
 
     fn from_str(text: &str) -> Result<Self, BadValue> {
-        scaled(text, |unit| {
-            matches!(unit, "" | "m" | "mb" | "mb/s").then_some(1_000_000)
+        scaled(text, |unit| match unit {
+            "k" | "kb" | "kb/s" => Some(1000),
+            "" | "m" | "mb" | "mb/s" => Some(1_000_000),
+            "g" | "gb" | "gb/s" => Some(1_000_000_000),
+            _ => None,
         })
         .map(Self)
         .ok_or_else(|| BadValue::new(text, "a rate in MB/s such as 50"))

@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use bytes::Bytes;
-use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, Zeroing};
+use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, Zeroing, check_range};
 use tokio::sync::Semaphore;
 
 use crate::librbd::{Image, Request, is_blocklisted};
@@ -115,13 +115,8 @@ impl RbdDevice {
 
     /// librbd would cut the request short and call it a success.
     fn check_range(&self, offset: u64, len: u64) -> io::Result<()> {
-        match offset.checked_add(len) {
-            Some(end) if end <= self.size.load(Relaxed) || end <= self.present_size() => Ok(()),
-            _ => Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                format!("{len} bytes at byte {offset} reach past the image's end"),
-            )),
-        }
+        check_range(offset, len, self.size.load(Relaxed))
+            .or_else(|_| check_range(offset, len, self.present_size()))
     }
 
     /// Gives the request back, with its buffers.

@@ -81,7 +81,8 @@ pub fn replay(
     if origin_bytes < needed {
         let (given, needed) = (Size(origin_bytes), Size(needed));
         return Err(Error::Invalid(format!(
-            "an origin of {given} is too small: the trace needs {needed}"
+            "an origin of {given} is too small: the trace needs {needed}; raise --origin-size, or \
+             leave it out"
         )));
     }
     let simulation = Simulation::new(0);

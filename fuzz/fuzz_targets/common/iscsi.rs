@@ -57,6 +57,7 @@ pub fn converse(input: Vec<u8>) -> bool {
         peer: ([127, 0, 0, 1], 1).into(),
         local: ([127, 0, 0, 1], 2).into(),
         allowance: allowance.clone(),
+        pacing: Default::default(),
         login: Default::default(),
         stop: Default::default(),
     };

@@ -3,10 +3,9 @@
 use hotplate_device::DeviceInfo;
 
 use super::origin_check::evidence_of_change;
-use crate::engine::Engine;
 use crate::flash::superblock::CatalogEntry;
 use crate::state::State;
-use crate::units::{Block, SECTOR, VolumeId};
+use crate::units::{Block, BlockSize, SECTOR, VolumeId};
 use crate::{Cache, Error, IoError, Loss, MAX_VOLUMES, Mode, VolumeSpec};
 
 /// What of a volume's data on flash can be trusted.
@@ -39,10 +38,7 @@ impl Cache {
         let origins: Vec<DeviceInfo> = specs.iter().map(|spec| spec.origin.info()).collect();
         let ids: Vec<u128> = specs
             .iter()
-            .map(|spec| {
-                spec.id
-                    .unwrap_or_else(|| Engine::random_id(self.engine.runtime.as_ref()))
-            })
+            .map(|spec| spec.id.unwrap_or_else(|| self.engine.runtime.random_id()))
             .collect();
         let entries = self
             .engine
@@ -138,13 +134,14 @@ impl State {
             .map(|(id, _)| id.0)
             .collect();
         if taken.len() + specs.len() > MAX_VOLUMES {
-            return Err(Error::Invalid(format!(
-                "one cache serves at most {MAX_VOLUMES} volumes"
-            )));
+            return Err(Error::refused(
+                format!("one cache serves at most {MAX_VOLUMES} volumes"),
+                "move some to another server",
+            ));
         }
         let mut matched = Vec::new();
         for ((spec, origin), &id) in specs.iter().zip(origins).zip(ids) {
-            self.check_spec(spec, origin)?;
+            check_spec(spec, origin)?;
             let same_name = catalog.iter().position(|entry| entry.name == spec.name);
             let same_origin = catalog
                 .iter()
@@ -159,10 +156,13 @@ impl State {
                 } else {
                     "origin"
                 };
-                return Err(Error::Invalid(format!(
-                    "volume {} has the same {what} as volume {}",
-                    spec.name, catalog[other].name
-                )));
+                return Err(Error::refused(
+                    format!(
+                        "volume {} has the same {what} as volume {}",
+                        spec.name, catalog[other].name
+                    ),
+                    "give each its own",
+                ));
             }
             let wrong_origin = |entry: &CatalogEntry| Error::WrongOrigin {
                 volume: entry.name.clone(),
@@ -182,12 +182,7 @@ impl State {
                 }
             };
             let entry = &mut catalog[at];
-            if origin.size < entry.size {
-                return Err(Error::Invalid(format!(
-                    "origin {} has shrunk from {} to {} bytes; restore its size, or abandon volume {}",
-                    origin.name, entry.size, origin.size, entry.name
-                )));
-            }
+            check_size(origin, &entry.name, entry.size, self.block_size)?;
             (entry.name, entry.origin, entry.origin_identity) = (
                 spec.name.clone(),
                 origin.name.clone(),
@@ -215,25 +210,55 @@ impl State {
         self.check_catalog(catalog)?;
         Ok(matched)
     }
+}
 
-    fn check_spec(&self, spec: &VolumeSpec, origin: &DeviceInfo) -> Result<(), Error> {
-        spec.settings.validate()?;
-        let (name, size) = (&origin.name, origin.size);
-        let most = self.block_size.bytes_of(1 << Block::BITS);
-        let problem = if ![512, 4096].contains(&spec.sector_size) {
-            format!(
-                "volume {} has sectors of {} bytes; only 512 and 4096 are possible",
-                spec.name, spec.sector_size
-            )
-        } else if size < spec.sector_size.into() {
-            format!("origin {name} is too small: it has {size} bytes, less than one sector")
-        } else if size > most {
-            format!("origin {name} has more than {most} bytes; use a larger --block-size")
-        } else if origin.read_only && !spec.settings.read_only {
-            format!("origin {name} is read-only; make it writable, or the volume read-only")
-        } else {
-            return Ok(());
-        };
-        Err(Error::Invalid(problem))
+fn check_spec(spec: &VolumeSpec, origin: &DeviceInfo) -> Result<(), Error> {
+    spec.settings.validate()?;
+    let (name, size, sector) = (&origin.name, origin.size, spec.sector_size);
+    let (problem, remedy) = if ![512, 4096].contains(&sector) {
+        (
+            format!("volume {} has sectors of {sector} bytes", spec.name),
+            "use 512 or 4096",
+        )
+    } else if size < sector.into() {
+        (
+            format!("origin {name} is too small: it has {size} bytes, less than one sector"),
+            "enlarge it, or give another",
+        )
+    } else if origin.read_only && !spec.settings.read_only {
+        (
+            format!("origin {name} is read-only"),
+            "make it writable, or the volume read-only",
+        )
+    } else {
+        return Ok(());
+    };
+    Err(Error::refused(problem, remedy))
+}
+
+/// Fails unless a volume of `old` bytes can take its origin's present size.
+pub(super) fn check_size(
+    origin: &DeviceInfo,
+    volume: &str,
+    old: u64,
+    block_size: BlockSize,
+) -> Result<(), Error> {
+    let (name, size, most) = (
+        &origin.name,
+        origin.size,
+        block_size.bytes_of(1 << Block::BITS),
+    );
+    if size < old {
+        return Err(Error::refused(
+            format!("origin {name} has shrunk from {old} to {size} bytes"),
+            format!("restore its size, or abandon volume {volume}"),
+        ));
     }
+    if size > most {
+        return Err(Error::refused(
+            format!("origin {name} has more than {most} bytes"),
+            "use a larger --block-size",
+        ));
+    }
+    Ok(())
 }

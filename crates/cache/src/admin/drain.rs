@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rangemap::RangeSet;
 
+use super::attach_plan::check_size;
 use crate::flash::slots::Masks;
 use crate::index::Location;
 use crate::request::durable::Patience;
-use crate::units::{Block, Blocks, SECTOR, Sectors};
+use crate::units::{Blocks, SECTOR, Sectors};
 use crate::{Error, IoError, Mode, Volume, VolumeSettings};
 
 /// Batches in a row that must achieve nothing before a drain gives up: some seconds' worth.
@@ -134,10 +135,10 @@ impl Volume {
         settings.validate()?;
         let (id, origin) = (self.id(), self.served.origin.device.info());
         if origin.read_only && !settings.read_only {
-            return Err(Error::Invalid(format!(
-                "origin {} is read-only",
-                origin.name
-            )));
+            return Err(Error::refused(
+                format!("origin {} is read-only", origin.name),
+                "make it writable, and restart",
+            ));
         }
         let VolumeSettings {
             mode: before,
@@ -176,14 +177,7 @@ impl Volume {
         let _admin = self.engine.admin.lock().await;
         self.with_open(|_| ())?;
         let (origin, old) = (self.served.origin.device.info(), self.info().size);
-        if origin.size < old || block_size.count_in(origin.size - 1) >> Block::BITS != 0 {
-            return Err(Error::Invalid(format!(
-                "origin {} has {} bytes, which volume {} of {old} cannot grow to",
-                origin.name,
-                origin.size,
-                self.name()
-            )));
-        }
+        check_size(&origin, self.name(), old, block_size)?;
         if origin.size > old {
             self.engine
                 .change_entry(id, |entry| entry.size = origin.size)

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use hotplate_device::{Device, Runtime};
 
-use crate::engine::Engine;
 use crate::flash::chunks::Chunks;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::Media;
@@ -22,7 +21,7 @@ impl Cache {
         let flash = options
             .flash
             .as_ref()
-            .ok_or_else(|| Error::Invalid("there is no flash to format".into()))?;
+            .ok_or_else(|| Error::refused("there is no flash to format", "give --flash"))?;
         check_writable(flash)?;
         let mut superblock = blank_superblock(runtime.as_ref(), flash, options)?;
         if let Ok(Some(old)) = Superblock::find(flash).await {
@@ -44,9 +43,10 @@ impl Cache {
         let mut superblock = match Superblock::find(&flash).await? {
             Some(Formatted { superblock, .. }) if superblock.generation == 0 => superblock,
             _ => {
-                return Err(Error::Invalid(format!(
-                    "flash {name} is not freshly formatted"
-                )));
+                return Err(Error::refused(
+                    format!("flash {name} is not freshly formatted"),
+                    format!("run `hotplate format --flash {name}`"),
+                ));
             }
         };
         let geometry = superblock.geometry;
@@ -79,8 +79,9 @@ impl Cache {
 impl State {
     fn replace_flash(&mut self, log: Log) -> Result<(), Error> {
         if self.working_log().is_some() {
-            return Err(Error::Invalid(
-                "the cache already has a working flash".into(),
+            return Err(Error::refused(
+                "the cache already has a working flash",
+                "to replace it, stop the server and drain it first",
             ));
         }
         let rescuing = self
@@ -88,15 +89,17 @@ impl State {
             .iter()
             .find(|(_, volume)| volume.served.is_some() && volume.flash_use.is_failing());
         if rescuing.is_some() || self.running.uses_flash() {
-            return Err(Error::Invalid(
-                "dirty data is still being rescued from the failed flash; try again later".into(),
+            return Err(Error::refused(
+                "dirty data is still being rescued from the failed flash",
+                "try again later",
             ));
         }
         let mut catalog = self.catalog();
         catalog.retain(|entry| self.volumes[VolumeId(entry.number)].served.is_some());
         Superblock::check_catalog(&log.media.geometry, catalog)?;
-        self.mirror_failed(&Error::Invalid(
-            "it belongs to the flash that failed".into(),
+        self.mirror_failed(&Error::refused(
+            "it belongs to the flash that failed",
+            "save what is of use on it, then format it",
         ));
         for id in self.volumes.ids() {
             self.volumes[id].entry.outdated = false;
@@ -122,16 +125,17 @@ pub(super) fn blank_superblock(
 ) -> Result<Superblock, Error> {
     let info = flash.info();
     let geometry = Geometry::plan(info.size, block_size(options)?, options.chunk_size)
-        .map_err(|why| Error::Invalid(format!("flash {} {why}", info.name)))?;
-    Ok(Superblock::new(Engine::random_id(runtime), geometry))
+        .map_err(|(why, remedy)| Error::refused(format!("flash {} {why}", info.name), remedy))?;
+    Ok(Superblock::new(runtime.random_id(), geometry))
 }
 
 pub(super) fn block_size(options: &CacheOptions) -> Result<BlockSize, Error> {
     options.block_size.map_or(Ok(BlockSize::DEFAULT), |bytes| {
         BlockSize::new(bytes).ok_or_else(|| {
-            Error::Invalid(format!(
-                "a block size of {bytes} bytes is not one of 4K, 8K, 16K, 32K and 64K"
-            ))
+            Error::refused(
+                format!("blocks cannot have {bytes} bytes"),
+                "use 4K, 8K, 16K, 32K or 64K",
+            )
         })
     })
 }
@@ -145,15 +149,19 @@ pub(super) fn check_block_size(
         return Ok(());
     }
     let (has, wanted) = (geometry.block_size.bytes() / 1024, wanted.bytes() / 1024);
-    Err(Error::Invalid(format!(
-        "flash {name} was formatted with {has}K blocks, not {wanted}K; use that size, or drain it and format it again"
-    )))
+    Err(Error::refused(
+        format!("flash {name} was formatted with {has}K blocks, not {wanted}K"),
+        "use that size, or drain it and format it again",
+    ))
 }
 
 pub(super) fn check_writable(flash: &Arc<dyn Device>) -> Result<(), Error> {
     let info = flash.info();
     if info.read_only {
-        Err(Error::Invalid(format!("flash {} is read-only", info.name)))
+        Err(Error::refused(
+            format!("flash {} is read-only", info.name),
+            "make it writable, or save its dirty data with `hotplate drain`",
+        ))
     } else {
         Ok(())
     }

@@ -60,8 +60,9 @@ impl Cache {
                 (state, Some(opening))
             }
             None if options.mirror.is_some() || options.take_over => {
-                return Err(Error::Invalid(
-                    "a mirror and a take-over both need a flash device".into(),
+                return Err(Error::refused(
+                    "a mirror and a take-over both need a flash device",
+                    "give --flash",
                 ));
             }
             None => {
@@ -177,18 +178,21 @@ async fn examine(
         .as_ref()
         .is_some_and(|mirror| mirror.identity == info.identity)
     {
-        return Err(Error::Invalid(format!(
-            "flash {} cannot be its own mirror",
-            info.name
-        )));
+        return Err(Error::refused(
+            format!("flash {} cannot be its own mirror", info.name),
+            "give another device",
+        ));
     }
     let mut found = match Superblock::find(flash).await? {
         Some(found) => found,
         None if options.take_over => {
-            return Err(Error::Invalid(format!(
-                "flash {} is blank: there is nothing to take over",
-                info.name
-            )));
+            return Err(Error::refused(
+                format!(
+                    "flash {} is blank: there is nothing to take over",
+                    info.name
+                ),
+                "give the device that holds the copy, or leave out --take-over",
+            ));
         }
         None => {
             let smaller =
@@ -293,29 +297,36 @@ fn check_memory(options: &CacheOptions, geometry: &Geometry) -> Result<(), Error
     let index = geometry.slots() * RAM_PER_SLOT;
     let least = (2 * u64::from(options.chunk_size)).max(block_size.bytes_of(MIN_FRAMES));
     if dram < least {
-        return Err(Error::Invalid(format!(
-            "too little DRAM: --dram is {} and must be at least {}, and the index needs {} of memory besides",
-            Size(dram),
-            Size(least),
-            mebibytes(index)
-        )));
+        return Err(Error::refused(
+            format!(
+                "too little DRAM: --dram is {} and must be at least {}, and the index needs {} of \
+                 memory besides",
+                Size(dram),
+                Size(least),
+                mebibytes(index)
+            ),
+            "raise it",
+        ));
     }
     if block_size.count_in(dram) > MAX_FRAMES {
-        return Err(Error::Invalid(format!(
-            "--dram {} is more than {MAX_FRAMES} blocks; use less, or a larger --block-size",
-            Size(dram)
-        )));
+        return Err(Error::refused(
+            format!("--dram {} is more than {MAX_FRAMES} blocks", Size(dram)),
+            "use less, or a larger --block-size",
+        ));
     }
 
     match options.memory_limit {
-        Some(limit) if dram + index > limit => Err(Error::Invalid(format!(
-            "too little DRAM: the index needs {} and --dram is {}, {} in all, but only {} is available; use a \
-             smaller --dram, a smaller flash or a larger --block-size",
-            mebibytes(index),
-            Size(dram),
-            mebibytes(dram + index),
-            Size(limit >> 20 << 20)
-        ))),
+        Some(limit) if dram + index > limit => Err(Error::refused(
+            format!(
+                "too little DRAM: the index needs {} and --dram is {}, {} in all, but only {} is \
+                 available",
+                mebibytes(index),
+                Size(dram),
+                mebibytes(dram + index),
+                Size(limit >> 20 << 20)
+            ),
+            "use a smaller --dram, a smaller flash or a larger --block-size",
+        )),
         _ => Ok(()),
     }
 }

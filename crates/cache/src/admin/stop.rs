@@ -69,10 +69,12 @@ impl Cache {
                 .named(name)
                 .filter(|&id| state.volumes[id].served.is_none())
         });
-        self.forget(
-            absent
-                .ok_or_else(|| Error::Invalid(format!("the flash has no absent volume {name}")))?,
-        )
+        self.forget(absent.ok_or_else(|| {
+            Error::refused(
+                format!("the flash has no absent volume {name}"),
+                "`hotplate status` or `hotplate check` lists those that it has",
+            )
+        })?)
         .await
     }
 

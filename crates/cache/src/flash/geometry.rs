@@ -40,12 +40,17 @@ impl Geometry {
         }
     }
 
-    /// Lays out a device of `size` bytes, or says what is wrong with it.
-    pub fn plan(size: u64, block_size: BlockSize, chunk_size: u32) -> Result<Self, String> {
+    /// Lays out a device of `size` bytes, or says what is wrong with it and what would help.
+    pub fn plan(
+        size: u64,
+        block_size: BlockSize,
+        chunk_size: u32,
+    ) -> Result<Self, (String, &'static str)> {
         let slots = block_size.count_in(size);
         if slots > MAX_SLOTS {
-            return Err(format!(
-                "has more than {MAX_SLOTS} blocks; use a larger --block-size"
+            return Err((
+                format!("has more than {MAX_SLOTS} blocks"),
+                "use a larger --block-size",
             ));
         }
         let pages = |bytes: u64| bytes.div_ceil(PAGE as u64) as u32;
@@ -58,12 +63,16 @@ impl Geometry {
             history_pages: pages(slots * 3) + 1,
         };
         if !geometry.has_sound_chunks() {
-            return Err(format!("cannot have chunks of {chunk_size} bytes"));
+            return Err((
+                format!("cannot have chunks of {chunk_size} bytes"),
+                "use the default size",
+            ));
         }
         if geometry.end() > size {
             let least = geometry.end().div_ceil(1 << 20) + 1;
-            return Err(format!(
-                "is too small: it has {size} bytes and needs at least {least} MiB"
+            return Err((
+                format!("is too small: it has {size} bytes and needs at least {least} MiB"),
+                "give a larger one",
             ));
         }
         geometry.chunks = (size / u64::from(chunk_size)) as u32;
@@ -193,7 +202,7 @@ mod tests {
     #[test]
     fn the_size_that_a_refusal_names_is_enough() {
         let plan = |size| Geometry::plan(size, BlockSize::DEFAULT, 512 << 10);
-        assert!(plan(1 << 20).unwrap_err().ends_with("at least 8 MiB"));
+        assert!(plan(1 << 20).unwrap_err().0.ends_with("at least 8 MiB"));
         assert!(plan(8 << 20).is_ok());
     }
 }

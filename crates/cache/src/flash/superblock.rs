@@ -270,15 +270,17 @@ impl Superblock {
             // A format then writes one sector, which cannot tear.
             return Ok(Vec::new());
         }
-        let bytes =
-            serde_json::to_vec(catalog).map_err(|error| Error::Invalid(error.to_string()))?;
+        let bytes = serde_json::to_vec(catalog).expect("a catalog has only texts and numbers");
         if bytes.len() as u64 > geometry.catalog_bytes() {
-            return Err(Error::Invalid(format!(
-                "the flash has {} bytes for its volumes' names and reservations, and these need \
-                 {}; use a larger flash device",
-                geometry.catalog_bytes(),
-                bytes.len()
-            )));
+            return Err(Error::refused(
+                format!(
+                    "the flash has {} bytes for its volumes' names and reservations, and these \
+                     need {}",
+                    geometry.catalog_bytes(),
+                    bytes.len()
+                ),
+                "use a larger flash device",
+            ));
         }
         Ok(bytes)
     }

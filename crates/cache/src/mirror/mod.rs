@@ -59,10 +59,14 @@ impl State {
                 tracing::debug!("mirror {name}: {problem}")
             }
             (Some(problem), OnMirrorLoss::WriteThrough) => tracing::error!(
-                "mirror {name} is lost, so volumes drain and write through: {problem}"
+                "mirror {name} is lost, so volumes drain and write through until you mend or \
+                 replace it: {problem}"
             ),
             (Some(problem), OnMirrorLoss::Unmirrored) => {
-                tracing::error!("mirror {name} is lost, so dirty data has one copy: {problem}")
+                tracing::error!(
+                    "mirror {name} is lost, so dirty data has one copy until you mend or \
+                     replace it: {problem}"
+                )
             }
             (None, _) => {}
         }

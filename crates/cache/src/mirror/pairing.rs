@@ -50,33 +50,38 @@ impl Candidate {
     /// Fails unless the device can be made a copy of `own` with nothing lost.
     pub fn check(&self, own: &Superblock) -> Result<(), Error> {
         let info = self.device.info();
-        let name = &info.name;
-        let problem = match (self.twin(own), &self.superblock) {
+        let (name, needed) = (&info.name, own.geometry.end());
+        let format = format!("run `hotplate format --force --flash {name}`");
+        let (problem, remedy) = match (self.twin(own), &self.superblock) {
             (Some(twin), _)
                 if twin.epoch > own.epoch
                     || (twin.epoch == own.epoch && twin.role == Role::Alone) =>
             {
                 return Err(Error::Superseded { newer: info.name });
             }
-            _ if info.read_only => format!("mirror {name} is read-only"),
-            _ if info.size < own.geometry.end() => {
+            _ if info.read_only => ("is read-only".into(), "make it writable".into()),
+            _ if info.size < needed => (
                 format!(
-                    "mirror {name} is too small: it has {} bytes and needs {}",
-                    info.size,
-                    own.geometry.end()
-                )
-            }
-            (Some(twin), _) if twin.role == Role::Alone => format!(
-                "mirror {name} went on alone before this copy took over, and may hold writes that this one lacks; \
-                 if they can be destroyed, run `hotplate format --force --flash {name}`"
+                    "is too small: it has {} bytes and needs {needed}",
+                    info.size
+                ),
+                "give a larger one".into(),
             ),
-            (None, Some(other)) if other.generation > 0 => format!(
-                "mirror {name} holds another cache than the flash does; to use that, serve with `--flash {name} --take-over`, \
-                 or if it can be destroyed, run `hotplate format --force --flash {name}`"
+            (Some(twin), _) if twin.role == Role::Alone => (
+                "went on alone before this copy took over, and may hold writes that this one lacks"
+                    .into(),
+                format!("if they can be destroyed, {format}"),
+            ),
+            (None, Some(other)) if other.generation > 0 => (
+                "holds another cache than the flash does".into(),
+                format!(
+                    "to use that, serve with `--flash {name} --take-over`, or if it can be \
+                     destroyed, {format}"
+                ),
             ),
             _ => return Ok(()),
         };
-        Err(Error::Invalid(problem))
+        Err(Error::refused(format!("mirror {name} {problem}"), remedy))
     }
 
     /// Whether the mirror has an acknowledged record from `page` on, where the flash's journal ends.
@@ -112,9 +117,12 @@ impl Candidate {
             .filter(|twin| twin.epoch == own.epoch);
         let why = match own.role {
             Role::Incomplete => {
-                return Err(Error::Invalid(format!(
-                    "flash {name} is a mirror that was never completed, and holds nothing of use"
-                )));
+                return Err(Error::refused(
+                    format!(
+                        "flash {name} is a mirror that was never completed, and holds nothing of use"
+                    ),
+                    "serve the other copy",
+                ));
             }
             _ if options.take_over => return Ok(()),
             Role::Alone => return Ok(()),

@@ -61,7 +61,7 @@ impl Engine {
         candidate
             .twin(&own)
             .map(drop)
-            .ok_or_else(|| Error::Invalid("it has been erased".into()))
+            .ok_or_else(|| Error::refused("it has been erased", "find out what else writes to it"))
     }
 }
 

@@ -13,6 +13,7 @@ use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
 use crate::state::State;
 use crate::state::dram::Touch;
+use crate::state::stats::Kind;
 use crate::units::{Block, BlockSize, Blocks, FrameId, Sectors, VolumeId};
 use crate::{IoError, Volume};
 
@@ -132,13 +133,8 @@ impl Volume {
             }
         }
         if counted {
-            self.with_open(|state| {
-                let took = state.now - started;
-                state.volumes[id]
-                    .stats
-                    .reads
-                    .record(bytes.end - bytes.start, took);
-            })?;
+            let len = bytes.end - bytes.start;
+            self.with_open(|state| state.count_request(id, Kind::Read, len, started))?;
         }
         Ok(read.data)
     }
@@ -197,11 +193,8 @@ impl State {
             self.touch(id, block, Location::Dram(frame), Tier::Dram, touch);
         }
         self.prefetch(id);
-        let stats = &mut self.volumes[id].stats;
-        stats.dram_hits += blocks.len() as u64;
-        stats
-            .reads
-            .record(bytes.end - bytes.start, self.now - started);
+        self.volumes[id].stats.dram_hits += blocks.len() as u64;
+        self.count_request(id, Kind::Read, bytes.end - bytes.start, started);
         true
     }
 

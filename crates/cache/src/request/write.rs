@@ -13,6 +13,7 @@ use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
 use crate::state::State;
 use crate::state::dram::Touch;
+use crate::state::stats::Kind;
 use crate::units::{Blocks, SECTOR, VolumeId};
 use crate::{IoError, Mode, Payload, Volume};
 
@@ -57,11 +58,7 @@ impl Volume {
                     &mut payload.blocks.drain(..),
                     route.touch,
                 );
-                let took = state.now - started;
-                state.volumes[id]
-                    .stats
-                    .writes
-                    .record(payload.len as u64, took);
+                state.count_request(id, Kind::Write, payload.len as u64, started);
             }
             ready
         });
@@ -124,11 +121,7 @@ impl Volume {
             }
         }
         let heals = self.with_attached(|state| {
-            let took = state.now - started;
-            state.volumes[id]
-                .stats
-                .writes
-                .record(asked.end - asked.start, took);
+            state.count_request(id, Kind::Write, asked.end - asked.start, started);
             state.volumes[id].must_heal(&bytes, era)
         })??;
         if heals {

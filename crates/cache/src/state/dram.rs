@@ -230,7 +230,7 @@ impl State {
                         volume = self.volumes[self.volume_of(slot.slot)].entry.name,
                         offset = self.block_size.offset(slot.content.block),
                         dirty = masks.is_dirty(),
-                        "a block on flash fails its checksum"
+                        "a block on flash fails its checksum; `hotplate status` shows whether data was lost"
                     );
                 }
                 self.condemn(slot.slot);

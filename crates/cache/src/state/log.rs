@@ -256,7 +256,10 @@ impl State {
         let Some(log) = self.working_log() else {
             return;
         };
-        tracing::error!("giving up the flash, to go on from the origins: {cause}");
+        tracing::error!(
+            "giving up the flash, to go on from the origins: {cause}; `hotplate flash attach` \
+             takes a new one"
+        );
         log.failure = Some(cause);
         log.narrowings.clear();
         log.rewrites.clear();

@@ -27,30 +27,50 @@ pub(crate) struct Stats {
     pub last_write: Duration,
 }
 
+/// Percentiles cover the present window and the last, so that trouble shows after any uptime.
+const WINDOW_SECONDS: u64 = 60;
+
 /// Completed requests of one kind.
 #[derive(Default)]
 pub(crate) struct Requests {
     pub count: u64,
     bytes: u64,
-    /// Made on first use, to keep idle volumes small.
-    microseconds: Option<Histogram<u64>>,
+    /// The number of the latest window with a request.
+    window: u64,
+    /// Of that window and the one before. Made on first use, to keep idle volumes small.
+    microseconds: [Option<Histogram<u32>>; 2],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Read,
+    Write,
+    Flush,
 }
 
 impl Requests {
-    pub fn record(&mut self, bytes: u64, took: Duration) {
+    fn record(&mut self, bytes: u64, started: Duration, now: Duration) {
         const HOUR: u64 = 3_600_000_000;
         self.count += 1;
         self.bytes += bytes;
+        let window = now.as_secs() / WINDOW_SECONDS;
+        let passed = window - std::mem::replace(&mut self.window, window);
+        for _ in 0..passed.min(2) {
+            self.microseconds.swap(0, 1);
+            self.microseconds[0].iter_mut().for_each(Histogram::reset);
+        }
         let new = || Histogram::new_with_max(HOUR, 1).expect("the bounds are constant");
-        self.microseconds
+        self.microseconds[0]
             .get_or_insert_with(new)
-            .saturating_record(took.as_micros() as u64);
+            .saturating_record((now - started).as_micros() as u64);
     }
 
-    fn latency(&self) -> Latency {
+    fn latency(&self, now: Duration) -> Latency {
+        let current = 2u64.saturating_sub(now.as_secs() / WINDOW_SECONDS - self.window);
+        let windows = self.microseconds[..current as usize].iter().flatten();
+        let all = windows.cloned().reduce(|all, other| all + other);
         let at = |quantile| {
-            self.microseconds
-                .as_ref()
+            all.as_ref()
                 .map_or(0, |all| all.value_at_quantile(quantile))
         };
         Latency {
@@ -62,6 +82,16 @@ impl Requests {
 }
 
 impl State {
+    pub fn count_request(&mut self, id: VolumeId, kind: Kind, bytes: u64, started: Duration) {
+        let stats = &mut self.volumes[id].stats;
+        let requests = match kind {
+            Kind::Read => &mut stats.reads,
+            Kind::Write => &mut stats.writes,
+            Kind::Flush => &mut stats.flushes,
+        };
+        requests.record(bytes, started, self.now);
+    }
+
     pub fn volume_status(&self, served: &Served) -> VolumeStatus {
         let volume = &self.volumes[served.id];
         let (stats, origin) = (&volume.stats, &served.origin);
@@ -104,9 +134,9 @@ impl State {
             destaged_bytes: stats.destaged_bytes,
             destage_bytes_per_second: measured(bytes(1) as f64 / block_seconds).unwrap_or(0),
             drain_seconds: measured(volume.destageable_blocks() as f64 * block_seconds),
-            read_latency: stats.reads.latency(),
-            write_latency: stats.writes.latency(),
-            flush_latency: stats.flushes.latency(),
+            read_latency: stats.reads.latency(self.now),
+            write_latency: stats.writes.latency(self.now),
+            flush_latency: stats.flushes.latency(self.now),
             origin_health: origin.monitor.health(),
             clients: served.clients.lock().clone(),
         }
@@ -160,5 +190,22 @@ impl State {
             flash_failed: log.failure.is_some(),
             ..status
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_forget_what_is_two_windows_old() {
+        let (mut requests, at) = (Requests::default(), Duration::from_secs);
+        let slowest = |requests: &Requests, now| requests.latency(at(now)).p999_us / 1_000_000;
+        requests.record(0, at(10), at(11));
+        requests.record(0, at(70), at(70));
+        assert_eq!((slowest(&requests, 119), slowest(&requests, 120)), (1, 0));
+        requests.record(0, at(125), at(126));
+        requests.record(0, at(240), at(240));
+        assert_eq!((slowest(&requests, 240), requests.count), (0, 4));
     }
 }

@@ -150,7 +150,7 @@ fn origins_whose_names_have_swapped() {
     ));
     assert!(matches!(
         open(&rig.origin, &rig.origin),
-        Err(Error::WrongOrigin { .. } | Error::Invalid(_))
+        Err(Error::WrongOrigin { .. } | Error::Refused { .. })
     ));
 }
 

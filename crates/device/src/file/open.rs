@@ -148,7 +148,7 @@ fn create(path: &Path, size: u64) -> io::Result<bool> {
     let folder = folder.unwrap_or(Path::new("."));
     if folder.canonicalize()? == Path::new("/dev") {
         return Err(io::Error::other(
-            "there is no such device, and no place for a file",
+            "there is no such device, and no place for a file; `lsblk` lists the devices",
         ));
     }
     let mut options = OpenOptions::new();
@@ -282,7 +282,9 @@ fn open_again(path: &Path, first: &File) -> io::Result<File> {
     let second = OpenOptions::new().write(true).open(path)?;
     let (a, b) = (first.metadata()?, second.metadata()?);
     if (a.dev(), a.ino()) != (b.dev(), b.ino()) {
-        return Err(io::Error::other("it was replaced while being opened"));
+        return Err(io::Error::other(
+            "it was replaced while being opened; try again",
+        ));
     }
     Ok(second)
 }

@@ -56,7 +56,7 @@ const OF_VOLUME: &[Metric<VolumeStatus>] = &[
     ("dram_bytes", Gauge, "Cached in DRAM", |v| v.dram_bytes),
     ("flash_bytes", Gauge, "Cached on flash", |v| v.flash_bytes),
     ("dirty_bytes", Gauge, "Not yet durable on the origin", |v| v.dirty_bytes),
-    ("lost_bytes", Gauge, "Dirty data that was damaged on flash", |v| v.lost_bytes),
+    ("lost_bytes", Gauge, "Dirty data that was damaged on flash, or failed with it", |v| v.lost_bytes),
     ("reads", Counter, "Read requests", |v| v.reads),
     ("writes", Counter, "Write requests", |v| v.writes),
     ("flushes", Counter, "Flush requests", |v| v.flushes),
@@ -151,7 +151,7 @@ impl Status {
     }
 
     fn encode_latencies(&self, page: &mut DescriptorEncoder<'_>) -> fmt::Result {
-        let help = "Time that requests spend in the engine";
+        let help = "Time that requests of the last minute or two spent in the engine";
         let mut family = page.encode_descriptor("volume_latency_seconds", help, None, Gauge)?;
         for volume in &self.cache.volumes {
             for (operation, latency) in [

@@ -111,17 +111,25 @@ impl Drop for Socket {
 
 /// Runs a connection to the metrics listener, which has no route that changes anything.
 pub async fn serve_metrics(server: Arc<Server>, accepted: Accepted) -> io::Result<()> {
-    accepted.endpoint.login.complete();
-    let answer = |request| routes::metrics_only(server.clone(), request);
-    let serving = http::serve(accepted.stream, answer);
-    accepted.endpoint.stop.run_until_cancelled(serving).await;
-    Ok(())
+    serve_scraper(accepted, |request| {
+        routes::metrics_only(server.clone(), request)
+    })
+    .await
 }
 
 /// The same for a standby.
 pub async fn serve_standby_metrics(standby: Arc<Standby>, accepted: Accepted) -> io::Result<()> {
+    serve_scraper(accepted, |request| {
+        std::future::ready(routes::standby_metrics(&standby, &request))
+    })
+    .await
+}
+
+async fn serve_scraper<F: Future<Output = http::Response>>(
+    accepted: Accepted,
+    answer: impl Fn(Request<Incoming>) -> F,
+) -> io::Result<()> {
     accepted.endpoint.login.complete();
-    let answer = |request| std::future::ready(routes::standby_metrics(&standby, &request));
     let serving = http::serve(accepted.stream, answer);
     accepted.endpoint.stop.run_until_cancelled(serving).await;
     Ok(())

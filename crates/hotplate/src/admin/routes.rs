@@ -1,19 +1,18 @@
 //! What each request does.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::{Method, Request, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::task::spawn_blocking;
 
 use super::http::{Response, error_response, json_response, response};
 use super::metrics;
 use crate::advice::explain;
-use crate::config::{CacheConfig, DeviceSpec, Section, Settings};
+use crate::config::{CacheConfig, DeviceSpec, Section, Settings, VolumeConfig, json};
 use crate::server::{Refusal, Server};
 use crate::standby::Standby;
 
@@ -70,13 +69,7 @@ async fn route(server: Arc<Server>, request: Request<Incoming>) -> Result<Respon
         ("POST", ["v1", "drain"]) => done(server.drain_all().await?),
         ("POST", ["v1", "reload"]) => json!({ "needs_restart": server.reload().await? }),
         ("PUT", ["v1", "flash"]) => {
-            let given = given(body).await?;
-            ensure!(
-                given
-                    .keys()
-                    .all(|key| key == "flash" || key == "flash_size"),
-                "the keys here are `flash` and `flash_size`"
-            );
+            let given = given(body, &["flash", "flash_size"]).await?;
             let config = CacheConfig::parse(&given)?;
             let flash = config.flash.context("say which device, as `flash`")?;
             ensure!(
@@ -88,20 +81,26 @@ async fn route(server: Arc<Server>, request: Request<Incoming>) -> Result<Respon
         ("GET", ["v1", "volumes", name, "lost"]) => {
             json!({ "lost": server.lost_ranges(name).await? })
         }
-        ("GET", ["v1", "volumes"]) => json!({ "volumes": server.all_settings() }),
-        ("POST", ["v1", "volumes"]) => done(server.add(given(body).await?).await?),
-        ("GET", ["v1", "volumes", name]) => json!(server.settings(name)?),
-        ("PATCH", ["v1", "volumes", name]) => done(server.set(name, keys(body).await?).await?),
+        ("GET", ["v1", "volumes"]) => {
+            let all = server.all_settings();
+            json!({ "volumes": Vec::from_iter(all.iter().map(json::encode::<VolumeConfig>)) })
+        }
+        ("POST", ["v1", "volumes"]) => done(server.add(json::given(object(body).await?)?).await?),
+        ("GET", ["v1", "volumes", name]) => json::encode::<VolumeConfig>(&server.settings(name)?),
+        ("PATCH", ["v1", "volumes", name]) => {
+            done(server.set(name, json::decode(object(body).await?)?).await?)
+        }
         ("DELETE", ["v1", "volumes", name]) => done(server.remove(name).await?),
         ("POST", ["v1", "volumes", name, "resize"]) => {
-            let mut keys = keys(body).await?;
-            let size = keys.remove("size").flatten().map(|size| size.parse());
-            ensure!(keys.is_empty(), "the only key here is `size`");
+            let size = given(body, &["size"])
+                .await?
+                .remove("size")
+                .map(|size| size.parse());
             json!({ "size_bytes": server.resize(name, size.transpose()?).await? })
         }
         ("POST", ["v1", "volumes", name, "drain"]) => done(server.drain(name).await?),
         ("POST", ["v1", "volumes", name, "abandon"]) => {
-            let flash = given(body).await?.remove("flash");
+            let flash = given(body, &["flash"]).await?.remove("flash");
             done(server.abandon(name, flash.as_deref()).await?)
         }
         ("DELETE", ["v1", "volumes", name, "reservations"]) => {
@@ -123,48 +122,34 @@ async fn scrape(server: Arc<Server>) -> Result<Response> {
     Ok(response(StatusCode::OK, metrics::CONTENT_TYPE, text))
 }
 
-async fn given(body: Incoming) -> Result<Settings> {
-    let keys = keys(body).await?.into_iter();
-    Ok(keys
-        .filter_map(|(key, value)| Some((key, value?)))
-        .collect())
-}
-
-/// Reads a JSON object as settings, with `None` for null.
-async fn keys(body: Incoming) -> Result<BTreeMap<String, Option<String>>> {
+async fn object(body: Incoming) -> Result<json::Object> {
     let body = Limited::new(body, MAX_BODY_BYTES).collect().await;
-    let body = body.map_err(|why| anyhow!("cannot read the request: {why}"))?;
-    let body = body.to_bytes();
-    if body.is_empty() {
-        return Ok(BTreeMap::new());
+    let body =
+        body.map_err(|why| anyhow!("cannot read the request: {why}; send at most 64 KiB"))?;
+    match body.to_bytes() {
+        body if body.is_empty() => Ok(json::Object::new()),
+        body => serde_json::from_slice(&body).context("the request must be a JSON object"),
     }
-    let object: BTreeMap<String, Value> =
-        serde_json::from_slice(&body).context("the request must be a JSON object")?;
-    let entry = |(key, value): (String, Value)| {
-        let text = match &value {
-            Value::Null => return Ok((key, None)),
-            Value::Array(items) => items.iter().map(scalar).collect(),
-            other => scalar(other).map(|text| vec![text]),
-        };
-        let text = text.with_context(|| key.clone())?.join(",");
-        Ok((key, Some(text)))
-    };
-    object.into_iter().map(entry).collect()
 }
 
-fn scalar(value: &Value) -> Result<String> {
-    match value {
-        Value::String(text) => Ok(text.clone()),
-        Value::Number(_) | Value::Bool(_) => Ok(value.to_string()),
-        _ => bail!("expected a text, a number or a boolean"),
-    }
+/// The body of a route that takes no other keys than `known`.
+async fn given(body: Incoming, known: &[&str]) -> Result<Settings> {
+    let object = object(body).await?;
+    ensure!(
+        object.keys().all(|key| known.contains(&key.as_str())),
+        "the only keys here are: {}",
+        known.join(", ")
+    );
+    json::given(object)
 }
 
 fn failure(error: &anyhow::Error) -> Response {
     use hotplate_cache::Error::{Io, LostData, Undrained};
     let status = match (error.downcast_ref(), error.downcast_ref()) {
         (Some(Refusal::Unknown(_)), _) => StatusCode::NOT_FOUND,
-        (Some(Refusal::Exists(_) | Refusal::Busy(_)), _) => StatusCode::CONFLICT,
+        (Some(Refusal::Exists(_) | Refusal::Busy(_) | Refusal::Failed { .. }), _) => {
+            StatusCode::CONFLICT
+        }
         (_, Some(Io(_) | LostData { .. } | Undrained { .. })) => StatusCode::INTERNAL_SERVER_ERROR,
         _ if error.is::<std::io::Error>() => StatusCode::INTERNAL_SERVER_ERROR,
         _ => StatusCode::BAD_REQUEST,

@@ -4,11 +4,10 @@
 
 mod shared_state;
 
-use std::io::{self, Write};
 use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use hotplate_device::Device;
 use hotplate_net::Gate;
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
@@ -19,6 +18,7 @@ pub use shared_state::{adopt_record, keep_changes_on, refresh_records, share, sh
 use crate::config::{Config, DeviceSpec, VolumeConfig};
 use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
+use crate::logging::report_failure;
 
 const SLOW_OPEN: Duration = Duration::from_secs(10);
 
@@ -30,11 +30,10 @@ static WAITING: Mutex<bool> = Mutex::new(false);
 /// Runs before the engine can take the fence for a failed flash and carry on from the origin,
 /// and before a client can be told of an error where it should reconnect.
 fn end_fenced(why: &str) {
-    let _ = writeln!(
-        io::stderr(),
-        "error: fenced: {why}. Another gateway may be serving these volumes now; flushed writes \
-         are safe"
-    );
+    report_failure(&anyhow!(
+        "fenced: {why}. Another gateway may be serving these volumes now; flushed writes are \
+         safe. Start this one again with --wait-to-take-over"
+    ));
     hotplate_rbd::exit_at_once(1)
 }
 
@@ -113,7 +112,7 @@ impl Startup {
             ensure!(
                 config.cache.flash.as_ref().is_some_and(is_image) && volumes.iter().all(has_image),
                 "a gateway can only wait to take over if the flash and every origin are rbd:// \
-                 images, since nothing else can be fenced"
+                 images, since nothing else can be fenced; move them to Ceph, or use a standby"
             );
             ensure!(
                 config.cache.flash_mirror.is_none(),

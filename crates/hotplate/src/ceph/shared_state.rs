@@ -5,28 +5,25 @@
 
 use std::sync::{Arc, Weak};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl};
 use parking_lot::Mutex;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 use super::{SESSION, held};
 use crate::devices::Opened;
-use crate::state::{Changes, Record, State, StateDir};
+use crate::state::{Changes, Format, Record, State, StateDir};
 
 const RECORD_KEY: &str = "hotplate.origin";
 const CHANGES_KEY: &str = "hotplate.changes";
-const VERSION: u32 = 1;
+const FORMAT: Format = Format {
+    version: 1,
+    if_damaged: "drain the flash, then run `rbd image-meta remove`",
+};
 
 static HOME_OF_CHANGES: Mutex<Weak<RbdDevice>> = Mutex::new(Weak::new());
-
-#[derive(Serialize, Deserialize)]
-struct Stored<T> {
-    version: u32,
-    content: T,
-}
 
 /// Brings the ledger in line with what the origin itself says.
 pub async fn adopt_record(state: &StateDir, origin: &Opened) -> Result<()> {
@@ -139,21 +136,13 @@ fn load<T: DeserializeOwned>(image: &RbdDevice, key: &str) -> Result<Option<T>> 
         let Some(text) = image.metadata(key)? else {
             return Ok(None);
         };
-        let damaged = "it is damaged; drain the flash, then run `rbd image-meta remove`";
-        let stored: Stored<serde_json::Value> = serde_json::from_str(&text).context(damaged)?;
-        ensure!(
-            stored.version <= VERSION,
-            "it has a newer format ({}) than this hotplate reads; upgrade hotplate",
-            stored.version
-        );
-        serde_json::from_value(stored.content).context(damaged)
+        FORMAT.decode(text.as_bytes()).map(Some)
     };
     read().with_context(|| format!("cannot read the metadata {key} of {}", image.name()))
 }
 
 fn store(image: &RbdDevice, key: &str, content: &impl Serialize) -> Result<()> {
-    let version = VERSION;
-    let text = serde_json::to_string(&Stored { version, content })?;
+    let text = FORMAT.encode(content)?;
     let write = || match image.metadata(key)? {
         Some(same) if same == text => Ok(()),
         _ => image.set_metadata(key, &text),

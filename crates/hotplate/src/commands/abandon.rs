@@ -126,7 +126,7 @@ impl Abandon {
             bail!(NOTHING);
         };
         ensure!(
-            offline.cache.flash.as_ref() == Some(spec),
+            self.flash.flash.is_some() && offline.cache.flash.as_ref() == Some(spec),
             "no cache is missing, so `hotplate drain` can save any dirty data; to destroy it \
              instead, add --flash {spec}"
         );

@@ -13,7 +13,7 @@ use crate::advice::all_succeeded;
 use crate::config::{Consent, DeviceSpec, VolumeConfig, value_of, volume_name};
 use crate::created::Created;
 use crate::devices::{Devices, Use, is_out_of_reach};
-use crate::output::{ranges, say};
+use crate::output::say;
 use crate::state::{Record, StateDir};
 use crate::storage::Storage;
 
@@ -52,9 +52,18 @@ impl Drain {
     }
 
     async fn through_server(&self, client: &Client) -> Result<()> {
+        let Consent {
+            accept_origin,
+            accept_damage,
+            take_over,
+        } = &self.consent;
         ensure!(
-            self.consent.accept_origin.is_empty() && !self.consent.take_over.is_wanted,
-            "--accept-origin and --take-over need the server stopped; stop it, and drain again"
+            self.origin.is_none()
+                && accept_origin.is_empty()
+                && !accept_damage
+                && !take_over.is_wanted,
+            "--origin, --accept-origin, --accept-damage and --take-over need the server stopped; \
+             stop it, and drain again"
         );
         let status = client.status().await?;
         let serving = status.server.flash.as_deref().unwrap_or("none");
@@ -83,20 +92,24 @@ impl Drain {
         offline.cache.take_over.fence()?;
         crate::ceph::refresh_records(&state, |r| self.wants(&r.volume)).await?;
         let given = offline.cache.flash.as_ref().map(ToString::to_string);
+        let is_configured = |r: &Record| offline.volumes.iter().any(|v| v["origin"] == r.origin);
         let is_meant = |r: &Record| {
-            let has_origin = Some(&r.origin) == self.origin.as_ref();
-            self.wants(&r.volume)
-                && (given.is_none() || has_origin || r.flash_device() == given.as_deref())
+            let is_named = Some(&r.origin) == self.origin.as_ref()
+                || r.flash_device() == given.as_deref()
+                || (self.flash.flash.is_none() && is_configured(r));
+            self.wants(&r.volume) && (given.is_none() || is_named)
         };
         let ledger = &state.get().origins;
-        let mut is_known = ledger.records().any(is_meant);
+        // By identity, since a drained origin's record no longer names the flash.
+        let meant = ledger.records().filter(|r| is_meant(r));
+        let mut origins: Vec<String> = meant.map(|r| r.origin_identity.clone()).collect();
         let mut results = Vec::new();
         for flash in offline.flashes(ledger)? {
             let name = flash.to_string();
             let needs_it =
                 |r: &Record| is_meant(r) && r.may_be_dirty && r.flash_device() == Some(&name);
             match self.drain_flash(offline, devices, &state, &flash).await {
-                Ok(found) => is_known |= found,
+                Ok(drained) => origins.extend(drained),
                 Err(error)
                     if offline.flash_is_given
                         || is_out_of_reach(&error)
@@ -110,7 +123,7 @@ impl Drain {
         }
         all_succeeded(results)?;
         match &self.volume {
-            _ if is_known => {}
+            _ if !origins.is_empty() => {}
             Some(name) => {
                 bail!("there is no volume {name}; `hotplate check` lists those on the flash")
             }
@@ -125,26 +138,27 @@ impl Drain {
             ),
         }
         let ledger = &state.get().origins;
-        (ledger.records().filter(|r| is_meant(r))).try_for_each(check_complete)?;
+        let is_drained = |r: &Record| is_meant(r) || origins.contains(&r.origin_identity);
+        (ledger.records().filter(|r| is_drained(r))).try_for_each(|r| r.check_whole(None))?;
         state
-            .update(|state| state.origins.release(is_meant))
+            .update(|state| state.origins.release(is_drained))
             .await?;
         created.keep();
         say("Drained. The origin is complete, and can be used without the cache.");
         Ok(())
     }
 
-    /// Returns whether the flash had a volume that was asked for.
+    /// Returns the identities of the origins that were drained.
     async fn drain_flash(
         &self,
         offline: &Offline,
         devices: &Devices,
         state: &Arc<StateDir>,
         spec: &DeviceSpec,
-    ) -> Result<bool> {
+    ) -> Result<Vec<String>> {
         let flash = open_flash(devices, spec, Use::WriteIfPossible).await?;
         if Cache::identify(flash.device.clone()).await?.is_none() {
-            return Ok(false);
+            return Ok(Vec::new());
         }
         let storage = offline.open_storage(devices, state, flash).await?;
         let drained = self.drain_storage(offline, devices, &storage).await;
@@ -157,7 +171,7 @@ impl Drain {
         offline: &Offline,
         devices: &Devices,
         storage: &Storage,
-    ) -> Result<bool> {
+    ) -> Result<Vec<String>> {
         let mut volumes = storage.absent();
         // What the ledger expects here and the flash does not have has been drained before.
         let is_gone = |r: &Record| {
@@ -191,21 +205,10 @@ impl Drain {
         };
         let status = async || Some(storage.cache.status());
         follow(status, self.volume.as_deref(), drain_each).await?;
-        Ok(!volumes.is_empty())
+        Ok(volumes.into_iter().map(|v| v.origin_identity).collect())
     }
 
     fn wants(&self, volume: &str) -> bool {
         self.volume.as_ref().is_none_or(|wanted| wanted == volume)
     }
-}
-
-fn check_complete(record: &Record) -> Result<()> {
-    let name = &record.volume;
-    ensure!(
-        record.lost.is_empty(),
-        "volume {name} lost bytes {} when its flash failed. If that flash works again, drain with \
-         --flash; otherwise accept the origin's older bytes with `hotplate abandon {name}`",
-        ranges(&record.lost)
-    );
-    record.check(None)
 }

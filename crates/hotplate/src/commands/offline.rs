@@ -8,7 +8,7 @@ use anyhow::Result;
 use hotplate_cache::{Cache, Error, Role};
 
 use super::Common;
-use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source, value_of};
+use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source, given, value_of};
 use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
 use crate::state::{Id, Ledger, State, StateDir};
@@ -38,20 +38,21 @@ pub struct Offline {
 }
 
 impl FlashArgs {
-    pub fn resolve(&self, common: &Common) -> Result<Offline> {
+    pub fn source(&self, common: &Common) -> Source {
         let flags = [
             ("flash", &self.flash),
             ("flash_mirror", &self.flash_mirror),
             ("dram", &self.dram),
         ];
-        let given = flags
-            .into_iter()
-            .filter_map(|(key, value)| Some((key.to_owned(), value.clone()?)));
-        let source = Source {
-            cache: given.collect(),
+
+        Source {
+            cache: given(flags),
             ..common.source()
-        };
-        let (tables, state_dir) = source.read()?;
+        }
+    }
+
+    pub fn resolve(&self, common: &Common) -> Result<Offline> {
+        let (tables, state_dir) = self.source(common).read()?;
         Ok(Offline {
             state_dir,
             flash_is_given: tables.cache.contains_key("flash"),

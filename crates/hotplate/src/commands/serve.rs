@@ -16,6 +16,7 @@ use crate::devices::Devices;
 use crate::logging::announce;
 use crate::output::bytes;
 use crate::server::{Ports, Server};
+use crate::signals::StopRequests;
 use crate::{admin, systemd};
 
 const STOP_REPORT_EVERY: Duration = Duration::from_secs(2);
@@ -153,24 +154,5 @@ async fn reload_on(mut hangups: Signal, server: &Arc<Server>) {
             }
         });
         let _ = reloading.await;
-    }
-}
-
-pub struct StopRequests([Signal; 2]);
-
-impl StopRequests {
-    pub fn new() -> Result<Self> {
-        Ok(Self([
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        ]))
-    }
-
-    pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
     }
 }

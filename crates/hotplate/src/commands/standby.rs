@@ -2,26 +2,16 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use hotplate_cache::{Cache, Role};
+use anyhow::{Context, Result, bail, ensure};
 use hotplate_device::Workers;
-use hotplate_nbd::{DeviceExport, ServerTls};
-use hotplate_net::{Acceptor, Listener};
 use hotplate_policy::Size;
 
 use super::Common;
-use super::serve::StopRequests;
-use crate::config::{CacheConfig, DeviceSpec, Section, ServerConfig, Settings, Source, value_of};
-use crate::created::Created;
-use crate::devices::{Devices, Opened, Use};
-use crate::logging::announce;
-use crate::standby::{Acknowledge, MirrorCopy, Standby};
-use crate::state::StateDir;
-use crate::storage::refuse_origin;
-use crate::{WrongUsage, admin};
+use crate::WrongUsage;
+use crate::config::{CacheConfig, Section, ServerConfig, Source, given, value_of};
+use crate::devices::Devices;
+use crate::standby::{Acknowledge, Setup};
 
 /// Keep the second copy of another server's log, ready to be taken over
 ///
@@ -65,36 +55,6 @@ fn buffer_size(text: &str) -> Result<usize> {
     Ok(bytes.try_into()?)
 }
 
-fn given(flags: [(&str, &Option<String>); 2]) -> Settings {
-    let setting = |(key, value): (&str, &Option<String>)| Some((key.to_owned(), value.clone()?));
-    flags.into_iter().filter_map(setting).collect()
-}
-
-fn listen(address: SocketAddr) -> Result<Listener> {
-    Listener::bind(address).with_context(|| format!("cannot listen on {address}"))
-}
-
-/// The listeners for metrics, and who may use them.
-fn metrics_listeners(server: &ServerConfig) -> Result<(Acceptor, Vec<Listener>)> {
-    let is_restricted = server.allow_anyone || !server.allow_addresses.is_empty();
-    let bind = |address: &SocketAddr| {
-        ensure!(
-            is_restricted || address.ip().to_canonical().is_loopback(),
-            "anyone who can reach {address} could use the metrics; restrict them with \
-             --allow-addresses"
-        );
-        listen(*address)
-    };
-    let acceptor = Acceptor {
-        allow: server.allow_addresses.clone(),
-        ..Acceptor::default()
-    };
-    Ok((
-        acceptor,
-        server.metrics.iter().map(bind).collect::<Result<_>>()?,
-    ))
-}
-
 impl RunStandby {
     pub fn run(self, common: &Common) -> Result<()> {
         let source = Source {
@@ -115,85 +75,16 @@ impl RunStandby {
         // One thread, so that no write changes threads on its way to the device.
         let workers = Workers::start(1.try_into().ok()).context("cannot start the worker")?;
         let devices = Devices::new(workers.runtime());
-        let running = self.stand_by(devices, server, state_dir, flash, config.flash_size);
-        workers.block_on(workers.spawn_next(running))?
-    }
-
-    async fn stand_by(
-        self,
-        devices: Devices,
-        server: ServerConfig,
-        state_dir: PathBuf,
-        spec: DeviceSpec,
-        size: Option<Size>,
-    ) -> Result<()> {
-        let [certificate, key, authority] = ["server-cert.pem", "server-key.pem", "ca-cert.pem"]
-            .map(|name| self.tls_certificates.join(name));
-        let tls = ServerTls::load(&certificate, &key, Some(&authority))?;
-        let listener = listen(self.listen)?;
-        let (scrapers, metrics) = metrics_listeners(&server)?;
-        let mut created = Created::default();
-        created.folder(&state_dir)?;
-        let state = StateDir::lock(&state_dir)?;
-        let flash = (devices.open_flash(&spec, size, Use::Write, &mut created)).await?;
-        refuse_origin(&flash, &state.get().origins).await?;
-        examine(&flash).await?;
-        let mut requests = StopRequests::new()?;
-        let admin = admin::Socket::bind(&state_dir)?;
-        created.keep();
-
-        let copy = MirrorCopy::new(flash.device.clone(), self.buffer, self.acknowledge);
-        let copy = Arc::new(copy);
-        let standby = Arc::new(Standby {
-            export: Arc::new(DeviceExport::new(copy.clone(), tls)),
-            copy: copy.clone(),
-            listener: listener.address(),
-            metrics: metrics.iter().map(Listener::address).collect(),
+        let setup = Setup {
+            flash,
+            flash_size: config.flash_size,
+            listen: self.listen,
+            tls_certificates: self.tls_certificates,
             acknowledge: self.acknowledge,
-            started: Instant::now(),
-        });
-        let (acceptor, export) = (Acceptor::default(), standby.export.clone());
-        let stop = acceptor.stop.clone();
-        let serving = acceptor.serve("standby", vec![listener], move |a| export.clone().serve(a));
-        let scraped = standby.clone();
-        let scrape = move |accepted| admin::serve_standby_metrics(scraped.clone(), accepted);
-        let scraping = scrapers.serve("metrics", metrics, scrape);
-        announce(format_args!(
-            "Standing by\n{}\n\nReady.",
-            standby.status().in_words()
-        ));
-        crate::systemd::ready("Standing by");
-        let until_stopped = async {
-            requests.next().await;
-            stop.cancel();
-            requests.next().await;
+            buffer: self.buffer,
+            server,
+            state_dir,
         };
-        tokio::select! {
-            error = copy.behind.persist() => Err(anyhow!("flash {spec} has failed: {error}")),
-            settled = async { serving.await.and(copy.settle().await) } => Ok(settled?),
-            () = until_stopped => Err(anyhow!("stopped without persisting everything")),
-            () = admin.serve_standby(standby.clone()) => Ok(()),
-            Err(error) = scraping => Err(error.into()),
-            () = standby.report_changes() => Ok(()),
-        }?;
-        announce(format_args!(
-            "Stopped, with everything persisted. Primary: {}.",
-            standby.status().primary_in_words()
-        ));
-        Ok(())
+        workers.block_on(workers.spawn_next(setup.run(devices)))?
     }
-}
-
-/// Fails for a device that holds something foreign. Whether a cache may be overwritten is for
-/// the primary to judge, which knows its own.
-async fn examine(flash: &Opened) -> Result<()> {
-    let label = Cache::label(flash.device.clone()).await?;
-    if label.is_some_and(|label| label.may_lack_writes && label.role == Role::Mirror) {
-        tracing::warn!(
-            "flash {} may lack writes that were acknowledged from memory, until the primary has \
-             brought it up to date",
-            flash.spec
-        );
-    }
-    Ok(())
 }

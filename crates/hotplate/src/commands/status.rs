@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::Common;
 use crate::config::{MODES, WRITE_CACHES, volume_name};
-use crate::output::{bytes, microseconds, percent, say, say_json, seconds, table, word};
+use crate::output::{bytes, dirty, microseconds, percent, say, say_json, seconds, table, word};
 use crate::problems::problems;
 use crate::server::Refusal;
 use crate::standby::StandbyStatus;
@@ -35,7 +35,7 @@ impl ShowStatus {
         if let (Some(name), Some(volumes)) = (self.volume, volumes) {
             volumes.retain(|volume| volume["name"] == name);
             if volumes.is_empty() {
-                bail!(Refusal::Unknown(name));
+                bail!(why_absent(name, &json));
             }
         }
         if self.json {
@@ -63,6 +63,18 @@ impl ShowStatus {
             say(format_args!("\n! {problem}"));
         }
         Ok(())
+    }
+}
+
+fn why_absent(name: String, status: &Value) -> Refusal {
+    let mut failed = status["failed_volumes"].as_array().into_iter().flatten();
+    let failure = failed.find(|volume| volume["name"] == name);
+    match failure.and_then(|volume| volume["error"].as_str()) {
+        Some(error) => Refusal::Failed {
+            name,
+            error: error.to_owned(),
+        },
+        None => Refusal::Unknown(name),
     }
 }
 
@@ -202,22 +214,14 @@ fn details(v: &VolumeStatus, export: &ExportStatus) -> String {
     table(&rows)
 }
 
-pub fn dirty(v: &VolumeStatus) -> String {
-    let dirty = bytes(v.dirty_bytes);
-    match v.drain_seconds {
-        Some(time) if v.dirty_bytes > 0 => {
-            let (time, rate) = (seconds(time), bytes(v.destage_bytes_per_second));
-            format!("{dirty}, {time} to drain at {rate}/s")
-        }
-        _ => dirty,
-    }
-}
-
 fn requests(count: u64, moved: Option<u64>, latency: Latency) -> String {
     if count == 0 {
         return "none".to_owned();
     }
     let moved = moved.map_or(String::new(), |moved| format!(", {}", bytes(moved)));
+    if latency.p999_us == 0 {
+        return format!("{count}{moved}");
+    }
     let [p50, p99, p999] = [latency.p50_us, latency.p99_us, latency.p999_us].map(microseconds);
     format!("{count}{moved}; p50 {p50}, p99 {p99}, p99.9 {p999}")
 }

@@ -10,8 +10,16 @@ use serde_json::{Value, json};
 use super::Common;
 use super::progress::with_progress;
 use crate::WrongUsage;
-use crate::config::{Flags, Section, VolumeConfig, to_toml, unknown_key, volume_name};
+use crate::config::{
+    Flags, Section, VolumeConfig, current_name, hiding, json, to_toml, unknown_key, volume_name,
+};
 use crate::output::{bytes, ranges, say, say_json};
+
+#[rustfmt::skip]
+const FIXED_KEYS: &[&str] = &[
+    "origin", "origin_size", "sector_size",
+    "scsi_vendor", "scsi_product", "scsi_revision", "scsi_serial", "scsi_id", "scsi_naa",
+];
 
 /// Add, change or remove volumes while the server runs
 ///
@@ -35,6 +43,7 @@ Examples:
 Examples:
   hotplate volume set db --mode write-through --priority 2
   hotplate volume set db --unset priority")]
+    #[command(mut_args = hiding(FIXED_KEYS))]
     Set {
         #[arg(value_parser = volume_name)]
         name: String,
@@ -123,7 +132,8 @@ impl VolumeCommand {
                 if json {
                     say_json(&settings);
                 } else {
-                    let table = to_toml::<VolumeConfig>(&serde_json::from_value(settings)?);
+                    let table =
+                        to_toml::<VolumeConfig>(&json::given(serde_json::from_value(settings)?)?);
                     say(format_args!("[[volume]]\n{table}"));
                 }
             }
@@ -185,7 +195,7 @@ impl VolumeCommand {
 }
 
 fn known_key(text: &str) -> Result<String, String> {
-    let name = text.replace('-', "_");
+    let name = current_name(&text.replace('-', "_")).to_owned();
     let known = || VolumeConfig::keys().into_iter().map(|key| key.name);
     VolumeConfig::key(&name).ok_or_else(|| unknown_key(text, known()))?;
     Ok(name)

@@ -43,6 +43,13 @@ impl Default for CacheConfig {
     }
 }
 
+impl CacheConfig {
+    /// The size at which a missing mirror file is made.
+    pub fn mirror_size(&self) -> Option<Size> {
+        self.flash_mirror_size.or(self.flash_size)
+    }
+}
+
 const ON_MIRROR_LOSS: [(&str, OnMirrorLoss); 2] = [
     ("write-through", OnMirrorLoss::WriteThrough),
     ("unmirrored", OnMirrorLoss::Unmirrored),

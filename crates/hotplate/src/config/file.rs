@@ -5,10 +5,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use hotplate_policy::Key;
+use serde_json::Value;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::section::{RENAMED, Section, Settings, anchor, is_list, items, unknown_key};
+use super::json::typed;
+use super::section::{Section, Settings, anchor, current_name, is_list, unknown_key};
 use super::text::{line_at, read_text};
 use super::{CacheConfig, ServerConfig, Tables, TargetConfig, VolumeConfig};
 
@@ -28,18 +30,14 @@ pub fn read(path: &Path) -> Result<Tables> {
 /// The lines of one table, in the order of the section's keys.
 pub fn to_toml<S: Section>(settings: &Settings) -> String {
     // JSON's escapes are all TOML's.
-    let quoted = |text: &str| serde_json::Value::from(text).to_string();
     let line = |key: Key| {
-        let text = settings.get(key.name)?;
-        let is_bare = match key.value_name {
-            "BOOL" => text.parse::<bool>().is_ok(),
-            "N" => text.parse::<u32>().is_ok_and(|n| n.to_string() == *text),
-            _ => false,
-        };
-        let value = match items(text).map(quoted).collect::<Vec<_>>() {
-            list if is_list(&key) && list.len() > 1 => format!("[{}]", list.join(", ")),
-            _ if is_bare => text.clone(),
-            _ => quoted(text),
+        let value = match typed(&key, settings.get(key.name)?) {
+            Value::Array(list) if list.len() == 1 => list[0].to_string(),
+            Value::Array(list) => {
+                let list: Vec<String> = list.iter().map(Value::to_string).collect();
+                format!("[{}]", list.join(", "))
+            }
+            value => value.to_string(),
         };
         Some(format!("{} = {value}", key.name))
     };
@@ -63,7 +61,10 @@ impl Parser<'_> {
             let hint = match line
                 .find(|c| "\u{a0}\u{200b}\u{2018}\u{2019}\u{201c}\u{201d}".contains(*c))
             {
-                Some(c) => format!("; it has the typographic character U+{:04X}", u32::from(c)),
+                Some(c) => format!(
+                    "; it has the typographic character U+{:04X}, so type the line again",
+                    u32::from(c)
+                ),
                 None => String::new(),
             };
             anyhow!("line {number}: {}{hint}", error.message())
@@ -108,8 +109,7 @@ impl Parser<'_> {
     fn settings<S: Section>(&self, table: &DeTable<'_>) -> Result<Settings> {
         let mut settings = Settings::new();
         for (name, value) in table {
-            let renamed = RENAMED.iter().find(|(old, _)| old == name.get_ref());
-            let key = renamed.map_or(name.get_ref().as_ref(), |(_, new)| new);
+            let key = current_name(name.get_ref());
             let text = self.value::<S>(key, value.get_ref());
             let text = text.with_context(|| self.line(name.span()))?;
             settings.insert(key.to_owned(), text);

@@ -33,6 +33,20 @@ pub fn value_of<S: Section>(
     }
 }
 
+/// The settings for those of such flags that were given.
+pub fn given<const N: usize>(flags: [(&str, &Option<String>); N]) -> Settings {
+    let setting = |(key, value): (&str, &Option<String>)| Some((key.to_owned(), value.clone()?));
+    flags.into_iter().filter_map(setting).collect()
+}
+
+/// Keeps flags out of a command's help that it takes, as `serve` does, but has no use for.
+pub fn hiding(keys: &'static [&'static str]) -> impl FnMut(Arg) -> Arg {
+    |arg| match keys.contains(&arg.get_id().as_str()) {
+        true => arg.hide(true),
+        false => arg,
+    }
+}
+
 fn flag<S: Section>(key: Key) -> Arg {
     let is_tuning = PolicySettings::KEYS.iter().any(|k| k.name == key.name)
         && !COMMON_POLICY_KEYS.contains(&key.name);

@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::SocketAddr;
 
 use anyhow::{Result, bail, ensure};
+use hotplate_cache::MAX_VOLUMES;
 
 use super::{Config, DeviceSpec, VolumeConfig, identity};
-
-const MAX_VOLUMES: usize = 1024;
 
 impl Config {
     pub fn check_layout(&self, volumes: &[VolumeConfig]) -> Result<()> {

@@ -7,6 +7,7 @@ mod device;
 mod file;
 mod flags;
 mod identity;
+pub mod json;
 mod layout;
 mod section;
 mod server;
@@ -25,8 +26,8 @@ pub use cache::CacheConfig;
 pub use consent::Consent;
 pub use device::{DeviceSpec, Model};
 pub use file::to_toml;
-pub use flags::{Flags, value_of};
-pub use section::{Section, Settings, unknown_key};
+pub use flags::{Flags, given, hiding, value_of};
+pub use section::{Section, Settings, current_name, unknown_key};
 pub use server::ServerConfig;
 pub use volume::{MODES, VolumeConfig, WRITE_CACHES, volume_name};
 
@@ -103,7 +104,7 @@ impl Source {
         if !volume.contains_key("origin") {
             let folder = state_dir
                 .to_str()
-                .context("the state folder's path is not UTF-8")?;
+                .context("the state folder's path is not UTF-8; give another --state-dir")?;
             let default_to_file = |settings: &mut Settings, key: &str, size: &str| {
                 if !settings.contains_key(key) {
                     settings.insert(key.to_owned(), format!("{folder}/{key}.img"));

@@ -11,8 +11,16 @@ use super::DeviceSpec;
 /// The keys that a user gave, with their values as they would be typed in a flag.
 pub type Settings = BTreeMap<String, String>;
 
-/// Keys that had another name, which flags and files may still use: the old one, then the new.
-pub const RENAMED: [(&str, &str); 1] = [("write_back_on_logout", "destage_on_logout")];
+/// Keys that had another name, which are still taken everywhere: the old one, then the new.
+pub const RENAMED: [(&str, &str); 2] = [
+    ("write_back_on_logout", "destage_on_logout"),
+    ("cvsl_warm_size", "cvsl_warm_share"),
+];
+
+pub fn current_name(name: &str) -> &str {
+    let renamed = RENAMED.iter().find(|(old, _)| *old == name);
+    renamed.map_or(name, |(_, new)| new)
+}
 
 /// A group of settings: one table of the file, and the flags of the same names.
 pub trait Section: Default + 'static {

@@ -19,7 +19,6 @@ const NBD_PORT: u16 = 10809;
 
 #[derive(Clone, Debug)]
 pub struct ServerConfig {
-    pub state_dir: Option<PathBuf>,
     pub iscsi: Vec<SocketAddr>,
     pub nbd: Vec<SocketAddr>,
     pub metrics: Vec<SocketAddr>,
@@ -42,7 +41,6 @@ impl Default for ServerConfig {
     fn default() -> Self {
         let loopback = |port| vec![SocketAddr::from(([127, 0, 0, 1], port))];
         Self {
-            state_dir: None,
             iscsi: loopback(ISCSI_PORT),
             nbd: loopback(NBD_PORT),
             metrics: Vec::new(),
@@ -70,7 +68,7 @@ const KEYS: &[Key] = &[
     key("metrics", "ADDR,...", "Where to serve Prometheus metrics [default: off]"),
     key("default_export", "VOLUME", "What an NBD client gets when it names no export [default: disk0]"),
     key("threads", "N", "Worker threads [default: one for each core]"),
-    key("busy_poll", "MICROSECONDS", "How long a busy connection polls before it sleeps, up to 1000us, or off to save CPU time [default: 100us]"),
+    key("busy_poll", "TIME", "How long a busy connection polls before it sleeps, up to 1ms, or off to save CPU time [default: 100us]"),
     key("max_connections", "N", "For each protocol [default: 1024]"),
     key("login_timeout", "TIME", "How long a client may take to log in [default: 15s]"),
     key("allow_anyone", "BOOL", "Listen beyond loopback without authentication or an allow-list"),
@@ -89,7 +87,8 @@ impl Section for ServerConfig {
 
     fn set(&mut self, key: &str, text: &str) -> Result<()> {
         match key {
-            "state_dir" => self.state_dir = Some(text.into()),
+            // `Source` reads it, before anything else.
+            "state_dir" => {}
             "iscsi" => self.iscsi = addresses(text, Some(ISCSI_PORT))?,
             "nbd" => self.nbd = addresses(text, Some(NBD_PORT))?,
             "metrics" => self.metrics = addresses(text, None)?,
@@ -139,8 +138,15 @@ fn poll_time(text: &str) -> Result<Duration> {
     if matches!(text.parse(), Ok(Switch(false))) {
         return Ok(Duration::ZERO);
     }
-    let micros = number_within(text.trim().trim_end_matches("us"), 0, 1000);
-    micros.map(Duration::from_micros).context("in microseconds")
+    let micros = text
+        .trim()
+        .strip_suffix("us")
+        .and_then(|n| n.trim().parse().ok());
+    let time = micros
+        .map(Duration::from_micros)
+        .or(text.parse().ok().map(|Span(time)| time));
+    time.filter(|time| *time <= Duration::from_millis(1))
+        .with_context(|| format!("expected `off` or a time up to 1ms, such as 100us, not `{text}`"))
 }
 
 pub fn allow_list(text: &str) -> Result<AllowList> {

@@ -77,7 +77,7 @@ const KEYS: &[Key] = &[
     key("sector_size", "SIZE", "The logical sector that clients see: 512 (512e) or 4096 (4Kn) [default: 512]"),
     key("target", "NAME", "Its iSCSI target, in full or as the part after iqn.2026-12.io.hotplate: [default: the volume's name]"),
     key("lun", "N", "Its number in that target [default: 0]"),
-    key("protocols", "NAME,...", "What it is served over: iscsi, nbd or both [default: iscsi,nbd]"),
+    key("protocols", "NAME,...", "What it is served over [default: iscsi,nbd]"),
     key("nbd_allow_addresses", "NETWORK,...", "Let only these addresses or networks use its NBD export"),
 ];
 
@@ -119,6 +119,10 @@ impl Section for VolumeConfig {
                     self.over_iscsi |= is_iscsi;
                     self.over_nbd |= !is_iscsi;
                 }
+                ensure!(
+                    self.over_iscsi || self.over_nbd,
+                    "the list is empty; name iscsi, nbd or the two"
+                );
             }
             _ if key.starts_with("scsi_") => identity::set(&mut self.identity, key, text)?,
             _ => match settings.policy.set(key, text) {

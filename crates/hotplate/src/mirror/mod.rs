@@ -8,15 +8,17 @@ mod start;
 mod take_over;
 mod witness;
 
-use std::io::{self, Write};
 use std::time::Duration;
 
+use anyhow::anyhow;
 use hotplate_cache::{Cache, MirrorState, MirrorStatus};
 
 pub use keeper::Witnesses;
 pub use start::Start;
 pub use take_over::TakeOver;
 pub use witness::Pairings;
+
+use crate::logging::report_failure;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
@@ -33,11 +35,10 @@ pub async fn end_if_taken_over(cache: &Cache) {
 
 /// Not a clean stop, which would write to origins that are now another server's.
 fn end_superseded(why: &str) -> ! {
-    let _ = writeln!(
-        io::stderr(),
-        "error: taken over: {why}. Another server has these volumes now; this flash can become \
-         its mirror, with `hotplate standby`"
-    );
+    report_failure(&anyhow!(
+        "taken over: {why}. Another server has these volumes now; this flash can become its \
+         mirror, with `hotplate standby`"
+    ));
     hotplate_rbd::exit_at_once(1)
 }
 
@@ -54,6 +55,13 @@ pub fn state_in_words(mirror: &MirrorStatus) -> &'static str {
 pub fn problem(mirror: &MirrorStatus) -> Option<String> {
     let (device, state) = (&mirror.device, state_in_words(mirror));
     let why = (mirror.problem.as_ref()).map_or(String::new(), |why| format!(": {why}"));
-    (mirror.state != MirrorState::Current)
-        .then(|| format!("mirror {device} is {state}, and cannot be taken over{why}"))
+    let remedy = match mirror.state {
+        MirrorState::Current => return None,
+        MirrorState::Syncing => "Wait for that to finish",
+        MirrorState::Lost => "Mend it or put a blank one in its place, and it is filled again",
+        MirrorState::TakenOver => "Use the other server",
+    };
+    Some(format!(
+        "mirror {device} is {state}, and cannot be taken over{why}. {remedy}"
+    ))
 }

@@ -3,27 +3,24 @@
 use std::fs::File;
 use std::sync::{Arc, Weak};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use hotplate_device::is_on_local_filesystem;
 use hotplate_rbd::RbdDevice;
 use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
 use super::witness::Testimony;
 use crate::config::DeviceSpec;
 use crate::devices::Opened;
+use crate::state::Format;
 
 const ATTRIBUTE: &str = "user.hotplate.witness";
 const METADATA_KEY: &str = "hotplate.witness";
 const MAX_BYTES: usize = 16 << 10;
-const VERSION: u32 = 1;
-
-#[derive(Serialize, Deserialize)]
-struct Stored<T> {
-    version: u32,
-    content: T,
-}
+const FORMAT: Format = Format {
+    version: 1,
+    if_damaged: "make sure which copy is current, and remove it",
+};
 
 enum Store {
     /// Its own descriptor, so that a rename does not matter.
@@ -80,16 +77,8 @@ impl Place {
             let Some(text) = self.read_text()? else {
                 return Ok(None);
             };
-            let damaged = "it is damaged; make sure which copy is current, and remove it";
-            let stored: Stored<serde_json::Value> =
-                serde_json::from_slice(&text).context(damaged)?;
-            ensure!(
-                stored.version <= VERSION,
-                "it has a newer format ({}) than this hotplate reads; upgrade hotplate",
-                stored.version
-            );
-            let testimony: Testimony = serde_json::from_value(stored.content).context(damaged)?;
-            Ok(Some(testimony).filter(|found| found.origin_identity == self.identity))
+            let testimony: Testimony = FORMAT.decode(&text)?;
+            anyhow::Ok(Some(testimony).filter(|found| found.origin_identity == self.identity))
         };
         read().with_context(|| format!("cannot read {}", self.describe()))
     }
@@ -115,8 +104,7 @@ impl Place {
         if self.is_read_only {
             return Ok(false);
         }
-        let version = VERSION;
-        let text = serde_json::to_string(&Stored { version, content })?;
+        let text = FORMAT.encode(content)?;
         let write = || {
             match &self.store {
                 Store::Attribute(file) => {

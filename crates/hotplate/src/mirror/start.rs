@@ -159,8 +159,7 @@ async fn connect(
     was_paired: bool,
     created: &mut Created,
 ) -> Result<Result<Arc<dyn Device>>> {
-    let size = config.flash_mirror_size.or(config.flash_size);
-    let mirror = match Source::connect(devices, spec, size, created).await {
+    let mirror = match Source::connect(devices, spec, config.mirror_size(), created).await {
         Ok(mirror) => mirror,
         // A mirror that has never worked is more likely a mistake than a failure.
         Err(error) if was_paired && may_pass(&error) => return Ok(Err(error)),

@@ -12,6 +12,8 @@ use crate::devices::Opened;
 use crate::state::{Id, State};
 
 const FENCE_PATIENCE: Duration = Duration::from_secs(120);
+const UNFENCED: &str = "nothing was taken over. Mend the command, or stop the old server yourself \
+                        and use --assume-fenced";
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Taking over", about = None, long_about = None)]
@@ -33,7 +35,10 @@ pub struct TakeOver {
 
 /// An unset variable in a script must not pass for a fence.
 fn not_blank(line: &str) -> Result<String> {
-    ensure!(!line.trim().is_empty(), "an empty command fences nothing");
+    ensure!(
+        !line.trim().is_empty(),
+        "an empty command fences nothing; give one that stops the old server"
+    );
     Ok(line.to_owned())
 }
 
@@ -62,14 +67,14 @@ impl TakeOver {
         while child.try_wait()?.is_none() {
             if Instant::now() > deadline {
                 child.kill()?;
-                bail!("the fence command took over {FENCE_PATIENCE:?}; nothing was taken over");
+                bail!("the fence command took over {FENCE_PATIENCE:?}; {UNFENCED}");
             }
             std::thread::sleep(Duration::from_millis(5));
         }
         let status = child.wait()?;
         ensure!(
             status.success(),
-            "the fence command failed ({status}); nothing was taken over"
+            "the fence command failed ({status}); {UNFENCED}"
         );
         Ok(())
     }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use hotplate_cache::{Mode, StoredVolume};
 use hotplate_policy::Size;
 
-use super::{Refusal, Served, Server};
+use super::{Failure, Refusal, Served, Server};
 use crate::advice::all_succeeded;
 use crate::config::{Settings, VolumeConfig};
 use crate::state::{Record, State};
@@ -147,11 +147,15 @@ impl Server {
             .map(|v| v.name)
             .collect();
         names.extend(self.catalog.lock().served.keys().cloned());
+        let (state, present) = (self.storage.state.get(), self.storage.cache_id());
         let drains = names.iter().map(|name| async move {
             let drained = self.drain(name).await;
             drained.with_context(|| format!("cannot drain volume {name}"))
         });
-        all_succeeded(futures::future::join_all(drains).await)
+        let mut results = futures::future::join_all(drains).await;
+        // Nothing here can drain what another cache holds.
+        results.extend(state.origins.records().map(|record| record.check(present)));
+        all_succeeded(results)
     }
 
     /// Gives up what an absent cache may hold of the volume, or else what this one holds.
@@ -217,8 +221,15 @@ impl Server {
     }
 
     pub(super) fn served(&self, name: &str) -> Result<Served, Refusal> {
-        let served = self.catalog.lock().served.get(name).cloned();
-        served.ok_or_else(|| Refusal::Unknown(name.to_owned()))
+        let (catalog, name) = (self.catalog.lock(), name.to_owned());
+        match (catalog.served.get(&name), catalog.failed.get(&name)) {
+            (Some(served), _) => Ok(served.clone()),
+            (None, Some(Failure { error, .. })) => Err(Refusal::Failed {
+                name,
+                error: error.clone(),
+            }),
+            (None, None) => Err(Refusal::Unknown(name)),
+        }
     }
 
     fn absent(&self, name: &str) -> Result<StoredVolume, Refusal> {

@@ -2,13 +2,11 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use futures::FutureExt;
-use hotplate_net::{Acceptor, Budget, CancellationToken, Listener, Spawn};
-use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+use hotplate_net::{Acceptor, Budget, CancellationToken, Listener, Pacing, ReservedPort, Spawn};
 
 use super::Server;
 use crate::admin;
@@ -16,23 +14,16 @@ use crate::config::ServerConfig;
 use crate::status::Addresses;
 
 pub struct Ports {
-    iscsi: Vec<Port>,
-    nbd: Vec<Port>,
-    metrics: Vec<Port>,
-}
-
-/// Bound, so that nobody else gets it, but not listening, so that clients are refused at once.
-struct Port {
-    flag: &'static str,
-    socket: OwnedFd,
-    address: SocketAddr,
+    iscsi: Vec<ReservedPort>,
+    nbd: Vec<ReservedPort>,
+    metrics: Vec<ReservedPort>,
 }
 
 impl Ports {
     pub fn reserve(config: &ServerConfig) -> Result<Self> {
         let reserve = |flag, addresses: &[SocketAddr]| {
             let one =
-                |&address| Port::reserve(flag, address).map_err(|e| explain(flag, address, e));
+                |&address| ReservedPort::new(address).map_err(|e| cannot_listen(flag, address, e));
             addresses.iter().map(one).collect::<Result<Vec<_>>>()
         };
         Ok(Self {
@@ -44,7 +35,7 @@ impl Ports {
 
     /// With the ports that the kernel chose.
     pub fn addresses(&self) -> Addresses {
-        let of = |ports: &[Port]| ports.iter().map(|port| port.address).collect();
+        let of = |ports: &[ReservedPort]| ports.iter().map(ReservedPort::address).collect();
         Addresses {
             iscsi: of(&self.iscsi),
             nbd: of(&self.nbd),
@@ -59,19 +50,18 @@ impl Ports {
         spawn: Spawn,
         stop: CancellationToken,
     ) -> Result<impl Future<Output = io::Result<()>>> {
-        let listen = |ports: Vec<Port>| ports.into_iter().map(Port::listen).collect::<Result<_>>();
-        let (iscsi, nbd, metrics) = (
-            listen(self.iscsi)?,
-            listen(self.nbd)?,
-            listen(self.metrics)?,
-        );
+        let iscsi = listen("iscsi", self.iscsi)?;
+        let nbd = listen("nbd", self.nbd)?;
+        let metrics = listen("metrics", self.metrics)?;
         let config = server.config();
         let acceptor = Acceptor {
             limits: config.server.limits,
             allow: config.server.allow_addresses.clone(),
-            budget: Budget::default()
-                .gated(crate::ceph::gate())
-                .polled(config.server.busy_poll),
+            budget: Budget::default(),
+            pacing: Pacing {
+                gate: Some(crate::ceph::gate()),
+                busy_poll: config.server.busy_poll,
+            },
             spawn,
             stop: stop.clone(),
         };
@@ -86,35 +76,16 @@ impl Ports {
     }
 }
 
-impl Port {
-    fn reserve(flag: &'static str, address: SocketAddr) -> io::Result<Self> {
-        let family = match address {
-            SocketAddr::V4(_) => AddressFamily::INET,
-            SocketAddr::V6(_) => AddressFamily::INET6,
-        };
-        let socket = net::socket_with(family, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
-        if address.is_ipv6() {
-            sockopt::set_ipv6_v6only(&socket, true)?;
-        }
-        // On to get past the last run's closing connections, then off to keep others out.
-        sockopt::set_socket_reuseaddr(&socket, true)?;
-        net::bind(&socket, &address)?;
-        sockopt::set_socket_reuseaddr(&socket, false)?;
-        let address = net::getsockname(&socket)?.try_into()?;
-        Ok(Self {
-            flag,
-            socket,
-            address,
-        })
-    }
-
-    fn listen(self) -> Result<Listener> {
-        sockopt::set_socket_reuseaddr(&self.socket, true)?;
-        Listener::bind(self.address).map_err(|error| explain(self.flag, self.address, error))
-    }
+fn listen(flag: &str, ports: Vec<ReservedPort>) -> Result<Vec<Listener>> {
+    let one = |port: ReservedPort| {
+        let address = port.address();
+        port.listen()
+            .map_err(|error| cannot_listen(flag, address, error))
+    };
+    ports.into_iter().map(one).collect()
 }
 
-fn explain(flag: &str, address: SocketAddr, error: io::Error) -> anyhow::Error {
+fn cannot_listen(flag: &str, address: SocketAddr, error: io::Error) -> anyhow::Error {
     let why = match error.kind() {
         ErrorKind::AddrInUse => "the port is in use; stop what uses it, or".to_owned(),
         ErrorKind::AddrNotAvailable => "this machine has no such address;".to_owned(),

@@ -12,6 +12,8 @@ pub enum Refusal {
     Exists(String),
     #[error("volume {0} is being changed; try again when that has finished")]
     Busy(String),
+    #[error("volume {name} is not served: {error}")]
+    Failed { name: String, error: String },
 }
 
 /// The right to change one volume.

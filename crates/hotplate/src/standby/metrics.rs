@@ -12,7 +12,7 @@ impl StandbyStatus {
     pub fn to_metrics(&self) -> Result<String, fmt::Error> {
         let primary = self.primary.as_ref();
         let is_connected = primary.is_some_and(|primary| primary.connected);
-        let silence = primary.map_or(self.uptime_seconds, |primary| primary.last_heard_seconds);
+        let silence = primary.map_or(self.uptime_seconds, |primary| primary.silent_seconds);
         let from_memory = self.acknowledge == Acknowledge::Memory;
         #[rustfmt::skip]
         let gauges = [
@@ -27,6 +27,9 @@ impl StandbyStatus {
         for (name, help, value) in gauges {
             registry.register(name, help, ConstGauge::new(value as i64));
         }
+        let version = ("version".into(), self.version.clone().into());
+        let labelled = registry.sub_registry_with_label(version);
+        labelled.register("info", "The server's version", ConstGauge::new(1));
         let mut page = String::new();
         text::encode(&mut page, &registry).map(|()| page)
     }

@@ -2,6 +2,7 @@
 
 mod copy;
 mod metrics;
+mod run;
 mod write_behind;
 
 use std::net::SocketAddr;
@@ -11,19 +12,26 @@ use std::time::{Duration, Instant};
 use hotplate_nbd::DeviceExport;
 use serde::{Deserialize, Serialize};
 
-pub use copy::{Acknowledge, MirrorCopy};
+pub use copy::Acknowledge;
+use copy::MirrorCopy;
+pub use run::Setup;
 
 use crate::output::{bytes, seconds, table};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Standby {
-    pub copy: Arc<MirrorCopy>,
-    pub export: Arc<DeviceExport>,
-    pub listener: SocketAddr,
-    pub metrics: Vec<SocketAddr>,
-    pub acknowledge: Acknowledge,
-    pub started: Instant,
+    copy: Arc<MirrorCopy>,
+    export: Arc<DeviceExport>,
+    listeners: Listeners,
+    acknowledge: Acknowledge,
+    started: Instant,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Listeners {
+    mirror: Vec<SocketAddr>,
+    metrics: Vec<SocketAddr>,
 }
 
 /// The field names are public, as JSON.
@@ -34,8 +42,7 @@ pub struct StandbyStatus {
     uptime_seconds: u64,
     flash: String,
     flash_bytes: u64,
-    listener: SocketAddr,
-    metrics: Vec<SocketAddr>,
+    listeners: Listeners,
     acknowledge: Acknowledge,
     unpersisted_bytes: u64,
     /// The present one, or else the last.
@@ -46,7 +53,7 @@ pub struct StandbyStatus {
 struct Primary {
     address: SocketAddr,
     connected: bool,
-    last_heard_seconds: u64,
+    silent_seconds: u64,
 }
 
 impl Standby {
@@ -58,14 +65,13 @@ impl Standby {
             uptime_seconds: self.started.elapsed().as_secs(),
             flash: behind.info.name.clone(),
             flash_bytes: behind.info.size,
-            listener: self.listener,
-            metrics: self.metrics.clone(),
+            listeners: self.listeners.clone(),
             acknowledge: self.acknowledge,
             unpersisted_bytes: behind.unpersisted_bytes(),
             primary: self.export.contact().map(|contact| Primary {
                 address: contact.address,
                 connected: contact.is_connected,
-                last_heard_seconds: contact.last_heard.elapsed().as_secs(),
+                silent_seconds: contact.last_heard.elapsed().as_secs(),
             }),
         }
     }
@@ -99,7 +105,7 @@ impl StandbyStatus {
         } else {
             "GONE"
         };
-        let ago = seconds(primary.last_heard_seconds);
+        let ago = seconds(primary.silent_seconds);
         format!("{}, {state}, last heard from {ago} ago", primary.address)
     }
 
@@ -116,14 +122,16 @@ impl StandbyStatus {
                 "flash",
                 format!("{} on {}", bytes(self.flash_bytes), self.flash),
             ),
-            ("listener", self.listener.to_string()),
             (
                 "flushes",
                 format!("acknowledged {from}; {waiting} to persist"),
             ),
             ("primary", self.primary_in_words()),
         ];
-        rows.extend((self.metrics.iter()).map(|address| ("metrics", address.to_string())));
+        let Listeners { mirror, metrics } = &self.listeners;
+        for (name, addresses) in [("listener", mirror), ("metrics", metrics)] {
+            rows.extend(addresses.iter().map(|address| (name, address.to_string())));
+        }
         let row = |(name, text)| [format!("  {name}"), text];
         table(&rows.into_iter().map(row).collect::<Vec<_>>())
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use hotplate_device::{Buf, Device, DeviceInfo};
+use hotplate_device::{Buf, Device, DeviceInfo, check_range, total_len};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 
@@ -69,7 +69,7 @@ impl WriteBehind {
 
     /// Waits for room only.
     pub async fn write(&self, offset: u64, data: Vec<Bytes>) -> io::Result<()> {
-        let len = data.iter().map(|piece| piece.len() as u64).sum();
+        let len = total_len(&data);
         let range = self.within(offset, len)?;
         let room = self
             .room
@@ -103,7 +103,7 @@ impl WriteBehind {
     }
 
     pub async fn read(&self, offset: u64, bufs: Vec<Buf>) -> io::Result<Vec<Buf>> {
-        let wanted = self.within(offset, bufs.iter().map(|buf| buf.len() as u64).sum())?;
+        let wanted = self.within(offset, total_len(&bufs))?;
         // Before the device is read, which by then has whatever has left the queue.
         let newer: Vec<(u64, Vec<Bytes>)> = (self.queue.lock().entries.iter())
             .filter_map(Entry::as_write)
@@ -165,8 +165,7 @@ impl WriteBehind {
     }
 
     fn within(&self, offset: u64, len: u64) -> io::Result<Range<u64>> {
-        let end = offset.checked_add(len).filter(|&end| end <= self.info.size);
-        Ok(offset..end.ok_or(io::ErrorKind::InvalidInput)?)
+        check_range(offset, len, self.info.size).map(|()| offset..offset + len)
     }
 }
 

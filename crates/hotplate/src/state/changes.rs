@@ -4,16 +4,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::config::Settings;
+use crate::config::{Settings, current_name};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Change {
     /// The volume as the configuration had it when last read; `None` if it was added.
+    #[serde(deserialize_with = "with_current_names")]
     declared: Option<Settings>,
     /// The volume as it is to be served; `None` if it was removed.
+    #[serde(deserialize_with = "with_current_names")]
     current: Option<Settings>,
+}
+
+fn with_current_names<'de, D: Deserializer<'de>>(stored: D) -> Result<Option<Settings>, D::Error> {
+    let rename = |(key, value): (String, String)| (current_name(&key).to_owned(), value);
+    let settings = Option::<Settings>::deserialize(stored)?;
+    Ok(settings.map(|settings| settings.into_iter().map(rename).collect()))
 }
 
 /// By volume name.
@@ -128,6 +136,14 @@ mod tests {
             assert_eq!(served(&before, set, &[now]), [volume(expected)], "{now}");
         }
         assert_eq!(served(&before, set, &[]), []);
+    }
+
+    #[test]
+    fn a_stored_key_follows_its_renaming() {
+        let stored =
+            r#"{"a": {"declared": null, "current": {"name": "a", "cvsl_warm_size": "5"}}}"#;
+        let changes: Changes = serde_json::from_str(stored).unwrap();
+        assert_eq!(changes.apply(&[]), [volume("name=a cvsl_warm_share=5")]);
     }
 
     #[test]

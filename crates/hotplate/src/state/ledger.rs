@@ -3,9 +3,11 @@
 use std::fmt;
 use std::ops::Range;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use hotplate_cache::StoredVolume;
 use serde::{Deserialize, Serialize};
+
+use crate::output::ranges;
 
 /// Identifies a cache or a volume. Stored as hexadecimal text, since JSON numbers are too short.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,6 +101,19 @@ impl Record {
             );
         }
         Ok(())
+    }
+
+    /// Also fails if the origin lacks what a failed flash took with it.
+    pub fn check_whole(&self, present: Option<Id>) -> Result<()> {
+        let name = &self.volume;
+        ensure!(
+            self.lost.is_empty(),
+            "volume {name} lost bytes {} when its flash failed. If that flash works again, drain \
+             with --flash; otherwise accept the origin's older bytes with `hotplate abandon \
+             {name}`",
+            ranges(&self.lost)
+        );
+        self.check(present)
     }
 }
 

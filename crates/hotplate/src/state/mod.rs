@@ -2,6 +2,7 @@
 
 mod changes;
 mod ledger;
+mod versioned;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use changes::Changes;
 pub use ledger::{FlashRef, Id, Ledger, Record};
+pub use versioned::Format;
 
 use crate::created::give_to_owner;
 use crate::mirror::Pairings;

@@ -56,10 +56,10 @@ impl LossKeeper {
                 .any(|s| s.origin_identity == old.origin_identity)
         };
         let failed = old.filter(|old| old.failed_cache != cache_id || is_stored(old));
-        let random = || u128::from(self.runtime.random()) << 64 | u128::from(self.runtime.random());
+
         let record = Record {
             volume: config.name.clone(),
-            volume_id: old.map_or_else(|| Id(random()), |old| old.volume_id),
+            volume_id: old.map_or_else(|| Id(self.runtime.random_id()), |old| old.volume_id),
             sector_size: config.sector_size,
             origin: origin.spec.to_string(),
             origin_identity: origin.identity.clone(),

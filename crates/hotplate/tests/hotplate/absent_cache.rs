@@ -31,6 +31,7 @@ fn the_volume_is_refused_while_its_cache_is_absent_blank_or_replaced() {
         site.refuses("hotplate drain", "flash.img does not exist");
         site.run("hotplate format --flash flash.img --flash-size 16M");
         site.refuses(&format!("hotplate serve {SMALL}"), REFUSAL);
+        site.refuses("hotplate check", REFUSAL);
         assert_has(&site.expect(1, "hotplate drain"), REFUSAL);
         site.refuses(&format!("hotplate serve {ALONE}"), REFUSAL);
 
@@ -54,6 +55,11 @@ fn the_origin_is_known_by_identity_and_by_name() {
         REFUSAL,
     );
     assert_has(&site.run("hotplate status"), "may have dirty data");
+    assert_has(&site.expect(1, "hotplate drain"), REFUSAL);
+    assert_has(
+        &site.expect(1, "hotplate drain --origin renamed.img"),
+        "server stopped",
+    );
     server.stop();
     site.refuses("hotplate serve --origin renamed.img --flash none", REFUSAL);
 }
@@ -177,6 +183,11 @@ fn abandon_never_takes_a_healthy_flash_for_an_absent_one() {
     );
     site.refuses(
         "hotplate abandon disk0 --yes --flash none",
+        "`hotplate drain` can save",
+    );
+    site.configure("");
+    site.refuses(
+        "hotplate abandon disk0 --yes --config hotplate.toml",
         "`hotplate drain` can save",
     );
     let _server = site.serve("--origin unrelated.img --origin-size 1M --flash none");

@@ -126,6 +126,31 @@ fn dirty_data_that_died_with_the_flash_is_an_error_until_overwritten_or_abandone
 }
 
 #[test]
+fn no_form_of_drain_or_check_passes_an_origin_that_has_lost_ranges() {
+    let (site, flash) = (Site::new(), RemoteDisk::new(16 * MIB));
+    let server = site.serve(&leave_dirty(&site, &flash.url(), &noise(1, 2 * MIB)));
+    lose_flash(&site, &server, &flash);
+    wait_until("the rescue has ended", || {
+        site.attempt("hotplate flash attach flash.img --flash-size 16M", "")
+            .0
+            == 0
+    });
+    server.stop();
+    site.configure("[[volume]]\nname = 'disk0'\norigin = 'origin.img'");
+    for command in [
+        "check",
+        "drain --flash flash.img",
+        "drain --config hotplate.toml",
+        "check",
+    ] {
+        assert_has(
+            &site.expect(1, &format!("hotplate {command}")),
+            "lost bytes",
+        );
+    }
+}
+
+#[test]
 fn a_failed_flash_that_comes_back_makes_good_only_what_is_still_lost() {
     let (site, flash, mut data) = (Site::new(), RemoteDisk::new(16 * MIB), noise(1, 2 * MIB));
     let flags = leave_dirty(&site, &flash.url(), &data);
@@ -367,6 +392,12 @@ fn an_origin_that_appears_late_is_attached_when_it_does() {
     let server = site.serve("--config hotplate.toml");
     assert_eq!(site.volume_names(), ["early"]);
     assert_eq!(site.status()["failed_volumes"][0]["name"], "late");
+    for command in ["status late", "volume show late"] {
+        assert_has(
+            &site.expect(1, &format!("hotplate {command}")),
+            "does not exist",
+        );
+    }
     site.run("mv away.img late.img");
     wait_until("it is attached", || server.log().contains("has appeared"));
     server.connect("late").assert_starts_with(&data);

@@ -17,7 +17,7 @@ fn an_interrupted_format_leaves_the_old_cache_whole_or_nothing_of_it() {
     let image = flash.media.peek(0, 16 * MIB as usize);
     let cache = || {
         let check = site.run(&format!(
-            "hotplate check --flash {url} --json --log-level off"
+            "hotplate check --flash {url} --json --log-level off --state-dir none"
         ));
         serde_json::from_str::<Value>(&check).unwrap()["caches"][0].take()
     };

@@ -60,6 +60,7 @@ fn reads_from_dram_allocate_nothing() {
         peer: ([127, 0, 0, 1], 1).into(),
         local: ([127, 0, 0, 1], 2).into(),
         allowance: Budget::default().allowance(),
+        pacing: Default::default(),
         login: Default::default(),
         stop: Default::default(),
     };

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 
 use bytes::Buf;
-use hotplate_net::{Budget, printable};
+use hotplate_net::{Budget, Pacing, printable};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 
@@ -104,7 +104,11 @@ pub(super) async fn connect(url: &NbdUrl) -> io::Result<(Link, Offer)> {
 
 fn link_over(stream: impl Stream + 'static) -> Link {
     // A client charges nothing: the driver bounds its requests.
-    Link::new(Box::new(stream), Budget::default().allowance())
+    Link::new(
+        Box::new(stream),
+        Budget::default().allowance(),
+        Pacing::default(),
+    )
 }
 
 async fn select_allocation(link: &mut Link, export: &[u8]) -> io::Result<Option<u32>> {

@@ -14,9 +14,8 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hotplate_device::{Buf, Device};
-use hotplate_net::{Accepted, CancellationToken, Expect, Transfer};
+use hotplate_net::{Accepted, CancellationToken, Endpoint, Expect, Transfer};
 use parking_lot::Mutex;
-use tokio::io::BufReader;
 use tokio::sync::MutexGuard;
 use tokio::time::timeout;
 
@@ -27,7 +26,6 @@ use crate::{Link, ServerTls};
 /// Reads and flushes in flight.
 const MAX_RUNNING: usize = 32;
 const MAX_WRITES_PER_FLUSH: usize = 128;
-/// By itself, TLS would ask the socket for 4 KiB at a time.
 const RECEIVE_BYTES: usize = 128 << 10;
 /// How long a new client waits for one that may just be leaving.
 const SEAT_PATIENCE: Duration = Duration::from_secs(1);
@@ -83,8 +81,8 @@ impl DeviceExport {
     pub async fn serve(self: Arc<Self>, accepted: Accepted) -> io::Result<()> {
         let stop = accepted.endpoint.stop.clone();
         let serving = async {
-            let link = Link::new(Box::new(accepted.stream), accepted.endpoint.allowance);
-            let Some((link, seat)) = self.negotiate(link, accepted.endpoint.peer).await? else {
+            let link: Link = accepted.endpoint.link(Box::new(accepted.stream));
+            let Some((link, seat)) = self.negotiate(link, &accepted.endpoint).await? else {
                 return Ok(());
             };
             accepted.endpoint.login.complete();
@@ -97,7 +95,7 @@ impl DeviceExport {
     async fn negotiate(
         &self,
         mut link: Link,
-        address: SocketAddr,
+        endpoint: &Endpoint,
     ) -> io::Result<Option<(Link, Seat<'_>)>> {
         link.replies.push_slice(&Negotiation::greeting());
         link.peek(4).await?;
@@ -118,19 +116,13 @@ impl DeviceExport {
                 ClientOption::Abort | ClientOption::ExportName(_) => return Ok(None),
                 ClientOption::StartTls if !is_authenticated => {
                     answer(NBD_REP_ACK, &[]);
-                    let is_all = link.received.bytes().is_empty();
-                    require(is_all, "plain text after STARTTLS")?;
-                    link.flush().await?;
-                    let allowance = link.allowance().clone();
-                    let socket = BufReader::with_capacity(RECEIVE_BYTES, link.into_stream());
-                    let stream = self.tls.acceptor.accept(socket).await?;
-                    link = Link::new(Box::new(stream), allowance);
+                    link = endpoint.link(self.tls.accept(link, RECEIVE_BYTES).await?);
                     is_authenticated = true;
                 }
                 _ if !is_authenticated => answer(NBD_REP_ERR_TLS_REQD, &[]),
                 ClientOption::Info { go, .. } => {
                     let seat = match go {
-                        true => self.take_seat(address).await,
+                        true => self.take_seat(endpoint.peer).await,
                         false => None,
                     };
                     if go && seat.is_none() {

@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 pub use self::device_export::{Contact, DeviceExport};
 pub use self::exports::Exports;
 use self::negotiation::{Agreement, Negotiation, Step, Tls};
-use crate::wire::{OptionHeader, require};
+use crate::wire::OptionHeader;
 use crate::{Link, ServerTls};
 
 #[derive(Clone, Default)]
@@ -43,7 +43,7 @@ impl Server {
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         endpoint: Endpoint,
     ) -> io::Result<()> {
-        let link = Link::new(Box::new(stream), endpoint.allowance.clone());
+        let link: Link = endpoint.link(Box::new(stream));
         let Some((link, agreement)) = self.negotiate(link, &endpoint).await? else {
             return Ok(());
         };
@@ -75,15 +75,7 @@ impl Server {
             match (step, &self.tls) {
                 (Step::Transmit(agreement), _) => return Ok(Some((link, agreement))),
                 (Step::Abort, _) => return link.close().await.map(|()| None),
-                (Step::StartTls, Some(tls)) => {
-                    require(
-                        link.received.bytes().is_empty(),
-                        "plain text after STARTTLS",
-                    )?;
-                    link.flush().await?;
-                    let stream = tls.acceptor.accept(link.into_stream()).await?;
-                    link = Link::new(Box::new(stream), endpoint.allowance.clone());
-                }
+                (Step::StartTls, Some(tls)) => link = endpoint.link(tls.accept(link, 0).await?),
                 _ => {}
             }
         }

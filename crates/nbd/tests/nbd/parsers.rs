@@ -159,6 +159,7 @@ async fn converse(
         peer: address,
         local: address,
         allowance,
+        pacing: Default::default(),
         login: Default::default(),
         stop: Default::default(),
     };

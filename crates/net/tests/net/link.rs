@@ -1,7 +1,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use hotplate_net::{Allowance, Budget, Expect, Link, Receiver};
+use hotplate_net::{Allowance, Budget, Expect, Gate, Link, Pacing, Receiver};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
 use tokio::time::timeout;
 
@@ -9,7 +9,7 @@ use tokio::time::timeout;
 async fn replies_survive_being_sent_in_any_pieces() {
     for window in [1, 7, 4096] {
         let (ours, mut theirs) = duplex(window);
-        let mut link = Link::new(ours, Budget::default().allowance());
+        let mut link = Link::new(ours, Budget::default().allowance(), Pacing::default());
         let mut expected = Vec::new();
         for n in 0..Allowance::MAX_REQUESTS {
             let (header, data) = (vec![n as u8; n % 5], vec![!n as u8; n % 3 * 50]);
@@ -34,7 +34,7 @@ async fn messages_up_to_the_capacity_arrive_whole() {
             theirs.write_all(&vec![n as u8; len]).await.unwrap();
         }
     });
-    let mut link = Link::new(ours, Budget::default().allowance());
+    let mut link = Link::new(ours, Budget::default().allowance(), Pacing::default());
     for (n, len) in lengths.into_iter().enumerate() {
         assert_eq!(link.peek(len).await.unwrap(), vec![n as u8; len]);
         link.received.consume(len);
@@ -50,7 +50,7 @@ async fn a_stalled_peer_is_dropped_only_when_it_holds_up_another() {
     for owes_data in [false, true] {
         let budget = Budget::new(0);
         let (ours, _theirs) = duplex(1);
-        let mut link = Link::new(ours, budget.allowance());
+        let mut link = Link::new(ours, budget.allowance(), Pacing::default());
         let _held = link.allowance().try_charge(Allowance::MAX_BYTES).unwrap();
         let expect = if owes_data {
             Expect::OwedData
@@ -76,12 +76,16 @@ async fn a_stalled_peer_is_dropped_only_when_it_holds_up_another() {
 async fn no_reply_leaves_while_the_gate_is_shut() {
     let hour = Duration::from_secs(3600);
     let opens = tokio::time::Instant::now() + 2 * hour;
-    let budget = Budget::default().gated(std::sync::Arc::new(move || {
+    let gate: Gate = std::sync::Arc::new(move || {
         let is_shut = tokio::time::Instant::now() < opens;
         is_shut.then(|| Box::pin(tokio::time::sleep_until(opens)) as _)
-    }));
+    });
     let (ours, mut theirs) = duplex(100);
-    let mut link = Link::new(ours, budget.allowance());
+    let pacing = Pacing {
+        gate: Some(gate),
+        ..Pacing::default()
+    };
+    let mut link = Link::new(ours, Budget::default().allowance(), pacing);
     link.replies.push_slice(&[7]);
     tokio::spawn(async move { link.flush().await });
     assert!(timeout(hour, theirs.read_u8()).await.is_err());

@@ -86,7 +86,7 @@ impl Cvsl {
             counted: FxHashMap::default(),
             warm: BTreeMap::new(),
             rota: VecDeque::new(),
-            warm_limit: settings.cvsl_warm_size.of(regions).max(1) as usize,
+            warm_limit: settings.cvsl_warm_share.of(regions).max(1) as usize,
             next_pass: None,
             dram: DramSplit::default(),
         }

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::{io, ptr};
 
 use bytes::Bytes;
-use hotplate_device::{Buf, Zeroing};
+use hotplate_device::{Buf, Zeroing, total_len};
 use libc::iovec;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -33,8 +33,8 @@ struct InFlight {
 impl Request {
     pub fn len(&self) -> u64 {
         match self {
-            Self::Read(bufs) => bufs.iter().map(|buf| buf.len() as u64).sum(),
-            Self::Write(data) => data.iter().map(|piece| piece.len() as u64).sum(),
+            Self::Read(bufs) => total_len(bufs),
+            Self::Write(data) => total_len(data),
             Self::Zero(len, _) => *len,
         }
     }

@@ -57,7 +57,8 @@ impl Reservations {
                 tracing::error!(
                     volume = reservations.volume.name(),
                     "the stored SCSI reservations cannot be read ({cause}); the volume stays \
-                     closed to all clients until hotplate is upgraded or they are cleared"
+                     closed to all clients until hotplate is upgraded or `hotplate volume \
+                     clear-reservations` is run"
                 );
                 reservations.update(|state| state.unreadable = true);
             }

@@ -120,7 +120,8 @@ impl Trace {
             return Err(Error::Empty { trace });
         }
         if summary.volume_bytes > i64::MAX as u64 {
-            let problem = format!("the disks of {name} are more than 8 EiB together");
+            let problem =
+                format!("the disks of {name} are more than 8 EiB together; split the trace");
             return Err(Error::Invalid(problem));
         }
         let source = Source::Text { spool, disk_starts };

@@ -4,7 +4,10 @@ use anyhow::{Result, ensure};
 use hotplate_device::Footprint;
 use serde_json::json;
 
-use crate::config::{Config, DeviceSpec, Source, VolumeConfig};
+use crate::config::json::encode;
+use crate::config::{
+    CacheConfig, Config, DeviceSpec, ServerConfig, Source, TargetConfig, VolumeConfig,
+};
 use crate::output::{counted, say, say_json};
 use crate::state::State;
 
@@ -18,12 +21,13 @@ pub fn check(source: &Source, as_json: bool) -> Result<()> {
     warnings.extend(changes.contradictions());
     warnings.extend(config.unused_targets(&volumes));
     if as_json {
-        let volumes: Vec<_> = volumes.iter().map(|volume| &volume.given).collect();
+        let volume = |volume: &VolumeConfig| encode::<VolumeConfig>(&volume.given);
+        let tables = &config.tables;
         say_json(&json!({
-            "server": config.tables.server,
-            "cache": config.tables.cache,
-            "targets": config.tables.targets,
-            "volumes": volumes,
+            "server": encode::<ServerConfig>(&tables.server),
+            "cache": encode::<CacheConfig>(&tables.cache),
+            "targets": Vec::from_iter(tables.targets.iter().map(encode::<TargetConfig>)),
+            "volumes": Vec::from_iter(volumes.iter().map(volume)),
             "warnings": warnings,
         }));
         return Ok(());
@@ -41,24 +45,14 @@ pub fn check(source: &Source, as_json: bool) -> Result<()> {
 /// Looks at the devices without opening them. One that is missing may yet appear, or the file
 /// may be meant for another machine, so that is only a warning.
 fn check_paths(config: &Config, volumes: &[VolumeConfig]) -> Result<Vec<String>> {
-    let flash = config
-        .cache
-        .flash
-        .iter()
-        .map(|spec| (spec, config.cache.flash_size));
-    let mirror_size = config.cache.flash_mirror_size.or(config.cache.flash_size);
-    let flash = flash.chain(
-        config
-            .cache
-            .flash_mirror
-            .iter()
-            .map(|spec| (spec, mirror_size)),
-    );
+    let cache = &config.cache;
+    let flash = cache.flash.iter().map(|spec| (spec, cache.flash_size));
+    let mirror = (cache.flash_mirror.iter()).map(|spec| (spec, cache.mirror_size()));
     let origins = volumes
         .iter()
         .map(|volume| (&volume.origin, volume.origin_size));
     let (mut warnings, mut seen) = (Vec::new(), Vec::<(&DeviceSpec, Footprint)>::new());
-    for (spec, create_size) in flash.chain(origins) {
+    for (spec, create_size) in flash.chain(mirror).chain(origins) {
         let DeviceSpec::Path(path) = spec else {
             continue;
         };

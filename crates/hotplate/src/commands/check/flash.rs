@@ -12,16 +12,25 @@ use crate::commands::offline::{Offline, open_flash};
 use crate::config::DeviceSpec;
 use crate::devices::{Devices, Use};
 use crate::output::{bytes, counted, ranges, say, say_json, table};
-use crate::state::{Id, State};
+use crate::state::{Id, Record, State};
 
 pub async fn check(offline: &Offline, devices: &Devices, as_json: bool) -> Result<()> {
     let state = State::read(&offline.state_dir)?;
     let flashes = offline.flashes(&state.origins)?;
     ensure!(
-        !flashes.is_empty(),
+        !flashes.is_empty() || state.origins.records().any(|r| !r.lost.is_empty()),
         "the state folder {} knows of no flash; say what to check with --flash or --config",
         offline.state_dir.display()
     );
+    // What the folder knows to be missing. A flash cannot tell of what it no longer has.
+    let mut missing = Vec::new();
+    let mut compare = |record: &Record, present| {
+        missing.extend(record.check_whole(present).err().map(|e| e.to_string()));
+    };
+    let uncached = state.origins.records().filter(|r| r.flash.is_none());
+    uncached
+        .filter(|_| !offline.flash_is_given)
+        .for_each(|r| compare(r, None));
     let (mut reports, mut is_sound) = (Vec::new(), true);
     let mut copies = VecDeque::from_iter(flashes.into_iter().map(|spec| (spec, false)));
     while let Some((spec, is_mirror)) = copies.pop_front() {
@@ -37,6 +46,10 @@ pub async fn check(offline: &Offline, devices: &Devices, as_json: bool) -> Resul
             copies.extend(mirror.map(|mirror| (mirror, true)));
         }
         let label = Cache::label(flash.device.clone()).await?;
+        let is_on_it = |r: &&Record| r.flash_device().is_some_and(|name| flash.is_named(name));
+        for record in state.origins.records().filter(is_on_it) {
+            compare(record, label.map(|label| Id(label.cache_id)));
+        }
         if label.is_some_and(|label| label.role == Role::Incomplete) {
             tracing::warn!("{spec} is a mirror that was never completed, and is of no use");
             continue;
@@ -58,7 +71,7 @@ pub async fn check(offline: &Offline, devices: &Devices, as_json: bool) -> Resul
             "epoch": label.map(|label| label.epoch),
             "may_lack_writes": label.map(|label| label.may_lack_writes),
             "block_size": checked.as_ref().map(|checked| checked.block_size),
-            "repaired": checked.as_ref().map_or(&[][..], |checked| &checked.repaired),
+            "repairable": checked.as_ref().map_or(&[][..], |checked| &checked.repaired),
             "damage": checked.as_ref().map_or(&[][..], |checked| &checked.damage),
             "volumes": checked.as_ref().map_or(&[][..], |checked| &checked.volumes),
         }));
@@ -69,12 +82,13 @@ pub async fn check(offline: &Offline, devices: &Devices, as_json: bool) -> Resul
         }
     }
     if as_json {
-        say_json(&json!({ "caches": reports }));
+        say_json(&json!({ "caches": reports, "missing": missing }));
     }
     ensure!(
         is_sound,
         "the flash is damaged; `hotplate drain` saves what can be saved"
     );
+    ensure!(missing.is_empty(), missing.join("\n"));
     Ok(())
 }
 

@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::Common;
 use super::offline::FlashArgs;
+use crate::config::hiding;
 use crate::devices::Devices;
 
 /// Check a configuration file or a flash, and change nothing
@@ -19,6 +20,7 @@ use crate::devices::Devices;
 Examples:
   hotplate check --config hotplate.toml
   hotplate check --flash /dev/nvme0n1")]
+#[command(mut_args = hiding(&["dram"]))]
 pub struct Check {
     #[command(flatten)]
     flash: FlashArgs,
@@ -30,7 +32,7 @@ pub struct Check {
 impl Check {
     pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
         match (&common.config, &self.flash.flash) {
-            (Some(_), None) => configuration::check(&common.source(), self.json),
+            (Some(_), None) => configuration::check(&self.flash.source(&common), self.json),
             _ => flash::check(&self.flash.resolve(&common)?, &devices, self.json).await,
         }
     }

@@ -12,9 +12,8 @@ use ratatui::widgets::{
 };
 
 use super::history::{History, Sample};
-use crate::commands::status::dirty;
 use crate::config::MODES;
-use crate::output::{bytes, counted, microseconds, percent, seconds, word};
+use crate::output::{bytes, counted, dirty, microseconds, percent, seconds, word};
 use crate::problems::problems;
 use crate::status::Status;
 

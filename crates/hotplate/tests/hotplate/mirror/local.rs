@@ -91,3 +91,38 @@ fn the_file_names_the_mirror_and_mistakes_are_refused() {
     let forgotten = "hotplate serve --config hotplate.toml --flash-mirror none";
     site.refuses(forgotten, "its mirror is missing");
 }
+
+#[test]
+fn formatting_a_stale_copy_does_not_free_the_origin_from_the_current_one() {
+    let (site, data) = (Site::new(), noise(1, MIB));
+    site.serve(&pair()).stop();
+    let alone = format!("--origin origin.img --flash copy.img {LAZY}");
+    site.serve(&format!("{alone} --take-over"))
+        .connect("disk0")
+        .put(&data);
+    site.run("hotplate format --flash flash.img");
+    site.refuses(
+        "hotplate serve --origin origin.img --flash none",
+        "copy.img",
+    );
+    site.serve(&alone)
+        .connect("disk0")
+        .assert_starts_with(&data);
+}
+
+#[test]
+fn formatting_a_replaced_flash_by_force_spares_the_mirror_in_the_file() {
+    let (site, data) = (Site::new(), noise(1, MIB));
+    site.serve(&pair()).connect("disk0").put(&data);
+    site.write(
+        "hotplate.toml",
+        "[cache]\nflash = 'flash.img'\nflash_mirror = 'copy.img'",
+    );
+    site.write("flash.img", noise(2, 16 * MIB));
+    let format = "hotplate format --config hotplate.toml --force";
+    site.refuses(format, "--flash copy.img --take-over");
+    site.run(&format!("{format} --flash flash.img"));
+    site.serve(&taking_over("copy.img"))
+        .connect("disk0")
+        .assert_starts_with(&data);
+}

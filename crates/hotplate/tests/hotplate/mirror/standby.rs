@@ -72,7 +72,7 @@ fn a_cut_link_fails_no_request_and_the_mirror_catches_up_when_it_is_restored() {
     });
     assert_has(&site.run("hotplate status"), "is LOST");
     assert_has(&site.run(&scrape), "hotplate_mirror_current 0");
-    let heard = &status_in(&site, "standby")["standby"]["primary"]["last_heard_seconds"];
+    let heard = &status_in(&site, "standby")["standby"]["primary"]["silent_seconds"];
     assert!(heard.as_u64().unwrap() > 0);
 
     model.kill_under_load(primary, "disk0", |load| {
@@ -125,6 +125,7 @@ fn acknowledging_from_memory_leaves_a_copy_that_passes_for_current_only_after_a_
         model.kill_under_load(primary, "disk0", |load| load.advance(800));
         let take_over = taking_over("copy.img");
         if !crashes {
+            standby.signal(Signal::HUP);
             standby.stop();
             model.check_served(&site.serve(&take_over), "disk0");
             continue;
@@ -158,7 +159,9 @@ fn only_one_primary_gets_in_and_only_with_a_certificate_of_the_authority() {
             "cannot connect",
         ),
     ] {
-        site.refuses(&format!("hotplate serve {SMALL} --flash-mirror {url}"), why);
+        let line = format!("hotplate serve {SMALL} --flash-mirror {url}");
+        site.refuses(&line, why);
+        assert!(!site.expect(1, &line).contains("sudo"));
     }
     assert!(crate::support::nbd_client::NbdClient::connect(&address, "").is_err());
     assert!(status_in(&site, "standby")["standby"]["primary"].is_null());

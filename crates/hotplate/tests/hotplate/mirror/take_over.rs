@@ -127,9 +127,12 @@ fn a_primary_that_sees_its_mirror_taken_over_ends() {
     let (origin, mirror) = (RemoteDisk::new(32 * MIB), RemoteDisk::new(16 * MIB));
     let (site, copy) = (Site::new(), mirror.url());
     let on_nbd = |flags: &str| flags.replace("origin.img", &origin.url());
-    let primary = site.serve(&on_nbd(&format!("{SMALL} --flash-mirror {copy}")));
+    let flags = on_nbd(&format!("{SMALL} --flash-mirror {copy} --log-format json"));
+    let mut primary = site.start(&format!("hotplate serve {flags}"));
+    wait_until("it is ready", || primary.log().contains("Ready."));
     let _second = site.serve(&on_nbd(&format!("{} {WORDS}", taking_over(&copy))));
-    assert_has(&primary.failure(), "error: taken over");
+    assert!(!primary.finish());
+    assert_has(&primary.log(), r#""message":"taken over"#);
 }
 
 #[test]

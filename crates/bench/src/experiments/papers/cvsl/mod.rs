@@ -163,7 +163,7 @@ fn origin_traffic(
         Contender::Hotplate => through_hotplate(bench, &disk, "", requests, pace),
         // Its default period is for hot sets that last minutes, and its warm tier for a smaller cache.
         Contender::CvslPolicy => {
-            let flags = "--policy cvsl --cvsl-period 1s --cvsl-warm-size 40%";
+            let flags = "--policy cvsl --cvsl-period 1s --cvsl-warm-share 40%";
             through_hotplate(bench, &disk, flags, requests, pace)
         }
         Contender::DmCache { block_kib } => {

@@ -1,9 +1,8 @@
-//! Listening, and the life of a connection from accept to close.
+//! The life of a connection from accept to close.
 
 use std::collections::HashSet;
 use std::io;
 use std::net::{self, IpAddr, SocketAddr};
-use std::os::fd::AsFd;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,15 +10,14 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use crate::{AllowList, Allowance, Budget, printable};
+use crate::{AllowList, Allowance, Budget, Link, Listener, Pacing, is_disconnect, printable, tune};
 
-const BACKLOG: i32 = 4096;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// How long a connection may go on answering once the server stops.
 const STOP_GRACE: Duration = Duration::from_secs(5);
@@ -45,39 +43,6 @@ impl Default for Limits {
     }
 }
 
-/// A bound socket. It needs no runtime, so that a port in use shows before anything starts.
-#[derive(Debug)]
-pub struct Listener {
-    socket: net::TcpListener,
-    address: SocketAddr,
-}
-
-impl Listener {
-    /// `[::]` takes IPv6 alone, so that `0.0.0.0` can be bound beside it.
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let family = match address {
-            SocketAddr::V4(_) => AddressFamily::INET,
-            SocketAddr::V6(_) => AddressFamily::INET6,
-        };
-        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-        let socket = rustix::net::socket_with(family, SocketType::STREAM, flags, None)?;
-        sockopt::set_socket_reuseaddr(&socket, true)?;
-        if address.is_ipv6() {
-            sockopt::set_ipv6_v6only(&socket, true)?;
-        }
-        rustix::net::bind(&socket, &address)?;
-        rustix::net::listen(&socket, BACKLOG)?;
-        let socket = net::TcpListener::from(socket);
-        let address = socket.local_addr()?;
-        Ok(Self { socket, address })
-    }
-
-    /// With the port that the kernel chose, if it was bound to port 0.
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-}
-
 /// A new connection, on its worker.
 pub struct Accepted {
     pub stream: TcpStream,
@@ -89,9 +54,17 @@ pub struct Endpoint {
     pub peer: SocketAddr,
     pub local: SocketAddr,
     pub allowance: Allowance,
+    pub pacing: Pacing,
     pub login: Login,
     /// Cancelled when the server stops: take no more requests, answer the rest, and return.
     pub stop: CancellationToken,
+}
+
+impl Endpoint {
+    /// For the connection's stream, and again for a TLS stream over that.
+    pub fn link<S: AsyncRead + AsyncWrite + Unpin>(&self, stream: S) -> Link<S> {
+        Link::new(stream, self.allowance.clone(), self.pacing.clone())
+    }
 }
 
 /// The connection is dropped unless this is completed within the login timeout.
@@ -115,6 +88,7 @@ pub struct Acceptor {
     pub allow: AllowList,
     /// Give both protocols clones of one.
     pub budget: Budget,
+    pub pacing: Pacing,
     pub spawn: Spawn,
     pub stop: CancellationToken,
 }
@@ -126,6 +100,7 @@ impl Default for Acceptor {
             limits: Limits::default(),
             allow: AllowList::default(),
             budget: Budget::default(),
+            pacing: Pacing::default(),
             spawn: Arc::new(|task| drop(tokio::spawn(task))),
             stop: CancellationToken::new(),
         }
@@ -204,13 +179,17 @@ where
                 refused.clear();
             }
             if refused.insert(peer.ip()) {
-                self.warn(format_args!("refused {peer}: not on the allow-list"));
+                self.warn(format_args!(
+                    "refused {peer}: not on the allow-list; see allow_addresses"
+                ));
             }
             return;
         }
         let Ok(place) = self.places.clone().try_acquire_owned() else {
             let limit = self.acceptor.limits.max_connections;
-            return self.warn(format_args!("refused {peer}: {limit} connections are open"));
+            return self.warn(format_args!(
+                "refused {peer}: {limit} connections are open; raise max_connections"
+            ));
         };
         // Leaves this runtime's reactor, to join the worker's.
         if let Ok(stream) = stream.into_std() {
@@ -241,6 +220,7 @@ where
             local: stream.local_addr()?,
             peer,
             allowance: self.acceptor.budget.allowance(),
+            pacing: self.acceptor.pacing.clone(),
             login: login.clone(),
             stop: stop.clone(),
         };
@@ -280,24 +260,4 @@ where
             _ => {}
         }
     }
-}
-
-/// Makes a socket send at once, and notice a peer that vanished within about a minute.
-pub fn tune(stream: &impl AsFd) -> io::Result<()> {
-    sockopt::set_tcp_nodelay(stream, true)?;
-    sockopt::set_socket_keepalive(stream, true)?;
-    sockopt::set_tcp_keepidle(stream, Duration::from_secs(30))?;
-    sockopt::set_tcp_keepintvl(stream, Duration::from_secs(10))?;
-    Ok(sockopt::set_tcp_keepcnt(stream, 3)?)
-}
-
-/// Whether the error only says that the peer has gone.
-pub fn is_disconnect(error: &io::Error) -> bool {
-    use io::ErrorKind::{
-        BrokenPipe, ConnectionAborted, ConnectionReset, NotConnected, UnexpectedEof,
-    };
-    matches!(
-        error.kind(),
-        BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected | UnexpectedEof
-    )
 }

@@ -1,0 +1,90 @@
+//! TCP sockets: reserving a port, listening on it, and the options of a connection.
+
+use std::io;
+use std::net::{self, SocketAddr};
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
+
+const BACKLOG: i32 = 4096;
+
+/// Bound, so that nobody else gets it, but not listening, so that clients are refused at once.
+#[derive(Debug)]
+pub struct ReservedPort {
+    socket: OwnedFd,
+    address: SocketAddr,
+}
+
+impl ReservedPort {
+    /// `[::]` takes IPv6 alone, so that `0.0.0.0` can be bound beside it.
+    pub fn new(address: SocketAddr) -> io::Result<Self> {
+        let family = match address {
+            SocketAddr::V4(_) => AddressFamily::INET,
+            SocketAddr::V6(_) => AddressFamily::INET6,
+        };
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = rustix::net::socket_with(family, SocketType::STREAM, flags, None)?;
+        if address.is_ipv6() {
+            sockopt::set_ipv6_v6only(&socket, true)?;
+        }
+        // On to get past the last run's closing connections, then off to keep others out.
+        sockopt::set_socket_reuseaddr(&socket, true)?;
+        rustix::net::bind(&socket, &address)?;
+        sockopt::set_socket_reuseaddr(&socket, false)?;
+        let address = rustix::net::getsockname(&socket)?.try_into()?;
+        Ok(Self { socket, address })
+    }
+
+    /// With the port that the kernel chose, if it was asked for port 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn listen(self) -> io::Result<Listener> {
+        // The kernel looks for conflicts again here, and connections inherit the option.
+        sockopt::set_socket_reuseaddr(&self.socket, true)?;
+        rustix::net::listen(&self.socket, BACKLOG)?;
+        Ok(Listener {
+            socket: self.socket.into(),
+            address: self.address,
+        })
+    }
+}
+
+/// A listening socket. It needs no runtime, so that a port in use shows before anything starts.
+#[derive(Debug)]
+pub struct Listener {
+    pub(crate) socket: net::TcpListener,
+    address: SocketAddr,
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        ReservedPort::new(address)?.listen()
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+/// Makes a socket send at once, and notice a peer that vanished within about a minute.
+pub fn tune(stream: &impl AsFd) -> io::Result<()> {
+    sockopt::set_tcp_nodelay(stream, true)?;
+    sockopt::set_socket_keepalive(stream, true)?;
+    sockopt::set_tcp_keepidle(stream, Duration::from_secs(30))?;
+    sockopt::set_tcp_keepintvl(stream, Duration::from_secs(10))?;
+    Ok(sockopt::set_tcp_keepcnt(stream, 3)?)
+}
+
+/// Whether the error only says that the peer has gone.
+pub fn is_disconnect(error: &io::Error) -> bool {
+    use io::ErrorKind::{
+        BrokenPipe, ConnectionAborted, ConnectionReset, NotConnected, UnexpectedEof,
+    };
+    matches!(
+        error.kind(),
+        BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected | UnexpectedEof
+    )
+}

@@ -43,7 +43,7 @@ pub struct Extent {
 /// Any offset, length and number of buffers within the device is allowed; page-aligned ones are
 /// fastest. A read sees every completed write. Requests in flight together may be reordered.
 pub trait Device: Send + Sync + 'static {
-    /// The present facts: size and change stamp are looked up again on each call.
+    /// The present facts: size and change stamp are looked up again, where the device can be asked.
     fn info(&self) -> DeviceInfo;
 
     /// Fills `bufs` in order, from `offset` on.
@@ -79,19 +79,5 @@ impl dyn Device {
         let pieces = bytes.chunks(Buf::MAX_LEN);
         let data = pieces.map(|piece| Buf::copy_of(piece).freeze()).collect();
         self.write(offset, data).await
-    }
-}
-
-pub fn total_len(pieces: &[impl AsRef<[u8]>]) -> u64 {
-    pieces.iter().map(|piece| piece.as_ref().len() as u64).sum()
-}
-
-pub fn check_range(offset: u64, len: u64, size: u64) -> io::Result<()> {
-    match offset.checked_add(len) {
-        Some(end) if end <= size => Ok(()),
-        _ => Err(io::Error::new(
-            io::ErrorKind::InvalidInput,
-            format!("{len} bytes at byte {offset} reach past the device's end at {size}"),
-        )),
     }
 }

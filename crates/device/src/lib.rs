@@ -3,6 +3,7 @@
 mod buffer;
 mod device;
 mod file;
+mod ranges;
 mod runtime;
 mod sim_disk;
 mod simulation;
@@ -11,8 +12,9 @@ mod uring;
 mod workers;
 
 pub use buffer::Buf;
-pub use device::{Device, DeviceInfo, Extent, IoFuture, Zeroing, check_range, total_len};
+pub use device::{Device, DeviceInfo, Extent, IoFuture, Zeroing};
 pub use file::{FileDevice, FileOptions, Footprint, OpenError, is_on_local_filesystem};
+pub use ranges::{check_range, lay_over, overlap, total_len};
 pub use runtime::Runtime;
 pub use sim_disk::{
     Counters, DiskArray, Effect, Fault, Media, Operation, PowerSupply, SimDisk, Ssd, Timing,

@@ -3,12 +3,12 @@
 //! Computing takes no time: the clock jumps to the next timer whenever no task can run.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
-use std::{future, mem};
 
 use async_task::Runnable;
 use futures::future::BoxFuture;
@@ -134,11 +134,6 @@ impl Simulation {
             }
         }
         None
-    }
-
-    /// Runs the spawned tasks until `stop` holds. Panics if they all come to rest before that.
-    pub fn run_until(&self, stop: impl FnMut() -> bool) {
-        self.block_on_until(future::pending::<()>(), stop);
     }
 
     /// Runs the spawned tasks for a stretch of virtual time.

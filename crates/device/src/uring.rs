@@ -49,6 +49,9 @@ pub(crate) fn start() -> io::Result<()> {
     let ring = cooperative.or_else(|_| IoUring::new(DEPTH as u32))?;
     // A seccomp filter may allow the setup and still deny this.
     ring.submit()?;
+    // Before Linux 5.6 there is neither this nor the plain read that is used below.
+    ring.submitter()
+        .register_probe(&mut io_uring::Probe::new())?;
     // SAFETY: the ring is closed by `stop`, after the runtime has dropped the task that owns this.
     let completions =
         unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;

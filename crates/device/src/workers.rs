@@ -65,10 +65,6 @@ impl Workers {
         self.pool.clone()
     }
 
-    pub fn count(&self) -> usize {
-        self.threads.len()
-    }
-
     /// Whether file I/O goes through io_uring, not through blocking threads.
     pub fn uses_io_uring(&self) -> bool {
         self.threads.iter().all(|worker| worker.has_ring)

@@ -62,7 +62,7 @@ impl ServerTls {
             "plain text after STARTTLS",
         )?;
         link.flush().await?;
-        let socket = BufReader::with_capacity(read_ahead, link.into_stream());
+        let socket = BufReader::with_capacity(read_ahead.max(1), link.into_stream());
         Ok(Box::new(self.acceptor.accept(socket).await?))
     }
 }

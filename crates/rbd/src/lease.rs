@@ -30,7 +30,7 @@ impl Moment {
 pub struct Lease {
     /// The earliest of the terms.
     until: AtomicU64,
-    /// When each pool's term ends.
+    /// When each tenancy's term ends.
     terms: Mutex<BTreeMap<String, Moment>>,
     lost: OnceLock<String>,
     changed: Notify,
@@ -71,12 +71,12 @@ impl Lease {
         self.lost.get().map_or(Ok(()), fenced)
     }
 
-    /// `None` ends that pool's part in the lease.
-    pub(crate) fn set_term(&self, pool: &str, end: Option<Moment>) {
+    /// `None` ends that tenancy's part in the lease.
+    pub(crate) fn set_term(&self, tenancy: &str, end: Option<Moment>) {
         let mut terms = self.terms.lock();
         match end {
-            Some(end) => terms.insert(pool.to_owned(), end),
-            None => terms.remove(pool),
+            Some(end) => terms.insert(tenancy.to_owned(), end),
+            None => terms.remove(tenancy),
         };
         let earliest = terms.values().min().map_or(u64::MAX, |end| end.0);
         self.until.store(earliest, SeqCst);

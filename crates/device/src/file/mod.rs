@@ -26,7 +26,7 @@ pub use footprint::Footprint;
 pub use open::{FileOptions, OpenError};
 use range_lock::RangeLocks;
 
-use crate::device::{check_range, total_len};
+use crate::ranges::{check_range, total_len};
 use crate::syscall::blocking;
 use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing};
 

@@ -26,8 +26,6 @@ pub struct FileOptions {
     pub create_size: Option<u64>,
     /// Use `O_DIRECT` where it works.
     pub direct: bool,
-    /// Use the worker's io_uring where there is one, unless the file may be remote.
-    pub io_uring: bool,
 }
 
 impl Default for FileOptions {
@@ -36,7 +34,6 @@ impl Default for FileOptions {
             read_only: false,
             create_size: None,
             direct: true,
-            io_uring: true,
         }
     }
 }
@@ -116,7 +113,7 @@ impl FileDevice {
             .map_err(&examine)?;
         let is_local = block.is_some() || is_on_local_filesystem(&file);
         // On FUSE and the like, submitting to a ring can wait for the file's server.
-        let use_ring = options.io_uring && is_local;
+        let use_ring = is_local;
         let fast_zero = match &block {
             Some(device) => device.whole_disk().number("queue/write_zeroes_max_bytes") > Some(0),
             None => is_local,
@@ -189,7 +186,9 @@ fn claim_file(path: &Path, metadata: &Metadata, read_only: bool) -> Result<File,
         other => other,
     };
     let file = file.map_err(failed("open", path))?;
-    if let Some(how) = BlockDevice::loops_over(metadata).find_map(|device| device.kernel_use()) {
+    if let Some(how) = BlockDevice::loops_over(metadata)
+        .find_map(|device| device.kernel_use().or_else(|| device.exclusive_use()))
+    {
         return Err(in_use(path, format!("its loop device {how}")));
     }
     // The lock is on the descriptor that does the I/O, so it lasts until the last request ends.

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::overlap;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Access {
     Shared,
@@ -51,8 +53,7 @@ impl Queue {
         let mine = &self.claims[place];
         self.claims.range(..place).all(|other| {
             (mine.access, other.access) == (Access::Shared, Access::Shared)
-                || other.range.end <= mine.range.start
-                || mine.range.end <= other.range.start
+                || !overlap(&mine.range, &other.range)
         })
     }
 }

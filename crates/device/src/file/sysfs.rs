@@ -4,7 +4,8 @@ use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{major, minor};
+use rustix::fs::{Mode, OFlags, major, minor};
+use rustix::io::Errno;
 
 /// sysfs counts in these, whatever the device's own sectors are.
 const SECTOR: u64 = 512;
@@ -83,6 +84,15 @@ impl BlockDevice {
         Self::listed_in(&self.0.join("slaves"))
     }
 
+    /// Finds what `kernel_use` cannot see, such as a mount in another namespace.
+    pub fn exclusive_use(&self) -> Option<String> {
+        let (name, flags) = (self.name(), OFlags::EXCL | OFlags::CLOEXEC);
+        let opened = rustix::fs::open(format!("/dev/{name}"), flags, Mode::empty());
+        matches!(opened, Err(Errno::BUSY)).then(|| {
+            format!("{name} is held by another hotplate, a mount or some program; stop that first")
+        })
+    }
+
     /// What the kernel uses it, or one of its partitions, for. As a phrase.
     pub fn kernel_use(&self) -> Option<String> {
         let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
@@ -92,16 +102,35 @@ impl BlockDevice {
         });
         partitions.chain([self.clone()]).find_map(|device| {
             let (name, number) = (device.name(), device.text("dev")?);
-            // proc_pid_mountinfo(5): the third field is the device, the fifth the mount point.
-            let mounted = mounts.lines().find_map(|line| {
-                let mut fields = line.split(' ');
-                (fields.nth(2)? == number).then(|| fields.nth(1))?
-            });
-            if let Some(place) = mounted {
+            if let Some(place) = mount_point(&mounts, &name, &number) {
                 return Some(format!("{name} is mounted on {place}; unmount it first"));
             }
             let holder = Self::listed_in(&device.0.join("holders")).next()?.name();
             Some(format!("{name} is part of {holder}; use that, or stop it"))
         })
+    }
+}
+
+/// From proc_pid_mountinfo(5). Btrfs gives a number of its own there, so the source counts too.
+fn mount_point<'a>(mounts: &'a str, name: &str, number: &str) -> Option<&'a str> {
+    mounts.lines().find_map(|line| {
+        let (mount, filesystem) = line.split_once(" - ")?;
+        let (mut fields, source) = (mount.split(' '), filesystem.split(' ').nth(1)?);
+        let is_it = fields.nth(2)? == number || source.strip_prefix("/dev/") == Some(name);
+        is_it.then(|| fields.nth(1))?
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mount_is_found_by_its_number_or_its_source() {
+        let mounts = "22 1 8:1 / / rw shared:1 - ext4 /dev/root rw\n\
+                      40 22 0:35 / /mnt rw - btrfs /dev/loop1 rw";
+        assert_eq!(mount_point(mounts, "sda1", "8:1"), Some("/"));
+        assert_eq!(mount_point(mounts, "loop1", "7:1"), Some("/mnt"));
+        assert_eq!(mount_point(mounts, "loop10", "7:10"), None);
     }
 }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::FileDevice;
 use super::range_lock::{Access, RangeGuard};
 use crate::Buf;
-use crate::device::total_len;
+use crate::ranges::{lay_over, total_len};
 use crate::syscall::{Action, Syscall, blocking};
 
 impl FileDevice {
@@ -24,13 +24,7 @@ impl FileDevice {
         let lead = offset - sectors.start;
         let bounce = Buf::spanning((sectors.end - sectors.start) as usize);
         let bounce = self.read_aligned(sectors.start, bounce, lead + len).await?;
-        let mut at = lead as usize;
-        for buf in &mut bufs {
-            for (index, there, here) in spans(at, buf.len()) {
-                buf[here].copy_from_slice(&bounce[index][there]);
-            }
-            at += buf.len();
-        }
+        lay_over(&mut bufs, offset, &bounce, sectors.start);
         Ok(bufs)
     }
 
@@ -63,9 +57,9 @@ impl FileDevice {
         for sector in partial.into_iter().flatten() {
             let old = Buf::spanning(self.alignment as usize);
             let old = self.read_aligned(sector, old, self.alignment).await?;
-            copy_into(&mut bounce, (sector - sectors.start) as usize, &old);
+            lay_over(&mut bounce, sectors.start, &old, sector);
         }
-        copy_into(&mut bounce, (offset - sectors.start) as usize, &data);
+        lay_over(&mut bounce, sectors.start, &data, offset);
         let bounce = bounce.into_iter().map(Buf::freeze).collect();
         self.write_aligned(sectors.start, bounce, guard).await
     }
@@ -156,26 +150,6 @@ impl FileDevice {
         let size = self.measure();
         let message = format!("the transfer stopped at byte {position}; the size is now {size}");
         io::Error::new(ErrorKind::UnexpectedEof, message)
-    }
-}
-
-/// Where `len` bytes from `at` lie in [`Buf::spanning`] buffers: which buffer, where in it, and
-/// which of the bytes.
-fn spans(at: usize, len: usize) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
-    let indices = at / Buf::MAX_LEN..(at + len).div_ceil(Buf::MAX_LEN);
-    indices.map(move |index| {
-        let base = index * Buf::MAX_LEN;
-        let (start, end) = (at.max(base), (at + len).min(base + Buf::MAX_LEN));
-        (index, start - base..end - base, start - at..end - at)
-    })
-}
-
-fn copy_into(bounce: &mut [Buf], mut at: usize, pieces: &[impl AsRef<[u8]>]) {
-    for piece in pieces.iter().map(AsRef::as_ref) {
-        for (index, there, here) in spans(at, piece.len()) {
-            bounce[index][there].copy_from_slice(&piece[here]);
-        }
-        at += piece.len();
     }
 }
 

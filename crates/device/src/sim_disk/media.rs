@@ -24,7 +24,6 @@ pub struct Counters {
     pub flushes: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
-    pub zeroed_bytes: u64,
     pub faults: u64,
 }
 

@@ -18,7 +18,7 @@ use request::Request;
 use timing::Scheduler;
 pub use timing::{DiskArray, Ssd, Timing};
 
-use crate::device::{check_range, total_len};
+use crate::ranges::{check_range, total_len};
 use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Runtime, Zeroing};
 
 /// What a power cut never tears.

@@ -14,7 +14,7 @@ use super::media::{State, Update};
 use super::write_cache::Coverage;
 use super::{Effect, Operation, SECTOR, SimDisk};
 use crate::Buf;
-use crate::device::check_range;
+use crate::ranges::check_range;
 
 pub(super) struct Request<'a> {
     disk: &'a SimDisk,
@@ -219,7 +219,6 @@ fn count(state: &mut State, operation: Operation, len: u64, faulty: bool) {
         }
         Operation::Zero => {
             counters.zeroings += 1;
-            counters.zeroed_bytes = counters.zeroed_bytes.saturating_add(len);
         }
         Operation::Flush => counters.flushes += 1,
     }

@@ -51,8 +51,6 @@ impl Default for Ssd {
 pub struct DiskArray {
     pub spindles: u32,
     pub stripe_bytes: u64,
-    /// The bytes of one spindle that a full seek crosses. `None`: the device fills its disks.
-    pub stroke_bytes: Option<u64>,
     /// To the next track. Seek time grows from here with the square root of the distance.
     pub shortest_seek: Duration,
     pub longest_seek: Duration,
@@ -70,7 +68,6 @@ impl DiskArray {
         Self {
             spindles,
             stripe_bytes: 256 << 10,
-            stroke_bytes: None,
             shortest_seek: Duration::from_micros(800),
             longest_seek: Duration::from_millis(15),
             rotation: Duration::from_micros(8333),
@@ -84,7 +81,7 @@ impl DiskArray {
             return Duration::ZERO;
         }
         let filled = device_size / u64::from(self.spindles);
-        let stroke = self.stroke_bytes.unwrap_or(filled).max(1);
+        let stroke = filled.max(1);
         let share = (from.abs_diff(to) as f64 / stroke as f64).min(1.0);
         let span = self.longest_seek.saturating_sub(self.shortest_seek);
         let travel = Duration::from_nanos((span.as_nanos() as f64 * share.sqrt()) as u64);

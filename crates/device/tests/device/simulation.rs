@@ -23,7 +23,9 @@ fn timers_fire_in_order_to_the_nanosecond() {
     });
     assert_eq!(simulation.now().as_nanos(), 10);
     assert_eq!(*woken.lock(), [1, 2]);
-    simulation.run_until(|| simulation.live_tasks() == 0);
+    simulation.block_on_until(std::future::pending::<()>(), || {
+        simulation.live_tasks() == 0
+    });
     assert_eq!(*woken.lock(), [1, 2, 30, 86_400_000_000_000]);
 }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use hotplate_device::{Buf, Device, DeviceInfo, check_range, total_len};
+use hotplate_device::{Buf, Device, DeviceInfo, check_range, lay_over, overlap, total_len};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 
@@ -111,11 +111,8 @@ impl WriteBehind {
             .map(|(range, data)| (range.start, data.to_vec()))
             .collect();
         let mut bufs = self.device.read(offset, bufs).await?;
-        for (mut start, data) in newer {
-            for piece in data {
-                lay_over(&mut bufs, offset, &piece, start);
-                start += piece.len() as u64;
-            }
+        for (start, data) in newer {
+            lay_over(&mut bufs, offset, &data, start);
         }
         Ok(bufs)
     }
@@ -180,23 +177,6 @@ impl Entry {
 
 fn device_failed() -> io::Error {
     io::Error::other("the device has failed")
-}
-
-fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
-}
-
-/// Copies what falls within `bufs`, which begin at `at`, of a piece that begins at `start`.
-fn lay_over(bufs: &mut [Buf], mut at: u64, piece: &[u8], start: u64) {
-    for buf in bufs {
-        let end = at + buf.len() as u64;
-        let (from, to) = (at.max(start), end.min(start + piece.len() as u64));
-        if from < to {
-            let part = &piece[(from - start) as usize..(to - start) as usize];
-            buf[(from - at) as usize..][..part.len()].copy_from_slice(part);
-        }
-        at = end;
-    }
 }
 
 #[cfg(test)]

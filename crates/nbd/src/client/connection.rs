@@ -5,12 +5,12 @@ use std::io;
 use std::ops::Range;
 use std::task::{Context, Poll, ready};
 
-use hotplate_device::Extent;
+use hotplate_device::{Extent, lay_over};
 use hotplate_net::{Expect, Transfer};
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
-use super::job::{Job, Operation, copy_into, scatter, server_error};
+use super::job::{Job, Operation, server_error, zeroes};
 use crate::Link;
 use crate::wire::*;
 
@@ -69,6 +69,13 @@ impl Connection {
 
     pub fn unanswered(&self) -> impl ExactSizeIterator<Item = &Operation> {
         self.sent.values().map(|sent| &sent.job.operation)
+    }
+
+    /// Where writes are in flight whose callers have given up.
+    pub fn abandoned_writes(&self) -> Vec<Range<u64>> {
+        let jobs = self.sent.values().map(|sent| &sent.job);
+        let abandoned = jobs.filter(|job| job.operation.is_write() && !job.is_awaited());
+        abandoned.map(|job| job.operation.range()).collect()
     }
 
     pub fn oldest(&self) -> Option<Instant> {
@@ -131,11 +138,8 @@ impl Connection {
             if let (Some(position), Some(sent)) =
                 (&mut body.position, self.sent.get_mut(&body.cookie))
             {
-                copy_into(
-                    &mut sent.job.operation.bufs,
-                    *position,
-                    &received.bytes()[..len],
-                );
+                let piece = &received.bytes()[..len];
+                lay_over(&mut sent.job.operation.bufs, 0, &[piece], *position as u64);
                 *position += len;
             }
             received.consume(len);
@@ -191,7 +195,8 @@ impl Sent {
             Chunk::Data { offset, len } => (len, Some(self.cover(offset, len)?.start)),
             Chunk::Hole { offset, len } => {
                 let range = self.cover(offset, len)?;
-                scatter(&mut self.job.operation.bufs, range, |part, _| part.fill(0));
+                let zeroes = zeroes(range.len());
+                lay_over(&mut self.job.operation.bufs, 0, &zeroes, range.start as u64);
                 (0, None)
             }
             Chunk::BlockStatus {

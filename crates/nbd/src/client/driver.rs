@@ -44,6 +44,8 @@ pub(super) struct Driver {
     pub flush_callers: Vec<Job>,
     /// Waiting for the flush in flight.
     pub covered_callers: Vec<Job>,
+    /// Answered, but only right if the flush in flight succeeds.
+    pub unproved_reads: Vec<Job>,
     jobs: mpsc::Receiver<Job>,
     shared: Arc<Shared>,
     last_cookie: u64,
@@ -65,6 +67,7 @@ impl Driver {
             queue: VecDeque::new(),
             flush_callers: Vec::new(),
             covered_callers: Vec::new(),
+            unproved_reads: Vec::new(),
             jobs,
             shared,
             last_cookie: 0,
@@ -149,6 +152,7 @@ impl Driver {
 
     fn requeue(&mut self, unanswered: Vec<Job>) {
         self.queue.extend(unanswered);
+        self.queue.extend(self.unproved_reads.drain(..));
         self.queue.extend(self.covered_callers.drain(..));
         self.queue.extend(self.flush_callers.drain(..));
         self.queue

@@ -7,9 +7,11 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 
+use hotplate_device::overlap;
+
 use super::connection::Connection;
 use super::handshake::Offer;
-use super::job::{Operation, overlap};
+use super::job::Operation;
 use super::journal::Mark;
 use crate::wire::*;
 
@@ -103,9 +105,9 @@ impl Identity {
             Ok(Err(io::Error::other(why)))
         };
         let known = &self.offer;
-        let has_proof = self.durable.iter().any(|sample| !sample.is_blank());
-        if offer.size < known.size || (offer.size > known.size && !has_proof) {
-            return different(format!("it has {} bytes, not {}", offer.size, known.size));
+        let resized = format!("it has {} bytes, not {}", offer.size, known.size);
+        if offer.size < known.size {
+            return different(resized);
         }
         if (&offer.name, &offer.description) != (&known.name, &known.description) {
             return different("its name or description has changed".into());
@@ -119,17 +121,25 @@ impl Identity {
         {
             return different("its access, commands or block sizes have changed".into());
         }
+        let (mut matched, mut failure) = (Vec::new(), None);
         for sample in &self.durable {
             match connection.call(Operation::read(sample.range())).await? {
-                Ok(read) if *read.bufs[0] == sample.bytes => {}
+                Ok(read) if *read.bufs[0] == sample.bytes => matched.push(sample),
                 Ok(_) => {
                     return different(format!(
                         "its data at byte {} is not what it was",
                         sample.offset
                     ));
                 }
-                Err(error) => return Ok(Err(error)),
+                Err(error) => failure = Some(error),
             }
+        }
+        // One bad sector must not keep the whole disk away.
+        if let Some(error) = failure.filter(|_| matched.is_empty()) {
+            return Ok(Err(error));
+        }
+        if offer.size > known.size && matched.iter().all(|sample| sample.is_blank()) {
+            return different(resized);
         }
         self.offer.size = offer.size;
         Ok(Ok(()))

@@ -115,10 +115,6 @@ impl Job {
     }
 }
 
-pub(super) fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
-}
-
 pub(super) fn server_error(error: u32) -> io::Error {
     let (kind, what) = match error {
         NBD_EPERM => (ErrorKind::PermissionDenied, "that it is not permitted"),
@@ -136,28 +132,8 @@ pub(super) fn server_error(error: u32) -> io::Error {
     io::Error::new(kind, format!("the NBD server reported {what}"))
 }
 
-/// Calls `visit` with the parts of `bufs` that make up `range`, and where each starts in it.
-pub(super) fn scatter(
-    bufs: &mut [Buf],
-    range: Range<usize>,
-    mut visit: impl FnMut(&mut [u8], usize),
-) {
-    let mut start = 0;
-    for buf in bufs {
-        let (from, to) = (range.start.max(start), range.end.min(start + buf.len()));
-        if from < to {
-            visit(&mut buf[from - start..to - start], from - range.start);
-        }
-        start += buf.len();
-        if start >= range.end {
-            break;
-        }
-    }
-}
-
-/// Copies `bytes` to `position` in `bufs`.
-pub(super) fn copy_into(bufs: &mut [Buf], position: usize, bytes: &[u8]) {
-    scatter(bufs, position..position + bytes.len(), |part, at| {
-        part.copy_from_slice(&bytes[at..at + part.len()]);
-    });
+pub(super) fn zeroes(len: usize) -> Vec<Bytes> {
+    static ZEROES: [u8; Buf::MAX_LEN] = [0; Buf::MAX_LEN];
+    let piece = |start| Bytes::from_static(&ZEROES[..ZEROES.len().min(len - start)]);
+    (0..len).step_by(ZEROES.len()).map(piece).collect()
 }

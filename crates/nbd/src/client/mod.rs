@@ -21,8 +21,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use hotplate_device::{Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing, check_range, total_len};
-use hotplate_net::printable;
+use hotplate_device::{
+    Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing, check_range, lay_over, total_len,
+};
 use tokio::sync::{RwLock, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -30,7 +31,7 @@ use self::connection::Connection;
 use self::driver::{Driver, Shared, no_answer};
 use self::handshake::Offer;
 use self::identity::Identity;
-use self::job::{Caller, Job, Operation, copy_into};
+use self::job::{Caller, Job, Operation, zeroes};
 pub use self::url::NbdUrl;
 use crate::wire::*;
 
@@ -157,17 +158,7 @@ impl NbdDevice {
             pieces(wide, self.offer.max_payload).map(|piece| self.submit(Operation::read(piece)));
         let mut reads = stream::iter(reads).buffer_unordered(MAX_PIECES);
         while let Some(read) = reads.try_next().await? {
-            let starts = read.range().step_by(Buf::MAX_LEN);
-            for (start, buf) in starts.zip(&read.bufs) {
-                let (from, to) = (
-                    range.start.max(start),
-                    range.end.min(start + buf.len() as u64),
-                );
-                if from < to {
-                    let wanted = &buf[(from - start) as usize..(to - start) as usize];
-                    copy_into(&mut bufs, (from - range.start) as usize, wanted);
-                }
-            }
+            lay_over(&mut bufs, range.start, &read.bufs, read.request.offset);
         }
         Ok(bufs)
     }
@@ -222,11 +213,7 @@ impl NbdDevice {
         let unit = self.widened(&part);
         let _alone = self.in_time(self.rewriting.write()).await?;
         let mut bufs = self.submit(Operation::read(unit.clone())).await?.bufs;
-        copy_into(
-            &mut bufs,
-            (part.start - unit.start) as usize,
-            &source.take(&part).concat(),
-        );
+        lay_over(&mut bufs, unit.start, &source.take(&part), part.start);
         self.submit(write(unit, bufs.into_iter().map(Buf::freeze).collect()))
             .await
             .map(drop)
@@ -242,10 +229,11 @@ impl Device for NbdDevice {
         };
         DeviceInfo {
             name: self.url.to_string(),
+            // This is stored on flash: a change makes every cache refuse its origin.
             identity: format!(
                 "nbd:{host}:{}/{}",
                 self.url.port,
-                printable(&self.offer.name)
+                self.offer.name.escape_ascii()
             ),
             change_stamp: None,
             size: self.shared.size.load(Ordering::Relaxed),
@@ -315,14 +303,15 @@ enum Source {
 impl Source {
     /// As many of the next bytes as fill `range`.
     fn take(&mut self, range: &Range<u64>) -> Vec<Bytes> {
-        static ZEROES: [u8; Buf::MAX_LEN] = [0; Buf::MAX_LEN];
         let mut left = (range.end - range.start) as usize;
+        let Self::Data(data) = self else {
+            return zeroes(left);
+        };
         let mut taken = Vec::new();
         while left > 0 {
-            let piece = match self {
-                Self::Zeroes(_) => Bytes::from_static(&ZEROES[..left.min(ZEROES.len())]),
-                Self::Data(data) if data[0].len() > left => data[0].split_to(left),
-                Self::Data(data) => data.pop_front().unwrap_or_default(),
+            let piece = match data[0].len() > left {
+                true => data[0].split_to(left),
+                false => data.pop_front().unwrap_or_default(),
             };
             left -= piece.len();
             taken.push(piece);

@@ -8,12 +8,13 @@ use std::io;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use hotplate_device::overlap;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 
 use super::MAX_JOBS;
 use super::connection::Connection;
 use super::driver::Driver;
-use super::job::{Job, Operation, overlap};
+use super::job::{Job, Operation};
 use super::journal::Mark;
 use crate::wire::NBD_CMD_FLUSH;
 
@@ -132,7 +133,7 @@ impl<'a> Session<'a> {
             .unanswered()
             .map(Operation::payload_len)
             .sum();
-        let mut held_writes = Vec::new();
+        let (mut held_writes, abandoned) = (Vec::new(), self.connection.abandoned_writes());
         for _ in 0..self.driver.queue.len() {
             let Some(job) = self.driver.queue.pop_front().filter(Job::is_awaited) else {
                 continue;
@@ -140,9 +141,13 @@ impl<'a> Session<'a> {
             let (operation, range) = (&job.operation, job.operation.range());
             let strays = &self.driver.strays;
             // After a flush the disk may pass to another user, who knows of no strays.
-            if (operation.is_flush() && !strays.is_empty())
-                || (!operation.is_write() && strays.unsettle(&range))
-            {
+            let is_unsettled = match operation.is_flush() {
+                true => !strays.is_empty() || !abandoned.is_empty(),
+                false => {
+                    strays.unsettle(&range) || abandoned.iter().any(|write| overlap(write, &range))
+                }
+            };
+            if is_unsettled && !operation.is_write() {
                 self.driver.queue.push_back(job);
             } else if operation.is_flush() {
                 self.driver.flush_callers.push(job);
@@ -186,6 +191,22 @@ impl<'a> Session<'a> {
             return result.map_err(End::ReplayRefused);
         }
         self.driver.served();
+        if !job.operation.is_write() && !job.operation.is_flush() {
+            // A flush that fails may drop what is in the journal, before a read is served.
+            let (range, journal) = (job.operation.range(), &self.driver.journal);
+            let is_at_risk = || {
+                journal
+                    .writes()
+                    .any(|write| overlap(&write.range(), &range))
+            };
+            if matches!(self.phase, Phase::Quiescing) {
+                self.driver.queue.push_back(job);
+                return Ok(());
+            } else if self.flushing.is_some() && result.is_ok() && is_at_risk() {
+                self.driver.unproved_reads.push(job);
+                return Ok(());
+            }
+        }
         if let Some(mark) = self.flushing.take_if(|_| job.operation.is_flush()) {
             self.flushed(mark, result.as_ref().copied());
         } else if job.operation.is_write() && result.is_ok() && self.driver.keeps_journal() {
@@ -208,10 +229,15 @@ impl<'a> Session<'a> {
         if result.is_ok() {
             driver.journal.forget_before(mark);
             driver.identity.flushed(mark);
+            driver
+                .unproved_reads
+                .drain(..)
+                .for_each(|job| job.finish(Ok(())));
             return;
         }
         // The server may have dropped what it could not flush.
         self.phase = Phase::Quiescing;
+        driver.queue.extend(driver.unproved_reads.drain(..));
         if driver.journal.is_filling() {
             let (writes, others) = driver
                 .queue

@@ -12,8 +12,10 @@ use std::time::Duration;
 use tokio::task::{Id, JoinSet};
 use tokio::time::sleep;
 
+use hotplate_device::overlap;
+
 use super::connection::Connection;
-use super::job::{Operation, overlap};
+use super::job::Operation;
 
 const MAX_OLD_CONNECTIONS: usize = 16;
 /// How long writes get to land once their connection is broken and cannot answer them.

@@ -27,15 +27,10 @@ pub struct NbdUrl {
 }
 
 impl NbdUrl {
-    /// Whether a device name is meant as an NBD URL, valid or not.
-    pub fn matches(device: &str) -> bool {
-        device.starts_with("nbd://") || device.starts_with("nbds://")
-    }
-
     fn parse(text: &str) -> Result<Self, String> {
         let (scheme, rest) = text
             .split_once("://")
-            .filter(|_| Self::matches(text))
+            .filter(|(scheme, _)| ["nbd", "nbds"].contains(scheme))
             .ok_or("expected nbd://host[:port][/export]")?;
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, export) = rest.split_once('/').unwrap_or((rest, ""));

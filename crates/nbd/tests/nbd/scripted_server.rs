@@ -28,6 +28,11 @@ pub struct State {
     pub fail_flushes: bool,
     /// The next write lands only when this fires. Its connection stands still until then.
     pub hold_write: Option<oneshot::Receiver<()>>,
+    /// The next request is carried out at once, but only answered after the one that follows it.
+    pub answer_late: bool,
+    /// The next write is neither carried out nor answered, and its connection goes on.
+    pub swallow_write: bool,
+    pub unreadable_offset: Option<u64>,
     /// Chunks, as offset and length, to answer the next read with.
     pub read_chunks: Option<Vec<(u64, u32)>>,
 }
@@ -101,11 +106,15 @@ async fn serve(mut stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()
     negotiate(&mut stream).await?;
     state.lock().connections += 1;
     let mut random = fastrand::Rng::with_seed(state.lock().connections as u64);
+    let mut late = Vec::new();
     loop {
         let request = Request::parse(&take(&mut stream, Request::LEN).await?)?.unwrap();
         let mut data = Vec::new();
         if request.command == NBD_CMD_WRITE {
             data = take(&mut stream, request.len as usize).await?;
+            if std::mem::take(&mut state.lock().swallow_write) {
+                continue;
+            }
             let hold = state.lock().hold_write.take();
             if let Some(hold) = hold {
                 hold.await.unwrap();
@@ -115,7 +124,13 @@ async fn serve(mut stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()
             return Ok(());
         }
         let answer = state.lock().answer(request, &data);
-        stream.write_all(&answer).await?;
+        if std::mem::take(&mut state.lock().answer_late) {
+            late = answer;
+            continue;
+        }
+        stream
+            .write_all(&[answer, std::mem::take(&mut late)].concat())
+            .await?;
     }
 }
 
@@ -141,6 +156,7 @@ impl State {
         let bytes = |offset: u64, len: u32| offset as usize..offset as usize + len as usize;
         let range = bytes(request.offset, request.len);
         match request.command {
+            NBD_CMD_READ if self.unreadable_offset == Some(request.offset) => simple(NBD_EIO),
             NBD_CMD_READ => {
                 let Some(chunks) = self.read_chunks.take() else {
                     return [&simple(0), &self.current[range]].concat();

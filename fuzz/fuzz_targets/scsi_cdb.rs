@@ -29,7 +29,7 @@ static DISK: LazyLock<(Volume, Cache, Workers)> = LazyLock::new(|| {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| DISK.2.block_on(run(&DISK.0, input)));
 
 async fn run(volume: &Volume, mut input: &[u8]) {
-    let unit = LogicalUnit::new(volume.clone());
+    let unit = LogicalUnit::new(volume.clone(), Default::default());
     unit.clear_reservations().await.unwrap();
     let device = Arc::new(TargetDevice::default());
     device.set_units([(0, unit.clone())].into());

@@ -50,7 +50,8 @@ pub struct Limits {
 }
 
 impl Default for Limits {
-    /// Below Linux's own timeouts: 30 s for a command, and 15 s for an abort or a login.
+    /// Below Linux's own timeouts: 30 s for a command, and 15 s for an abort or a login. A command
+    /// that first waits for its turn has its time twice.
     fn default() -> Self {
         Self {
             command_timeout: Duration::from_secs(20),

@@ -5,6 +5,7 @@
 
 mod config;
 mod connection;
+mod directory;
 mod login;
 pub mod pdu;
 mod responder;

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use hotplate_net::{Accepted, CancellationToken, Endpoint, printable};
+use hotplate_net::{Accepted, CancellationToken, Endpoint};
 use hotplate_scsi::{Nexus, TargetDevice};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use crate::directory::{Directory, Target};
 use crate::login::{Established, Identity, Refusal, Status};
-use crate::{Access, Config, ConfigError, Limits, connection};
+use crate::{Config, ConfigError, Limits, connection};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionStatus {
@@ -25,42 +26,6 @@ pub struct SessionStatus {
     pub address: SocketAddr,
     pub header_digest: bool,
     pub data_digest: bool,
-}
-
-pub(crate) struct Target {
-    pub access: Access,
-    device: Arc<TargetDevice>,
-}
-
-/// One state of the configuration.
-#[derive(Default)]
-pub(crate) struct Directory {
-    /// By name, in lower case.
-    pub targets: BTreeMap<String, Target>,
-    pub portals: Vec<SocketAddr>,
-    discovery: Access,
-}
-
-impl Directory {
-    /// The rules for this login, if its name and address may try at all.
-    pub fn admit(&self, identity: &Identity, peer: IpAddr) -> Result<&Access, Refusal> {
-        let (name, access) = match &identity.target {
-            None => ("discovery", &self.discovery),
-            Some(name) => match self.targets.get(name) {
-                Some(target) => (&**name, &target.access),
-                None => {
-                    return Err(
-                        Status::NotFound.because(format!("there is no target {}", printable(name)))
-                    );
-                }
-            },
-        };
-        if !access.allows(&identity.initiator, peer) {
-            let reason = format!("{} is not on the allow-list of {name}", identity.initiator);
-            return Err(Status::AuthorizationFailure.because(reason));
-        }
-        Ok(access)
-    }
 }
 
 struct Record {
@@ -140,16 +105,6 @@ impl Server {
             .values()
             .map(|record| record.status.clone())
             .collect()
-    }
-
-    /// Drops a session's connection, and returns whether there was one with this `id`.
-    pub fn close_session(&self, id: u64) -> bool {
-        let state = self.state.lock();
-        state
-            .sessions
-            .get(&id)
-            .inspect(|record| record.close.cancel())
-            .is_some()
     }
 
     fn close_where(&self, matches: impl Fn(&Record) -> bool) {

@@ -5,7 +5,7 @@ use hotplate_cache::VolumeInfo;
 
 use crate::command::{Cdb, Geometry, Span, cdb_len};
 use crate::field::{flag, put32, put64, saturate32};
-use crate::path::Access;
+use crate::path::TaskAccess;
 use crate::{Failure, Sense};
 
 fn first_difference(left: &[u8], right: &[u8]) -> Option<usize> {
@@ -19,7 +19,7 @@ fn miscompare(offset: usize) -> Failure {
 }
 
 /// Reads the span, and compares it with `expected`, repeated, unless that is empty.
-pub async fn verify(access: &Access, span: Span, expected: &[u8]) -> Result<(), Failure> {
+pub async fn verify(access: &TaskAccess, span: Span, expected: &[u8]) -> Result<(), Failure> {
     let mut position = 0;
     for step in span.steps() {
         for piece in access.read(step).await? {
@@ -39,7 +39,7 @@ pub async fn verify(access: &Access, span: Span, expected: &[u8]) -> Result<(), 
 }
 
 pub async fn write_and_verify(
-    access: &Access,
+    access: &TaskAccess,
     span: Span,
     data: Bytes,
     compare: bool,
@@ -57,7 +57,7 @@ pub async fn write_and_verify(
 }
 
 pub async fn or_write(
-    access: &Access,
+    access: &TaskAccess,
     span: Span,
     data: Vec<u8>,
     fua: bool,
@@ -74,7 +74,7 @@ pub async fn or_write(
 
 /// `data` holds the expected blocks, then the new ones.
 pub async fn compare_and_write(
-    access: &Access,
+    access: &TaskAccess,
     span: Span,
     data: Vec<u8>,
     fua: bool,
@@ -92,7 +92,7 @@ pub async fn compare_and_write(
 
 /// Reads, changes and writes the span as one step. Nothing is written if `change` fails.
 async fn modify(
-    access: &Access,
+    access: &TaskAccess,
     span: Span,
     fua: bool,
     change: impl FnOnce(&mut [u8]) -> Result<(), Failure> + Send + 'static,

@@ -1,5 +1,5 @@
 //! EXTENDED COPY (LID1) between the logical units of one target, and RECEIVE COPY RESULTS
-//! (SPC-4 5.17, 6.4, 6.22, 6.24).
+//! (SPC-4 5.17, 6.5, 6.22, 6.25).
 
 use hotplate_cache::VolumeInfo;
 
@@ -7,7 +7,7 @@ use crate::command::{Cdb, Geometry, Span};
 use crate::field::{be16, be32, be64, put16, put32};
 use crate::inquiry::DESIGNATOR_NAA;
 use crate::opcodes::Need;
-use crate::path::{Access, Path, Paths};
+use crate::path::{Path, Paths, TaskAccess};
 use crate::pending::Landing;
 use crate::sense::require;
 use crate::{Failure, Sense};
@@ -36,11 +36,11 @@ pub struct CopyStatus {
 
 /// One side of a segment.
 struct Side {
-    access: Access,
+    access: TaskAccess,
     span: Span,
 }
 
-pub async fn extended_copy(access: &Access, paths: &Paths, list: &[u8]) -> Result<(), Failure> {
+pub async fn extended_copy(access: &TaskAccess, paths: &Paths, list: &[u8]) -> Result<(), Failure> {
     const LIST_ID_USAGE_NONE: u8 = 3;
     if list.is_empty() {
         return Ok(());
@@ -143,7 +143,7 @@ fn reach(
     paths: &Paths,
     tag: u32,
     need: Need,
-) -> Result<(Access, Geometry), Failure> {
+) -> Result<(TaskAccess, Geometry), Failure> {
     const NUL_AND_DEVICE_TYPE: u8 = 0x3F;
     let descriptor = descriptor.ok_or(Sense::UNREACHABLE_COPY_TARGET)?;
     let is_disk_by_naa =
@@ -153,7 +153,7 @@ fn reach(
         .values()
         .find(|path| is_disk_by_naa && designator.is_some_and(|naa| path.unit.has_naa(naa)))
         .ok_or(Sense::COPY_TARGET_DEVICE_NOT_REACHABLE)?;
-    let access = Access::new(path, tag);
+    let access = TaskAccess::new(path, tag);
     let info = path.unit.volume().info();
     let block_length = be32(descriptor, 28) & 0xFF_FFFF;
     require(
@@ -182,7 +182,7 @@ fn resolve(
     };
     let len = u64::from(be16(segment, 10)) * counted.sector;
     require(len <= MAX_SEGMENT_BYTES, INVALID)?;
-    let side = |(access, geometry): (Access, Geometry), at| -> Result<Side, Sense> {
+    let side = |(access, geometry): (TaskAccess, Geometry), at| -> Result<Side, Sense> {
         require(
             len.is_multiple_of(geometry.sector),
             Sense::UNEXPECTED_INEXACT_SEGMENT,
@@ -194,7 +194,11 @@ fn resolve(
     Ok((side(source, 12)?, side(destination, 20)?))
 }
 
-async fn copy_segment(manager: &Access, source: &Side, destination: &Side) -> Result<(), Failure> {
+async fn copy_segment(
+    manager: &TaskAccess,
+    source: &Side,
+    destination: &Side,
+) -> Result<(), Failure> {
     let mut steps: Vec<_> = source.span.steps().zip(destination.span.steps()).collect();
     // Otherwise an overlapping copy would read what it has just written.
     if source.span.overlaps(destination.span) && source.span.offset < destination.span.offset {

@@ -2,6 +2,8 @@
 //!
 //! A transport opens a [`Nexus`] to a [`TargetDevice`] for each initiator, turns each command into
 //! a [`Task`], feeds it its Data-Out, and runs it.
+//!
+//! Clause numbers move between drafts of the T10 standards; those here are from late ones.
 
 mod block;
 mod command;
@@ -9,12 +11,14 @@ mod copy;
 mod field;
 mod identity;
 mod inquiry;
+mod lun;
 mod mode;
 mod nexus;
 mod opcodes;
 mod path;
 mod pending;
 mod provisioning;
+mod report;
 mod reservation;
 mod sense;
 mod task;
@@ -22,7 +26,8 @@ mod unit;
 
 pub use command::Cdb;
 pub use identity::{BadNaa, Identity, Naa};
-pub use nexus::{Lun, MAX_LUN, Nexus, Ports, TargetDevice};
+pub use lun::{Lun, MAX_LUN};
+pub use nexus::{Nexus, Ports, TargetDevice};
 pub use pending::Settling;
 pub use reservation::{RegistrationStatus, ReservationKind, ReservationStatus};
 pub use sense::{Failure, Sense};

@@ -4,7 +4,7 @@ use hotplate_cache::WriteCache;
 
 use crate::command::{Cdb, Geometry, cdb_len, valid_field};
 use crate::field::{be16, be32, flag, put16, put32, put64, saturate32};
-use crate::path::Access;
+use crate::path::TaskAccess;
 use crate::sense::require;
 use crate::{Failure, Sense};
 
@@ -182,7 +182,7 @@ fn selected(cdb: &Cdb, list: &[u8], sector_size: u32, mut modes: Modes) -> Resul
     Ok(modes)
 }
 
-pub async fn select(access: &Access, cdb: &Cdb, list: &[u8]) -> Result<(), Failure> {
+pub async fn select(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Result<(), Failure> {
     const PF: u8 = 0x10;
     const SP: u8 = 0x01;
     valid_field(cdb[1] & SP == 0)?;

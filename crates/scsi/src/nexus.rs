@@ -5,38 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use crate::command::{Cdb, valid_field};
-use crate::field::put32;
+use crate::command::Cdb;
 use crate::path::{Path, Paths};
-use crate::{LogicalUnit, Sense, Settling, Task};
-
-/// The highest that flat space addressing can name.
-pub const MAX_LUN: u16 = 0x3FFF;
-
-/// A logical unit number as it is sent (SAM-5 4.7).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Lun(pub [u8; 8]);
-
-impl Lun {
-    const FLAT_SPACE: u16 = 0x4000;
-
-    pub fn new(number: u16) -> Self {
-        let method = if number < 256 { 0 } else { Self::FLAT_SPACE };
-        Self((u64::from(method | number) << 48).to_be_bytes())
-    }
-
-    /// `None` for the addressing methods and levels at which no unit can be.
-    pub fn number(self) -> Option<u16> {
-        let address = u64::from_be_bytes(self.0);
-        let first_level = (address >> 48) as u16;
-        (address << 16 == 0 && first_level >> 15 == 0).then_some(first_level & MAX_LUN)
-    }
-}
+use crate::{LogicalUnit, Lun, Sense, Settling, Task};
 
 /// The names of the two ports of a nexus, to which reservations belong.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ports {
     pub initiator: String,
     pub target: String,
@@ -195,20 +170,4 @@ impl Drop for Nexus {
     fn drop(&mut self) {
         self.paths.values().for_each(|path| close(path));
     }
-}
-
-/// REPORT LUNS (SPC-4 6.33).
-pub(crate) fn report_luns(cdb: &Cdb, paths: &Paths) -> Result<Vec<u8>, Sense> {
-    const WELL_KNOWN_ONLY: u8 = 1;
-    valid_field(cdb[2] <= 2)?;
-    let mut data = vec![0; 8];
-    if cdb[2] != WELL_KNOWN_ONLY {
-        for (number, path) in paths {
-            data.extend(Lun::new(*number).0);
-            path.withdraw(Sense::REPORTED_LUNS_DATA_HAS_CHANGED);
-        }
-    }
-    let len = data.len() as u32 - 8;
-    put32(&mut data, 0, len);
-    Ok(data)
 }

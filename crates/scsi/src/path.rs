@@ -110,13 +110,13 @@ impl Path {
 }
 
 /// A task's access to the volume. Every write goes through it, so that aborts can stop them.
-pub struct Access {
+pub struct TaskAccess {
     pub path: Arc<Path>,
     epoch: u64,
     pub tag: u32,
 }
 
-impl Access {
+impl TaskAccess {
     /// To be made before reservations are checked: PREEMPT AND ABORT changes them before it
     /// aborts, so a task then meets either the conflict or the abort.
     pub fn new(path: &Arc<Path>, tag: u32) -> Self {

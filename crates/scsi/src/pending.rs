@@ -15,7 +15,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 use crate::Ports;
-use crate::command::Span;
+use crate::command::{MAX_TRANSFER_BYTES, Span};
 
 /// With this many strays, or bytes in them, all writes wait: a hung origin must not fill memory.
 const MAX_STRAYS: usize = 256;
@@ -50,7 +50,9 @@ impl PendingWrites {
             _ => {
                 let book = self.book.lock();
                 let mut strays = book.entries.values().filter(|entry| entry.stray);
-                strays.clone().map(|entry| entry.span.len).sum::<u64>() < MAX_STRAY_BYTES
+                // A long discard or zeroing holds no data.
+                let held = |entry: &Entry| entry.span.len.min(MAX_TRANSFER_BYTES);
+                strays.clone().map(held).sum::<u64>() < MAX_STRAY_BYTES
                     && !strays.any(|entry| entry.span.overlaps(span))
             }
         }

@@ -4,7 +4,7 @@ use hotplate_device::Zeroing;
 
 use crate::command::{Geometry, Span};
 use crate::field::{be16, be32, be64, put32, put64};
-use crate::path::Access;
+use crate::path::TaskAccess;
 use crate::sense::require;
 use crate::{Failure, Sense};
 
@@ -31,7 +31,7 @@ fn unmap_spans(list: &[u8], geometry: Geometry) -> Result<Vec<Span>, Sense> {
     Ok(spans)
 }
 
-pub async fn unmap(access: &Access, geometry: Geometry, list: &[u8]) -> Result<(), Failure> {
+pub async fn unmap(access: &TaskAccess, geometry: Geometry, list: &[u8]) -> Result<(), Failure> {
     for span in unmap_spans(list, geometry)? {
         if span.len > 0 {
             access
@@ -47,7 +47,7 @@ pub async fn unmap(access: &Access, geometry: Geometry, list: &[u8]) -> Result<(
 /// An empty `block` stands for zeroes. Any other pattern is written out, even with `unmap`:
 /// a deallocated block could not read back as it.
 pub async fn write_same(
-    access: &Access,
+    access: &TaskAccess,
     span: Span,
     block: &[u8],
     unmap: bool,
@@ -78,9 +78,9 @@ pub async fn write_same(
     Ok(())
 }
 
-/// GET LBA STATUS (SBC-3 5.6) for the start of `span`.
+/// GET LBA STATUS (SBC-4 5.6) for the start of `span`.
 pub async fn lba_status(
-    access: &Access,
+    access: &TaskAccess,
     geometry: Geometry,
     span: Span,
     allocation: usize,

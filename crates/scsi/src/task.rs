@@ -6,11 +6,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use hotplate_cache::Payload;
 
-use crate::command::{Cdb, Command, Geometry, Parameters, Report, valid_field};
+use crate::command::{Cdb, Command, Geometry, MAX_TRANSFER_BYTES, Parameters, Report, valid_field};
 use crate::opcodes::{self, Need};
-use crate::path::{Access, Path, Paths};
+use crate::path::{Path, Paths, TaskAccess};
+use crate::report::{self, answer, cut, without_unit};
 use crate::sense::require;
-use crate::{Failure, Sense, block, copy, inquiry, mode, nexus, provisioning, reservation};
+use crate::{Failure, Sense, block, copy, mode, provisioning, reservation};
 
 /// GOOD status with the Data-In, or another status.
 pub type Outcome = Result<Vec<Bytes>, Failure>;
@@ -29,7 +30,7 @@ enum Stage {
 }
 
 struct Work {
-    access: Access,
+    access: TaskAccess,
     cdb: Cdb,
     command: Command,
     need: Need,
@@ -72,10 +73,10 @@ impl Task {
         cdb: &Cdb,
         offered: usize,
     ) -> Result<Self, Failure> {
-        let access = Access::new(path, tag);
+        let access = TaskAccess::new(path, tag);
         let info = path.unit.volume().info();
         let operation = opcodes::find(cdb)?;
-        let need = operation.need;
+        let need = operation.need_for(cdb);
         if need != Need::Nothing
             && let Some(attention) = path.next_attention(&info)
         {
@@ -93,7 +94,7 @@ impl Task {
                 allocation,
             } => {
                 return Ok(Self::answered(Ok(cut(
-                    nexus::report_luns(cdb, paths)?,
+                    report::luns(cdb, paths)?,
                     *allocation,
                 ))));
             }
@@ -150,6 +151,14 @@ impl Task {
             Stage::Answered(_) => 0,
             Stage::Ready(work) => match work.command {
                 Command::Read(span) => span.len as usize,
+                Command::Prefetch(span) => span.len.min(MAX_TRANSFER_BYTES) as usize,
+                // Fencing must not wait for memory that hung commands hold.
+                Command::Parameters {
+                    kind: Parameters::PersistentReserveOut,
+                    ..
+                } if self.data_out_len <= 512 => 0,
+                Command::OrWrite { .. } => 3 * self.data_out_len,
+                Command::WriteAndVerify { .. } => 2 * self.data_out_len,
                 Command::Verify { .. } | Command::WriteSame { .. } | Command::Parameters { .. } => {
                     self.data_out_len + (1 << 20)
                 }
@@ -254,6 +263,9 @@ impl Work {
     }
 
     async fn run_uncommon(&mut self) -> Outcome {
+        if self.access.is_aborted() {
+            return Err(Failure::TaskAborted);
+        }
         let data = std::mem::take(&mut self.data);
         let (access, cdb, geometry) = (&self.access, &self.cdb, self.geometry);
         match self.command {
@@ -294,57 +306,6 @@ impl Work {
         }
         Ok(Vec::new())
     }
-}
-
-fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure> {
-    let info = path.unit.volume().info();
-    Ok(match report {
-        Report::Inquiry => inquiry::inquiry(cdb, &path.unit.identity, &info, &path.ports)?,
-        Report::RequestSense => {
-            request_sense(cdb, path.next_attention(&info).unwrap_or(Sense::NONE))
-        }
-        Report::Luns => unreachable!("answered when it is checked"),
-        Report::Capacity10 => block::capacity_10(&info),
-        Report::Capacity16 => block::capacity_16(&info),
-        Report::DefectData => block::defect_data(cdb),
-        Report::ModeSense => mode::sense(cdb, Geometry::of(&info), path.unit.modes(&info))?,
-        Report::Reservations => reservation::report(cdb, &path.unit)?,
-        Report::CopyStatus => copy::status(cdb, path)?,
-        Report::CopyParameters => copy::operating_parameters(&info),
-        Report::OperationCodes => opcodes::report_supported(cdb)?,
-        // ABORT TASK, ABORT TASK SET, CLEAR TASK SET, LOGICAL UNIT RESET and TARGET RESET.
-        Report::TaskManagementFunctions => vec![0xDA, 0, 0, 0],
-    })
-}
-
-/// The answer at a LUN that has no logical unit (SAM-5 5.11).
-fn without_unit(cdb: &Cdb, paths: &Paths) -> Result<Bytes, Sense> {
-    let absent = Sense::LOGICAL_UNIT_NOT_SUPPORTED;
-    let nothing = Geometry {
-        sector: 512,
-        sectors: 0,
-    };
-    let command = opcodes::find(cdb).and_then(|operation| (operation.decode)(cdb, nothing));
-    let Ok(Command::Report { report, allocation }) = command else {
-        return Err(absent);
-    };
-    let data = match report {
-        Report::Inquiry => inquiry::without_unit(cdb)?,
-        Report::RequestSense => request_sense(cdb, absent),
-        Report::Luns => nexus::report_luns(cdb, paths)?,
-        _ => return Err(absent),
-    };
-    Ok(cut(data, allocation))
-}
-
-fn request_sense(cdb: &Cdb, sense: Sense) -> Vec<u8> {
-    const DESC: u8 = 0x01;
-    sense.in_format(cdb[1] & DESC != 0).to_bytes()
-}
-
-fn cut(mut data: Vec<u8>, allocation: usize) -> Bytes {
-    data.truncate(allocation);
-    data.into()
 }
 
 fn formatted(failure: Failure, path: &Path) -> Failure {

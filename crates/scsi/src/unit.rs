@@ -25,11 +25,7 @@ pub struct LogicalUnit {
 
 impl LogicalUnit {
     /// Takes up the reservations that were kept with the volume.
-    pub fn new(volume: Volume) -> Arc<Self> {
-        Self::with_identity(volume, Identity::default())
-    }
-
-    pub fn with_identity(volume: Volume, identity: Identity) -> Arc<Self> {
+    pub fn new(volume: Volume, identity: Identity) -> Arc<Self> {
         Arc::new(Self {
             identity,
             reservations: Reservations::load(volume.clone()),

@@ -22,7 +22,7 @@ static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
     let (cache, volumes) = workers.block_on(opening).unwrap();
     let open = TargetConfig {
         name: "iqn.open".into(),
-        luns: [(0, LogicalUnit::new(volumes[0].clone()))].into(),
+        luns: [(0, LogicalUnit::new(volumes[0].clone(), Default::default()))].into(),
         access: Access::default(),
     };
     let locked = TargetConfig {

@@ -21,7 +21,7 @@ pub struct Served {
 impl Served {
     pub fn new(config: VolumeConfig, attached: Attached) -> Self {
         Self {
-            unit: LogicalUnit::with_identity(attached.volume.clone(), config.identity.clone()),
+            unit: LogicalUnit::new(attached.volume.clone(), config.identity.clone()),
             config: Arc::new(config),
             attached,
         }

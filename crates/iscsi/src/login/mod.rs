@@ -15,8 +15,8 @@ use chap::Authentication;
 pub use parameters::{MAX_RECV_DATA_SEGMENT_LENGTH, Parameters};
 
 use crate::config::is_initiator_name;
+use crate::directory::Directory;
 use crate::pdu::{CONTINUE, Header, Pdu, Violation, ensure, opcode};
-use crate::server::Directory;
 use crate::text::{self, Answers, Exchange, MAX_KEYS, Pair};
 
 /// The longest data segment during login, in both directions.

@@ -52,13 +52,25 @@ struct Entry {
     charge: Option<Charge>,
 }
 
+type Running = FuturesUnordered<BoxFuture<'static, Option<(TaskId, Outcome)>>>;
+
+fn run(running: &Running, id: TaskId, task: Task, timeout: Duration) -> State {
+    let (outcome, handle) = abortable(task.finish(timeout));
+    running.push(
+        outcome
+            .map(move |outcome| Some((id, outcome.ok()?)))
+            .boxed(),
+    );
+    State::Running(handle)
+}
+
 pub struct TaskSet {
     allowance: Allowance,
     timeout: Duration,
     entries: FxHashMap<u32, Entry>,
     /// The tags of the commands that are not admitted, in turn, with their deadlines.
     waiting: VecDeque<(u32, Instant)>,
-    running: FuturesUnordered<BoxFuture<'static, Option<(TaskId, Outcome)>>>,
+    running: Running,
     /// Entries that are not SIMPLE, and that later commands must therefore wait for.
     barriers: usize,
     next_serial: u64,
@@ -127,7 +139,7 @@ impl TaskSet {
         self.next_serial += 1;
         let serial = self.next_serial;
         let state = match is_ready {
-            true => self.run(TaskId { tag, serial }, task),
+            true => run(&self.running, TaskId { tag, serial }, task, self.timeout),
             false => State::Pending(Box::new(task)),
         };
         let entry = Entry {
@@ -196,21 +208,8 @@ impl TaskSet {
             serial: entry.serial,
         };
         if let State::Pending(task) = std::mem::replace(&mut entry.state, State::Aborted) {
-            let running = self.run(id, *task);
-            self.entries
-                .entry(tag)
-                .and_modify(|entry| entry.state = running);
+            entry.state = run(&self.running, id, *task, self.timeout);
         }
-    }
-
-    fn run(&mut self, id: TaskId, task: Task) -> State {
-        let (outcome, handle) = abortable(task.finish(self.timeout));
-        self.running.push(
-            outcome
-                .map(move |outcome| Some((id, outcome.ok()?)))
-                .boxed(),
-        );
-        State::Running(handle)
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, wire: &mut Wire) {

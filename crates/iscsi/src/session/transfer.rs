@@ -194,9 +194,9 @@ impl Transfer {
             return self.send_data_in(len, (residual_flag, residual), scratch, copy, wire);
         }
         scratch.data_in.clear();
+        // ExpDataSN stays zero, since no Data-In was sent (RFC 7143 11.4.8).
         let response = Header::new(opcode::SCSI_RESPONSE, FINAL | residual_flag, self.tag)
             .with_bytes(3, &[result.err().map_or(0, Failure::status)])
-            .with(Field::DATA_SN, self.next_sn)
             .with(Field::RESIDUAL_COUNT, residual);
         let mut data = Vec::new();
         if let Err(Failure::CheckCondition(sense)) = result {

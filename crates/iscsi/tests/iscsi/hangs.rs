@@ -199,3 +199,45 @@ fn preempt_and_abort_fences_at_once_but_completes_only_after_the_victims_write()
     assert_eq!(rig.origins[0].peek(0, 4096), OLD);
     assert_eq!(victim.finish(write, &[]).status, Status::Aborted);
 }
+
+#[test]
+fn a_session_whose_memory_is_held_by_hung_commands_can_still_fence() {
+    for opcode in [0x88, 0x90] {
+        let rig = start(|_| {});
+        let mut initiator = Initiator::ready(&rig, 1);
+        rig.origins[0].inject(Fault::new(&[Operation::Read], Effect::Hold));
+        let mut cdb = [0; 16];
+        (cdb[0], cdb[11]) = (opcode, 1);
+        for _ in 0..2 {
+            initiator.submit(
+                FINAL | READ,
+                &cdb,
+                if opcode == 0x88 { 32 * MIB } else { 0 },
+                &[],
+            );
+        }
+        initiator.turn_to(1);
+        initiator.submit(FINAL | READ, &read_cdb(0, 8), 4096, &[]);
+        assert_silent(&mut initiator);
+        assert_eq!(initiator.reservation(REGISTER, 0, [0, 1]), Status::Good);
+    }
+}
+
+#[test]
+fn a_long_discard_that_timed_out_holds_up_only_writes_to_its_range() {
+    let mut setup = Setup {
+        mode: Mode::PassThrough,
+        size: 1 << 30,
+        ..Setup::default()
+    };
+    setup.limits.command_timeout = SOON;
+    let rig = setup.start();
+    let mut initiator = Initiator::ready(&rig, 1);
+    rig.origins[0].inject(Fault::new(&[Operation::Zero], Effect::Hold));
+    let mut list = [0; 24];
+    (list[1], list[3], list[17]) = (22, 16, 0x10);
+    let tag = initiator.submit(FINAL | WRITE, &[0x42, 0, 0, 0, 0, 0, 0, 0, 24], 24, &list);
+    assert_eq!(initiator.finish(tag, &[]).status, TIMED_OUT);
+    let mut attempts = (0..100).map(|_| initiator.write(0x18_0000, &[7; 512]));
+    assert!(attempts.any(|status| status == Status::Good));
+}

@@ -286,6 +286,10 @@ impl Initiator {
         let mut number = 0;
         let (header, sense) = loop {
             let (header, segment) = self.receive().expect("the connection was closed");
+            // ExpDataSN does not count R2Ts.
+            if header.opcode() == opcode::SCSI_RESPONSE && data.is_empty() {
+                number = 0;
+            }
             assert_eq!(
                 (header.task_tag(), header.get(Field::DATA_SN)),
                 (tag, number),

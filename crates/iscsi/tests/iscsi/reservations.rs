@@ -1,6 +1,6 @@
 //! Reservations, where the conformance suite does not look.
 
-use hotplate_iscsi::pdu::{FINAL, opcode};
+use hotplate_iscsi::pdu::{FINAL, Field, opcode};
 use hotplate_scsi::{ReservationKind, ReservationStatus};
 
 use crate::initiator::Status::{Check, Conflict, Good};
@@ -74,9 +74,8 @@ fn a_plain_reservation_shows_its_holder_and_ends_with_its_session() {
     assert_eq!(other.write(0, &[7; 512]), Conflict);
     assert_eq!(other.reservation(REGISTER, 0, [0, 2]), Conflict);
 
-    assert!(rig.server.close_session(rig.server.sessions()[0].id));
-    assert!(holder.receive().is_none());
-    assert!(!rig.units[0].volume().is_reserved());
+    drop(holder);
+    eventually("it is released", || !rig.units[0].volume().is_reserved());
     assert_eq!(other.write(0, &[7; 512]), Good);
 }
 
@@ -213,4 +212,46 @@ fn registrations_are_limited_and_the_most_can_be_stored() {
         Initiator::ready(&rig, 200).reservation(REGISTER, 0, [0, 1]),
         Check(5, 0x5504)
     );
+}
+
+#[test]
+fn preempting_ones_own_key_removes_the_registration_and_with_the_last_the_reservation() {
+    let rig = Rig::start();
+    let mut alone = registered(&rig, 1);
+    assert_eq!(
+        alone.reservation(RESERVE_ACTION, ALL_REGISTRANTS, [1, 0]),
+        Good
+    );
+    assert_eq!(alone.reservation(PREEMPT, ALL_REGISTRANTS, [1, 1]), Good);
+    assert_eq!(rig.units[0].reservations(), ReservationStatus::default());
+    assert_eq!(alone.status(&TEST_UNIT_READY), Good);
+}
+
+#[test]
+fn a_host_that_is_locked_out_may_start_the_unit_but_not_stop_or_lock_it() {
+    let rig = Rig::start();
+    let (mut holder, mut other) = (registered(&rig, 1), Initiator::ready(&rig, 2));
+    assert_eq!(
+        holder.reservation(RESERVE_ACTION, EXCLUSIVE_ACCESS, [1, 0]),
+        Good
+    );
+    let statuses = [(0x1B, 1), (0x1B, 0), (0x1E, 0), (0x1E, 1)]
+        .map(|(opcode, bits)| other.status(&[opcode, 0, 0, 0, bits, 0]));
+    assert_eq!(statuses, [Good, Conflict, Good, Conflict]);
+}
+
+#[test]
+fn a_mode_select_that_a_reset_aborted_changes_nothing() {
+    let rig = Rig::start();
+    let (mut slow, mut other) = (Initiator::ready(&rig, 1), Initiator::ready(&rig, 2));
+    let write_protect = [0, 0, 0, 0, 0x0A, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+    slow.submit(FINAL | WRITE, &[0x15, 0x10, 0, 0, 16, 0], 16, &[]);
+    let (r2t, _) = slow.expect(opcode::R2T);
+    other.submit_management(5, 0);
+    assert_eq!(other.management_response(), 0);
+    slow.answer_r2t(&r2t, &write_protect);
+    let response = slow.expect(opcode::SCSI_RESPONSE).0;
+    assert_eq!((response.0[3], response.get(Field::DATA_SN)), (0x40, 0));
+    assert_eq!(other.status(&TEST_UNIT_READY), Check(6, 0x2903));
+    assert_eq!(other.write(0, &[7; 512]), Good);
 }

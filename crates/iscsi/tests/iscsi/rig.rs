@@ -73,7 +73,10 @@ impl Setup {
         let rig = Rig {
             server: Server::new(self.limits),
             portals: listeners.iter().map(Listener::address).collect(),
-            units: volumes.into_iter().map(LogicalUnit::new).collect(),
+            units: volumes
+                .into_iter()
+                .map(|volume| LogicalUnit::new(volume, Default::default()))
+                .collect(),
             stop: acceptor.stop.clone(),
             origins,
             flash,

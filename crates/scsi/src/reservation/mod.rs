@@ -18,7 +18,7 @@ pub use report::{RegistrationStatus, ReservationStatus};
 
 use crate::command::{Cdb, Span};
 use crate::opcodes::Need;
-use crate::path::Access;
+use crate::path::TaskAccess;
 use crate::pending::Landing;
 use crate::sense::require;
 use crate::{Failure, LogicalUnit, Ports, Sense, Settling};
@@ -100,7 +100,7 @@ fn conflict_unless(allowed: bool) -> Result<(), Failure> {
 }
 
 /// RESERVE. Beside registrations it does nothing, or conflicts (SPC-4 5.13.3).
-pub(crate) async fn reserve(access: &Access) -> Result<(), Failure> {
+pub(crate) async fn reserve(access: &TaskAccess) -> Result<(), Failure> {
     let (ports, reservations) = (&*access.path.ports, &access.path.unit.reservations);
     let _changing = reservations.changing.lock().await;
     reservations.update(|state| {
@@ -116,7 +116,7 @@ pub(crate) async fn reserve(access: &Access) -> Result<(), Failure> {
 }
 
 /// RELEASE. It is no error to release what one does not hold.
-pub(crate) fn release(access: &Access) -> Result<(), Failure> {
+pub(crate) fn release(access: &TaskAccess) -> Result<(), Failure> {
     let ports = &*access.path.ports;
     access.path.unit.reservations.update(|state| {
         state.plain.take_if(|holder| holder == ports);
@@ -126,7 +126,7 @@ pub(crate) fn release(access: &Access) -> Result<(), Failure> {
 }
 
 /// PERSISTENT RESERVE OUT.
-pub(crate) async fn change(access: &Access, cdb: &Cdb, list: &[u8]) -> Result<(), Failure> {
+pub(crate) async fn change(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Result<(), Failure> {
     let (unit, ports) = (access.path.unit.clone(), access.path.ports.clone());
     let request = Request::parse(cdb, list, unit.volume().info().keeps_attributes)?;
     let changing = unit.reservations.changing.clone().lock_owned().await;

@@ -287,7 +287,7 @@ impl Persistent {
         }
     }
 
-    /// SPC-4 5.13.11.4.
+    /// SPC-4 5.13.11.2.4 and 5.13.11.2.5.
     fn preempt(
         &mut self,
         ports: &Ports,
@@ -302,8 +302,11 @@ impl Persistent {
             conflict_unless(self.registrations.iter().any(|r| r.key == key))?;
             None
         };
-        let loses = |r: &mut Registration| r.ports != *ports && (key == 0 || r.key == key);
-        for loser in self.registrations.extract_if(.., loses) {
+        // Only taking a reservation over spares the caller's own registration.
+        let is_spared = |r: &Registration| new_kind.is_some() && r.ports == *ports;
+        let loses = |r: &mut Registration| !is_spared(r) && (key == 0 || r.key == key);
+        let losers = self.registrations.extract_if(.., loses);
+        for loser in losers.filter(|loser| loser.ports != *ports) {
             effects
                 .attentions
                 .push((loser.ports.clone(), Sense::REGISTRATIONS_PREEMPTED));
@@ -314,6 +317,8 @@ impl Persistent {
                 self.tell_others(ports, Sense::RESERVATIONS_RELEASED, effects);
             }
             self.reservation = Some(Reservation::new(kind, ports));
+        } else if self.registrations.is_empty() {
+            self.reservation = None;
         }
         Ok(())
     }

@@ -1,0 +1,48 @@
+//! The targets of one configuration, and who may try to log in to them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use hotplate_net::printable;
+use hotplate_scsi::TargetDevice;
+
+use crate::Access;
+use crate::login::{Identity, Refusal, Status};
+
+pub(crate) struct Target {
+    pub access: Access,
+    pub device: Arc<TargetDevice>,
+}
+
+/// One state of the configuration.
+#[derive(Default)]
+pub(crate) struct Directory {
+    /// By name, in lower case.
+    pub targets: BTreeMap<String, Target>,
+    pub portals: Vec<SocketAddr>,
+    pub discovery: Access,
+}
+
+impl Directory {
+    /// The rules for this login, if its name and address may try at all.
+    pub fn admit(&self, identity: &Identity, peer: IpAddr) -> Result<&Access, Refusal> {
+        let (name, access) = match &identity.target {
+            None => ("discovery", &self.discovery),
+            Some(name) => match self.targets.get(name) {
+                Some(target) => (&**name, &target.access),
+                None => {
+                    return Err(Status::NotFound.because(format!(
+                        "there is no target {}; `hotplate status` lists them",
+                        printable(name)
+                    )));
+                }
+            },
+        };
+        if !access.allows(&identity.initiator, peer) {
+            let reason = format!("{} is not on the allow-list of {name}", identity.initiator);
+            return Err(Status::AuthorizationFailure.because(reason));
+        }
+        Ok(access)
+    }
+}

@@ -10,7 +10,7 @@ use hotplate_device::{Extent, Zeroing};
 use crate::request::claim::Claim;
 use crate::state::stats::Kind;
 use crate::units::Blocks;
-use crate::{IoError, Payload, Volume, WriteCache};
+use crate::{IoError, Payload, Volume};
 
 /// The longest read or write.
 pub const MAX_REQUEST_BYTES: usize = 32 << 20;
@@ -215,11 +215,8 @@ impl Client {
     }
 
     fn must_be_durable(&self, fua: bool) -> bool {
-        fua || match self.volume().info().write_cache {
-            WriteCache::On => false,
-            WriteCache::Off => true,
-            WriteCache::Auto => !self.0.has_flushed.load(Relaxed),
-        }
+        let has_flushed = self.0.has_flushed.load(Relaxed);
+        fua || !self.volume().info().write_cache.is_on(has_flushed)
     }
 
     fn payload_of(&self, offset: u64, data: &[u8]) -> Result<Payload, IoError> {

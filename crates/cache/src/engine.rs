@@ -9,7 +9,7 @@ use futures::future::{Either, select};
 use hotplate_device::Runtime;
 use parking_lot::Mutex;
 
-use crate::admin::catalog::Superblocks;
+use crate::catalog::Superblocks;
 use crate::state::State;
 use crate::units::BlockSize;
 use crate::{Ledger, jobs};

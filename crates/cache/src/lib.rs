@@ -3,13 +3,14 @@
 //! - `state` is everything in memory, under one lock that is never held across I/O.
 //! - `request` follows a client's read, write or flush.
 //! - `jobs` is the work in the background: commit, reclaim, destage, checkpoint, scrub.
-//! - `flash`, `mirror` and `origin` do the I/O.
+//! - `flash`, `catalog`, `mirror` and `origin` do the I/O.
 //! - `admin` opens and stops the cache, and attaches and drains volumes.
 //!
 //! `docs/design.md` gives the invariants that comments here refer to by number.
 
 mod admin;
 mod cache;
+mod catalog;
 mod client;
 mod engine;
 mod error;
@@ -25,6 +26,7 @@ mod request;
 mod settings;
 mod state;
 mod status;
+mod sweep;
 mod units;
 mod volume;
 

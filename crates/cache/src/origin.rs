@@ -68,6 +68,10 @@ struct Mark {
 #[derive(Clone, Copy)]
 pub(crate) struct Attempt(u64);
 
+pub(crate) struct FlushTurn {
+    _held: async_lock::MutexGuardArc<()>,
+}
+
 pub(crate) struct Origin {
     pub device: Arc<dyn Device>,
     pub monitor: Monitor,
@@ -77,7 +81,7 @@ pub(crate) struct Origin {
     /// The readers of `async_lock` would spin meanwhile, waking each other.
     writing: tokio::sync::RwLock<()>,
     /// One flush at a time, so that none succeeds while another's failure is still unreported.
-    flushing: async_lock::Mutex<()>,
+    flushing: Arc<async_lock::Mutex<()>>,
 
     pub requests: AtomicU64,
 }
@@ -91,7 +95,7 @@ impl Origin {
             block_size,
             unflushed: Mutex::default(),
             writing: tokio::sync::RwLock::new(()),
-            flushing: async_lock::Mutex::new(()),
+            flushing: Arc::default(),
 
             requests: AtomicU64::new(0),
         }
@@ -184,13 +188,32 @@ impl Origin {
     /// Makes durable every direct write that has completed. Does nothing if they all are.
     /// Like every write and flush here, it must be run to its end.
     pub async fn flush_direct(&self) -> Result<(), IoError> {
+        match self.turn_to_flush().await {
+            Some(turn) => self.flush(turn).await,
+            None => Ok(()),
+        }
+    }
+
+    /// The waiting in `flush_direct`, which may be given up. `None` if no flush is needed.
+    pub async fn turn_to_flush(&self) -> Option<FlushTurn> {
         let wanted = self.unflushed.lock().written.number;
         let done = || self.unflushed.lock().flushed.number >= wanted;
         if done() {
-            return Ok(());
+            return None;
         }
-        let _turn = self.flushing.lock().await;
-        if done() { Ok(()) } else { self.flush().await }
+        let turn = self.turn().await;
+        (!done()).then_some(turn)
+    }
+
+    /// Flushes even if nothing is known to need it.
+    pub async fn flush_anyway(&self) -> Result<(), IoError> {
+        self.flush_destaged(self.begin_destage()).await
+    }
+
+    async fn turn(&self) -> FlushTurn {
+        FlushTurn {
+            _held: self.flushing.lock_arc().await,
+        }
     }
 
     pub fn is_unflushed(&self, blocks: Blocks) -> bool {
@@ -220,11 +243,11 @@ impl Origin {
 
     /// Success means that every write completed since `attempt` began is durable.
     pub async fn flush_destaged(&self, attempt: Attempt) -> Result<(), IoError> {
-        let _turn = self.flushing.lock().await;
+        let turn = self.turn().await;
         if self.unflushed.lock().failed_flushes != attempt.0 {
             return Err(self.monitor.earlier_flush_failed());
         }
-        self.flush().await
+        self.flush(turn).await
     }
 
     async fn admit_direct(&self) -> Result<tokio::sync::RwLockReadGuard<'_, ()>, IoError> {
@@ -259,8 +282,7 @@ impl Origin {
             .collect()
     }
 
-    /// The caller holds `flushing`.
-    async fn flush(&self) -> Result<(), IoError> {
+    pub async fn flush(&self, _turn: FlushTurn) -> Result<(), IoError> {
         self.settle_doubt().await?;
         let mark = self.unflushed.lock().written;
         let result = self

@@ -112,6 +112,13 @@ pub enum WriteCache {
     Auto,
 }
 
+impl WriteCache {
+    /// Whether a client's writes may be acknowledged before they are durable.
+    pub fn is_on(self, client_has_flushed: bool) -> bool {
+        self == Self::On || (self == Self::Auto && client_has_flushed)
+    }
+}
+
 /// What can change while a volume is served.
 #[derive(Clone, Debug, PartialEq)]
 pub struct VolumeSettings {

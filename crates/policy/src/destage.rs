@@ -160,8 +160,7 @@ impl Pacer {
 
     /// What holds under every rule: someone is waiting, or the data is too old.
     fn forced(&self, state: &DestageState) -> Option<(u64, u32)> {
-        let throttled = state.dirty_blocks
-            > throttle_start(self.settings.dirty_high_watermark, state.allowance_blocks);
+        let throttled = state.dirty_blocks > self.throttled_from(state);
         let max_age = self.settings.max_dirty_age.0;
         if state.pressed {
             Some((LARGE_BATCH_BYTES / self.block_size, FULL_DEPTH))
@@ -174,6 +173,19 @@ impl Pacer {
         } else {
             None
         }
+    }
+
+    /// The low and the high one, in blocks.
+    fn watermarks(&self, state: &DestageState) -> (u64, u64) {
+        let (settings, all) = (&self.settings, state.allowance_blocks);
+        (
+            settings.dirty_low_watermark.of(all),
+            settings.dirty_high_watermark.of(all),
+        )
+    }
+
+    fn throttled_from(&self, state: &DestageState) -> u64 {
+        throttle_start(self.settings.dirty_high_watermark, state.allowance_blocks)
     }
 
     fn batch_near(&self, blocks: u64) -> u64 {
@@ -206,15 +218,11 @@ impl Pacer {
     /// to the low one.
     fn by_origin_load(&self, state: &DestageState, batch: u64) -> Option<(u64, u32)> {
         let busy = self.load.origin_rate > 0.0;
-        let between = self.settings.dirty_low_watermark.of(state.allowance_blocks) + 1
-            ..=self
-                .settings
-                .dirty_high_watermark
-                .of(state.allowance_blocks);
-        if between.contains(&state.dirty_blocks) {
+        let (low, high) = self.watermarks(state);
+        if (low + 1..=high).contains(&state.dirty_blocks) {
             (!busy).then_some((batch, POLITE_DEPTH))
-        } else if busy && state.dirty_blocks > *between.end() {
-            (state.now >= self.next_round).then(|| self.ramp(state, *between.end(), batch))
+        } else if busy && state.dirty_blocks > high {
+            (state.now >= self.next_round).then(|| self.ramp(state, high, batch))
         } else {
             self.by_watermarks(state, busy, batch)
         }
@@ -223,7 +231,7 @@ impl Pacer {
     /// From polite at the high watermark to full speed where writers are throttled. Dirty data so
     /// settles where destaging just keeps up, and clients do not see it switch between the two.
     fn ramp(&self, state: &DestageState, high: u64, batch: u64) -> (u64, u32) {
-        let top = throttle_start(self.settings.dirty_high_watermark, state.allowance_blocks);
+        let top = self.throttled_from(state);
         let (excess, span) = (state.dirty_blocks - high, (top - high).max(1));
         let rising = |least: u64, most: u64| least + (most - least) * excess.min(span) / span;
         let depth = rising(POLITE_DEPTH.into(), OVERLOAD_DEPTH.into());
@@ -231,11 +239,7 @@ impl Pacer {
     }
 
     fn by_watermarks(&self, state: &DestageState, busy: bool, batch: u64) -> Option<(u64, u32)> {
-        let high = self
-            .settings
-            .dirty_high_watermark
-            .of(state.allowance_blocks);
-        let low = self.settings.dirty_low_watermark.of(state.allowance_blocks);
+        let (low, high) = self.watermarks(state);
         if state.dirty_blocks > high && !busy {
             let excess = state.dirty_blocks - high;
             return Some((self.batch_near(excess).max(batch), FULL_DEPTH));

@@ -3,6 +3,7 @@
 //! Each volume has its own instance. Blocks are numbered within the volume. Every call is made
 //! under the engine's lock, so it must be short.
 
+use std::ops::Range;
 use std::time::Duration;
 
 /// One byte that the engine keeps with each cached block, and saves on flash, for the policy.
@@ -48,8 +49,8 @@ pub struct Access {
     /// The fastest tier that held the block. The first use of a prefetched block says `Origin`.
     pub found: Tier,
     pub on_flash: bool,
-    /// How many blocks the whole request touches.
-    pub request_blocks: u32,
+    /// The size of the whole request, in the 4 KiB pages that it touches.
+    pub request_pages: u32,
     pub now: Duration,
 }
 
@@ -88,7 +89,7 @@ pub trait Policy: Send {
 
     /// Whether a write to blocks of which none is cached goes straight to the origin.
     /// Asked before the write's accesses are reported.
-    fn writes_around(&mut self, _first_block: u64, _blocks: u32) -> bool {
+    fn writes_around(&mut self, _blocks: Range<u64>, _request_pages: u32) -> bool {
         false
     }
 

@@ -152,7 +152,7 @@ settings! {
 
 impl PolicySettings {
     /// Every key with its value.
-    pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> {
+    fn entries(&self) -> impl Iterator<Item = (&'static str, String)> {
         Self::KEYS
             .iter()
             .filter_map(|key| Some((key.name, self.get(key.name)?)))

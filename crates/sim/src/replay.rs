@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use futures::stream::{FuturesUnordered, StreamExt};
-use hotplate_cache::{Cache, CacheOptions, VolumeSettings, VolumeSpec};
+use hotplate_cache::{Cache, CacheOptions, VolumeSettings, VolumeSpec, WriteCache};
 use hotplate_device::{Device, DiskArray, Media, Runtime, Simulation, Ssd, Timing};
 use hotplate_policy::Size;
 
 use crate::run::Latencies;
-use crate::target::Target;
+use crate::target::{Bare, Target};
 use crate::{Error, Kind, Progress, Request, Run, Trace};
 
 /// What the network and the protocol add to every request, with or without a cache.
@@ -30,6 +30,8 @@ pub struct Rig {
     pub depth: NonZeroUsize,
     /// Whether requests are at least as far apart as in the trace.
     pub keep_pauses: bool,
+    /// For the run with no cache. The others have their own.
+    pub bare_write_cache: WriteCache,
 }
 
 impl Default for Rig {
@@ -40,6 +42,7 @@ impl Default for Rig {
             origin_bytes: None,
             depth: NonZeroUsize::MIN,
             keep_pauses: true,
+            bare_write_cache: WriteCache::default(),
         }
     }
 }
@@ -100,7 +103,8 @@ pub fn replay(
         None => Run {
             policy: "none".to_owned(),
             read_miss_ratio: trace.summary().reads.min(1) as f64,
-            ..simulation.block_on(player.play(&Target::Origin(device)))?
+            ..simulation
+                .block_on(player.play(&Target::Origin(Bare::new(device, rig.bare_write_cache))))?
         },
     };
     let traffic = origin.counters();

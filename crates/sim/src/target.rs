@@ -1,9 +1,10 @@
 //! What a trace is replayed against: the engine, or for comparison the bare origin.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hotplate_cache::{Client, IoError, MAX_REQUEST_BYTES};
+use hotplate_cache::{Client, IoError, MAX_REQUEST_BYTES, WriteCache};
 use hotplate_device::{Buf, Device, Zeroing};
 
 use crate::{Error, Kind, Request};
@@ -13,7 +14,24 @@ static ZEROES: [u8; Buf::MAX_LEN] = [0; Buf::MAX_LEN];
 
 pub(crate) enum Target {
     Cache(Client),
-    Origin(Arc<dyn Device>),
+    Origin(Bare),
+}
+
+/// An origin that keeps the same promises as the cache, so that the two compare fairly.
+pub(crate) struct Bare {
+    device: Arc<dyn Device>,
+    write_cache: WriteCache,
+    has_flushed: Cell<bool>,
+}
+
+impl Bare {
+    pub fn new(device: Arc<dyn Device>, write_cache: WriteCache) -> Self {
+        Self {
+            device,
+            write_cache,
+            has_flushed: false.into(),
+        }
+    }
 }
 
 impl Target {
@@ -28,7 +46,7 @@ impl Target {
             piece.len = longest.min(end - piece.offset);
             match self {
                 Self::Cache(client) => through_cache(client, piece, replies).await?,
-                Self::Origin(origin) => directly(&**origin, piece)
+                Self::Origin(origin) => directly(origin, piece)
                     .await
                     .map_err(|error| Error::Invalid(error.to_string()))?,
             }
@@ -68,18 +86,21 @@ async fn through_cache(
 }
 
 async fn directly(
-    origin: &dyn Device,
+    bare: &Bare,
     Request {
         kind, offset, len, ..
     }: Request,
 ) -> std::io::Result<()> {
+    let origin = &bare.device;
+    bare.has_flushed
+        .set(bare.has_flushed.get() || kind == Kind::Flush);
     match kind {
         Kind::Read => drop(origin.read(offset, Buf::spanning(len as usize)).await?),
         Kind::Write | Kind::DurableWrite => {
             let lengths = (1..=len as usize).rev().step_by(ZEROES.len());
             let data = lengths.map(|left| Bytes::from_static(&ZEROES[..left.min(ZEROES.len())]));
             origin.write(offset, data.collect()).await?;
-            if kind == Kind::DurableWrite {
+            if kind == Kind::DurableWrite || !bare.write_cache.is_on(bare.has_flushed.get()) {
                 origin.flush().await?;
             }
         }

@@ -31,8 +31,7 @@ impl Cache {
             };
             if !plan.spec.origin.info().read_only {
                 // Writes from before a crash of the process may not be durable yet (invariant 3).
-                let origin = &volume.served.origin;
-                origin.flush_destaged(origin.begin_destage()).await?;
+                volume.served.origin.flush_anyway().await?;
             }
             volume.drop_untrusted(plan).await?;
             volumes.push(volume);

@@ -29,7 +29,7 @@ pub(super) struct Plan {
 }
 
 impl Cache {
-    /// Writes nothing.
+    /// Writes to no device, but may mark a volume as outdated.
     pub(super) async fn plan_attachments(
         &self,
         specs: Vec<VolumeSpec>,
@@ -86,7 +86,10 @@ impl Cache {
             return Ok(Trust::Everything);
         }
         let evidence = match old.origin_identity == entry.origin_identity {
-            true => evidence_of_change(&spec.origin, old.size, old.seal.as_ref(), &samples).await?,
+            true => {
+                evidence_of_change(&spec.origin, old.size, old.fingerprint.as_ref(), &samples)
+                    .await?
+            }
             false => Some("it is another device".into()),
         };
         match evidence {
@@ -188,7 +191,7 @@ impl State {
                 origin.name.clone(),
                 origin.identity.clone(),
             );
-            (entry.size, entry.seal, entry.outdated) = (origin.size, None, false);
+            (entry.size, entry.fingerprint, entry.outdated) = (origin.size, None, false);
             taken.push(entry.number);
             matched.push((entry.clone(), same_name.or(same_origin).is_some()));
         }

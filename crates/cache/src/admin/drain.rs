@@ -1,16 +1,14 @@
-//! Draining a volume, and the changes of settings and size that are made while it is served.
+//! Draining a volume.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use rangemap::RangeSet;
 
-use super::attach_plan::check_size;
 use crate::flash::slots::Masks;
 use crate::index::Location;
 use crate::request::durable::Patience;
-use crate::units::{Blocks, SECTOR, Sectors};
-use crate::{Error, IoError, Mode, Volume, VolumeSettings};
+use crate::units::{Blocks, Sectors};
+use crate::{Error, IoError, Volume};
 
 /// Batches in a row that must achieve nothing before a drain gives up: some seconds' worth.
 const FAILURES_TO_GIVE_UP: u32 = 6;
@@ -128,68 +126,5 @@ impl Volume {
             });
         walk.await;
         ranges.into_iter().collect()
-    }
-
-    /// Leaving write-back drains first. If that fails, nothing changes.
-    pub async fn configure(&self, settings: VolumeSettings) -> Result<(), Error> {
-        settings.validate()?;
-        let (id, origin) = (self.id(), self.served.origin.device.info());
-        if origin.read_only && !settings.read_only {
-            return Err(Error::refused(
-                format!("origin {} is read-only", origin.name),
-                "make it writable, and restart",
-            ));
-        }
-        let VolumeSettings {
-            mode: before,
-            policy,
-            ..
-        } = self.settings();
-        let draining = (before == Mode::WriteBack && settings.mode != before)
-            .then(|| self.begin_draining())
-            .transpose()?;
-        if draining.is_some() {
-            self.finish_draining().await?;
-        }
-        if policy != settings.policy {
-            self.renew_deciders(&settings).await;
-        }
-        self.with_attached(|state| {
-            self.served.set_settings(&settings);
-            state.volumes[id].settings = settings.clone();
-            state.make_room(id);
-            state.start_reclaim();
-            state.nudge_destager(id);
-        })?;
-        if settings.mode == Mode::PassThrough && before != settings.mode {
-            self.zero_blocks(
-                self.engine.block_size.touching(&(0..self.info().size)),
-                None,
-            )
-            .await?;
-        }
-        Ok(())
-    }
-
-    /// Grows the volume to its origin's present size, and returns that.
-    pub async fn grow(&self) -> Result<u64, Error> {
-        let (id, block_size) = (self.id(), self.engine.block_size);
-        let _admin = self.engine.admin.lock().await;
-        self.with_open(|_| ())?;
-        let (origin, old) = (self.served.origin.device.info(), self.info().size);
-        check_size(&origin, self.name(), old, block_size)?;
-        if origin.size > old {
-            self.engine
-                .change_entry(id, |entry| entry.size = origin.size)
-                .await?;
-            if !old.is_multiple_of(SECTOR as u64) {
-                // The short last sector was cached with zeroes where the origin now has bytes.
-                self.zero_blocks(block_size.touching(&(old - 1..old)), None)
-                    .await?;
-            }
-            self.renew_deciders(&self.settings()).await;
-            self.served.size.store(origin.size, Relaxed);
-        }
-        Ok(origin.size)
     }
 }

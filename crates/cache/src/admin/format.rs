@@ -133,7 +133,7 @@ pub(super) fn block_size(options: &CacheOptions) -> Result<BlockSize, Error> {
     options.block_size.map_or(Ok(BlockSize::DEFAULT), |bytes| {
         BlockSize::new(bytes).ok_or_else(|| {
             Error::refused(
-                format!("blocks cannot have {bytes} bytes"),
+                format!("a block size of {bytes} bytes is impossible"),
                 "use 4K, 8K, 16K, 32K or 64K",
             )
         })

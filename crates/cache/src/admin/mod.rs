@@ -2,8 +2,8 @@
 
 mod attach;
 mod attach_plan;
-pub(crate) mod catalog;
-mod deciders;
+mod change;
+mod detach;
 mod drain;
 mod format;
 pub(crate) mod inspect;
@@ -11,4 +11,3 @@ mod load;
 mod open;
 mod origin_check;
 mod stop;
-mod sweep;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use hotplate_device::{Device, Runtime};
 use hotplate_policy::Size;
 
-use super::catalog::Superblocks;
 use super::format::{blank_superblock, block_size, check_block_size, check_writable};
 use super::load::Findings;
+use crate::catalog::Superblocks;
 use crate::engine::Engine;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::Media;

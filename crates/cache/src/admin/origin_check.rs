@@ -7,7 +7,7 @@ use hotplate_device::Device;
 
 use crate::IoError;
 use crate::flash::crc32c;
-use crate::flash::superblock::OriginSeal;
+use crate::flash::superblock::OriginFingerprint;
 use crate::state::State;
 use crate::units::{Blocks, Sectors, VolumeId};
 
@@ -48,13 +48,16 @@ impl State {
     }
 }
 
-pub(super) async fn seal(origin: &Arc<dyn Device>, size: u64) -> Result<OriginSeal, IoError> {
+pub(super) async fn fingerprint(
+    origin: &Arc<dyn Device>,
+    size: u64,
+) -> Result<OriginFingerprint, IoError> {
     let head_crc = crc_of(origin, 0, HEAD_BYTES.min(size)).await?;
     let change_stamp = origin
         .info()
         .change_stamp
-        .filter(|stamp| stamp.len() <= OriginSeal::MAX_STAMP);
-    Ok(OriginSeal {
+        .filter(|stamp| stamp.len() <= OriginFingerprint::MAX_STAMP);
+    Ok(OriginFingerprint {
         change_stamp,
         head_crc,
     })
@@ -64,17 +67,17 @@ pub(super) async fn seal(origin: &Arc<dyn Device>, size: u64) -> Result<OriginSe
 pub(super) async fn evidence_of_change(
     origin: &Arc<dyn Device>,
     size: u64,
-    sealed: Option<&OriginSeal>,
+    recorded: Option<&OriginFingerprint>,
     samples: &[Sample],
 ) -> Result<Option<String>, IoError> {
-    if let Some(sealed) = sealed {
-        let now = seal(origin, size).await?;
-        if now.head_crc != sealed.head_crc {
+    if let Some(recorded) = recorded {
+        let now = fingerprint(origin, size).await?;
+        if now.head_crc != recorded.head_crc {
             return Ok(Some("its first blocks differ".into()));
         }
-        if sealed.change_stamp.is_some()
+        if recorded.change_stamp.is_some()
             && now.change_stamp.is_some()
-            && now.change_stamp != sealed.change_stamp
+            && now.change_stamp != recorded.change_stamp
         {
             return Ok(Some("its modification time differs".into()));
         }

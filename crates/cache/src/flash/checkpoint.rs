@@ -30,7 +30,7 @@ pub(crate) fn segments(chunks: u32) -> impl Iterator<Item = Range<u32>> {
 }
 
 impl Codec {
-    /// Fills `entry`, which must be zeroed.
+    /// Fills `entry`, which must be zeroed, all but its checksum.
     pub fn encode(&self, chunk: ChunkId, owner: Owner, slots: &SlotTable, entry: &mut [u8]) {
         entry[4..6].copy_from_slice(&owner.volume.0.to_le_bytes());
         entry[8..CHUNK_HEAD].copy_from_slice(&owner.opened.to_le_bytes());
@@ -41,6 +41,9 @@ impl Codec {
                 masks.encode(&mut entry[self.masks_at(n)]);
             }
         }
+    }
+
+    pub fn add_checksum(&self, chunk: ChunkId, entry: &mut [u8]) {
         let crc = self.crc(chunk, entry);
         entry[..4].copy_from_slice(&crc.to_le_bytes());
     }

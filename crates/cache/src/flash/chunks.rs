@@ -23,7 +23,7 @@ enum Phase {
     #[default]
     Free,
     Open,
-    Sealed,
+    Closed,
     Reclaiming,
 }
 
@@ -176,7 +176,7 @@ impl Chunks {
                 volume,
                 used,
                 tally,
-                phase: Phase::Sealed,
+                phase: Phase::Closed,
                 ..*chunk
             };
         });
@@ -218,7 +218,7 @@ impl Chunks {
         let full = u32::from(chunk.used) == chunk_slots;
         holdings.open[stream as usize] = (!full).then_some(id);
         if full {
-            chunk.phase = Phase::Sealed;
+            chunk.phase = Phase::Closed;
         }
         Some(slot)
     }
@@ -302,18 +302,18 @@ impl Chunks {
         let opened = self.next_opened;
         self.next_opened += 1;
         self.update(id, holdings, |chunk| {
-            (chunk.phase, chunk.opened, chunk.stuck) = (Phase::Sealed, opened, true)
+            (chunk.phase, chunk.opened, chunk.stuck) = (Phase::Closed, opened, true)
         });
     }
 
     /// The volume's chunks, the oldest first, without those that a job is working on.
     pub fn by_age(&self, holdings: &Holdings) -> Vec<ChunkId> {
-        let sealed = holdings
+        let closed = holdings
             .by_age
             .iter()
             .map(|&(_, id)| id)
             .chain(holdings.parked.iter().map(|&(_, id)| id));
-        let mut all: Vec<ChunkId> = sealed.chain(holdings.open.into_iter().flatten()).collect();
+        let mut all: Vec<ChunkId> = closed.chain(holdings.open.into_iter().flatten()).collect();
         all.sort_by_key(|&id| self[id].opened);
         all
     }
@@ -323,13 +323,13 @@ impl Chunks {
     }
 
     /// Ends appending to the volume's chunks, so that they are freed as they empty.
-    pub fn seal_all(&mut self, holdings: &mut Holdings) {
+    pub fn close_all(&mut self, holdings: &mut Holdings) {
         for id in std::mem::take(&mut holdings.open).into_iter().flatten() {
-            self.update(id, holdings, |chunk| chunk.phase = Phase::Sealed);
+            self.update(id, holdings, |chunk| chunk.phase = Phase::Closed);
         }
     }
 
-    /// Every change to a chunk goes through here, which keeps its volume's orders true.
+    /// Every change that can move a chunk in an order goes through here, which keeps its volume's orders true.
     fn update(&mut self, id: ChunkId, holdings: &mut Holdings, change: impl FnOnce(&mut Chunk)) {
         let before = self.filing(id);
         let chunk = &mut self.chunks[id.0 as usize];
@@ -349,7 +349,7 @@ impl Chunks {
     fn filing(&self, id: ChunkId) -> Filing {
         let chunk = &self[id];
         let half = (self.geometry.chunk_slots() / 2) as u16;
-        let settled = chunk.phase == Phase::Sealed && chunk.writing == 0;
+        let settled = chunk.phase == Phase::Closed && chunk.writing == 0;
         let parked = chunk.tally.dirty > half;
         let sparse =
             u32::from(chunk.tally.live) * 100 <= self.geometry.chunk_slots() * SPARSE_PERCENT;

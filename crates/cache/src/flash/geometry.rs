@@ -113,7 +113,7 @@ impl Geometry {
         (first..first + self.chunk_slots()).map(Slot)
     }
 
-    pub fn superblock_offset(copy: usize) -> u64 {
+    pub const fn superblock_offset(copy: usize) -> u64 {
         (copy * PAGE) as u64
     }
 

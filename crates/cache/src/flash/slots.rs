@@ -30,6 +30,12 @@ impl Masks {
         dirty: Sectors::NONE,
     };
 
+    /// Narrowing to these drops what was clean, and marks what was dirty as lost.
+    pub const UNREADABLE: Self = Self {
+        valid: Sectors::NONE,
+        dirty: Sectors::EVERY,
+    };
+
     pub fn is_dirty(self) -> bool {
         !self.dirty.is_empty()
     }

@@ -23,7 +23,10 @@ const BLANK_TAIL: u64 = 1 << 20;
 const MAX_COUNTER: u64 = 1 << 62;
 /// An optional feature: writes to this copy are acknowledged before they reach it.
 const VOLATILE: u64 = 1;
-pub const SUPERBLOCK_OFFSETS: [u64; 2] = [0, PAGE as u64];
+pub const SUPERBLOCK_OFFSETS: [u64; 2] = [
+    Geometry::superblock_offset(0),
+    Geometry::superblock_offset(1),
+];
 
 /// A checkpoint, and where the journal takes over from it. The default is the empty table.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -105,7 +108,8 @@ pub(crate) struct CatalogEntry {
     pub size: u64,
     /// Present while the volume is not served, if it was stopped in order.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub seal: Option<OriginSeal>,
+    #[serde(rename = "seal")]
+    pub fingerprint: Option<OriginFingerprint>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub attributes: BTreeMap<String, String>,
     /// The flash failed, and the volume went on without the cache.
@@ -125,12 +129,12 @@ impl CatalogEntry {
 
 /// What the origin looked like when it was left alone.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct OriginSeal {
+pub(crate) struct OriginFingerprint {
     pub change_stamp: Option<String>,
     pub head_crc: u32,
 }
 
-impl OriginSeal {
+impl OriginFingerprint {
     /// A longer change stamp is not kept.
     pub const MAX_STAMP: usize = 48;
 }
@@ -253,15 +257,15 @@ impl Superblock {
         }))
     }
 
-    /// Checks that the catalog fits, also once every volume has its seal and marks.
+    /// Checks that the catalog fits, also once every volume has its fingerprint and marks.
     pub fn check_catalog(geometry: &Geometry, mut catalog: Vec<CatalogEntry>) -> Result<(), Error> {
-        let largest = OriginSeal {
-            change_stamp: Some("x".repeat(OriginSeal::MAX_STAMP)),
+        let largest = OriginFingerprint {
+            change_stamp: Some("x".repeat(OriginFingerprint::MAX_STAMP)),
             head_crc: u32::MAX,
         };
         catalog
             .iter_mut()
-            .for_each(|entry| (entry.seal, entry.outdated) = (Some(largest.clone()), true));
+            .for_each(|entry| (entry.fingerprint, entry.outdated) = (Some(largest.clone()), true));
         Self::encode_catalog(geometry, &catalog).map(drop)
     }
 

@@ -93,6 +93,12 @@ async fn copy_table(engine: &Arc<Engine>, history: Vec<u8>) -> Result<(), Error>
             if failed {
                 return Ok(());
             }
+            for (chunk, entry) in segment
+                .clone()
+                .zip(bytes.chunks_mut(geometry.chunk_entry_bytes()))
+            {
+                codec.add_checksum(ChunkId(chunk), entry);
+            }
             writes.push((
                 geometry.segment_offset(checkpoint.area(), segment.start),
                 pages(&bytes),

@@ -3,11 +3,7 @@
 pub(crate) mod checkpoint;
 mod commit;
 pub(crate) mod destage;
-mod destage_finish;
-mod destage_io;
-mod destage_pick;
 mod reclaim;
-mod salvage;
 pub(crate) mod scrub;
 mod seal;
 

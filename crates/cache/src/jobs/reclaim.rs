@@ -6,7 +6,6 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use hotplate_device::Buf;
 
 use crate::engine::Engine;
@@ -145,15 +144,6 @@ impl State {
             };
         }
         true
-    }
-
-    /// The block's frame's data, if its slot's valid sectors are the same there.
-    pub fn copy_in_dram(&self, id: VolumeId, slot: &SlotRef) -> Option<Bytes> {
-        let frame = &self.frames[self.frame_of(id, slot.content.block)?];
-        let same = !frame.is_unsaved()
-            && !frame.valid.is_empty()
-            && frame.valid.contains(slot.content.masks.valid);
-        same.then(|| frame.data.clone())
     }
 
     fn rewrite(&mut self, then: &SlotRef, read: SlotRead) {

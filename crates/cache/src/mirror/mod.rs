@@ -47,7 +47,8 @@ impl State {
     }
 
     fn set_mirror_state(&mut self, state: MirrorState, problem: Option<String>) {
-        let Some(mirror) = &mut self.mirror else {
+        let is_ours = |mirror: &&mut Mirror| mirror.state != MirrorState::TakenOver;
+        let Some(mirror) = self.mirror.as_mut().filter(is_ours) else {
             return;
         };
         let name = mirror.options.source.name();

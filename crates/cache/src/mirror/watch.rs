@@ -83,6 +83,8 @@ impl State {
         }
         if let Some(log) = &mut self.log {
             log.failure = Some(crate::IoError::Closed);
+            // What is under way must not go on to write over the new owner's copy.
+            log.media.set_mirror(None);
         }
         for id in self.volumes.ids() {
             let volume = &mut self.volumes[id];

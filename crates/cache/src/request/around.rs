@@ -59,7 +59,7 @@ impl Claim {
         // If the caller gave up, the claim must still last until the origin has answered.
         let write = async move {
             let (id, engine) = (self.volume.id(), &self.volume.engine);
-            while self.drop_clean_copies().await?.is_none() {}
+            self.drop_clean_copies().await?;
             let blocks: Vec<Bytes> = bufs.into_iter().map(Buf::freeze).collect();
             let part = |(block, data): (Block, &Bytes)| {
                 data.slice(engine.block_size.within(block, &bytes))
@@ -92,9 +92,7 @@ impl Claim {
             &self.volume.served.origin,
         );
         loop {
-            let Some(has_dirty) = self.drop_clean_copies().await? else {
-                continue;
-            };
+            let has_dirty = self.drop_clean_copies().await?;
             let Some(how) = how else { return Ok(()) };
             let zeroed = origin.zero_direct(bytes.clone(), how).await;
             engine.with(|state| state.wrote_direct(id));
@@ -114,8 +112,17 @@ impl Claim {
     }
 
     /// Leaves nothing of the blocks in DRAM, and only dirty sectors on flash. Says whether there
-    /// are any. `None` if the flash failed or filled up meanwhile: the caller starts again.
-    async fn drop_clean_copies(&self) -> Result<Option<bool>, IoError> {
+    /// are any.
+    async fn drop_clean_copies(&self) -> Result<bool, IoError> {
+        loop {
+            if let Some(has_dirty) = self.try_to_drop_clean_copies().await? {
+                return Ok(has_dirty);
+            }
+        }
+    }
+
+    /// `None` if the flash failed or filled up meanwhile.
+    async fn try_to_drop_clean_copies(&self) -> Result<Option<bool>, IoError> {
         let (volume, id) = (&self.volume, self.volume.id());
         let mut patience = Patience::default();
         if volume
@@ -157,16 +164,7 @@ impl State {
     /// Drops the frames at the start of `blocks`, and returns the blocks after those.
     /// `None` while some are busy, or must be saved first.
     fn drop_frames(&mut self, id: VolumeId, blocks: Blocks) -> Option<Blocks> {
-        let step: Vec<_> = self.volumes[id]
-            .index
-            .range(blocks)
-            .take(4 * STEP_BLOCKS)
-            .collect();
-        let end = if step.len() == 4 * STEP_BLOCKS {
-            step[step.len() - 1].0.next()
-        } else {
-            blocks.end
-        };
+        let (step, end) = self.volumes[id].next_step(blocks);
         let mut busy = self.volumes[id]
             .destager
             .is_writing(Blocks { end, ..blocks });

@@ -54,12 +54,13 @@ impl Volume {
 
     /// Makes durable the writes that went straight to the origin.
     pub(crate) async fn flush_origin(&self) -> Result<(), IoError> {
-        if !self.served.origin.needs_flush() {
+        // Not in the task below, or those who give up on a hung origin would leave one each.
+        let Some(turn) = self.served.origin.turn_to_flush().await else {
             return Ok(());
-        }
+        };
         // If the caller gave up, a failure of this flush must still be noted.
         let served = self.served.clone();
-        let flush = async move { served.origin.flush_direct().await };
+        let flush = async move { served.origin.flush(turn).await };
         self.engine.to_the_end(flush).await.ok_or(IoError::Closed)?
     }
 

@@ -19,12 +19,19 @@ impl VolumeState {
 
     /// Whether a write that began in `era` must heal `bytes`. It fails if the loss may be its own.
     pub fn must_heal(&self, bytes: &Range<u64>, era: Era) -> Result<bool, IoError> {
-        match self.lost.overlapping(bytes).next() {
-            Some(lost) if self.era() != Some(era) => Err(IoError::Lost {
-                offset: lost.start.max(bytes.start),
-            }),
-            lost => Ok(lost.is_some()),
+        match self.check_not_lost(bytes) {
+            Err(lost) if self.era() != Some(era) => Err(lost),
+            checked => Ok(checked.is_err()),
         }
+    }
+
+    pub fn check_not_lost(&self, bytes: &Range<u64>) -> Result<(), IoError> {
+        let first = self.lost.overlapping(bytes).next();
+        first.map_or(Ok(()), |lost| {
+            Err(IoError::Lost {
+                offset: lost.start.max(bytes.start),
+            })
+        })
     }
 }
 
@@ -44,17 +51,26 @@ impl Volume {
 
     /// Called when `bytes` have been overwritten.
     pub(crate) async fn heal(&self, bytes: Range<u64>, era: Era) -> Result<(), IoError> {
-        let must_heal =
-            || self.with_attached(|state| state.volumes[self.id()].must_heal(&bytes, era))?;
-        if !must_heal()? {
+        if !self.must_heal(&bytes, era)? {
             return Ok(());
         }
         // A crash must not find the range healed but its new data gone.
         self.flush().await?;
+        let volume = self.clone();
+        // If the caller gave up, the ledger and the state must still end in step.
+        let heal = async move { volume.forget_loss(bytes, era).await };
+        self.engine.to_the_end(heal).await.ok_or(IoError::Closed)?
+    }
+
+    fn must_heal(&self, bytes: &Range<u64>, era: Era) -> Result<bool, IoError> {
+        self.with_attached(|state| state.volumes[self.id()].must_heal(bytes, era))?
+    }
+
+    async fn forget_loss(&self, bytes: Range<u64>, era: Era) -> Result<(), IoError> {
         // The sector at the volume's end may be short.
         let healed = bytes.start..bytes.end.next_multiple_of(SECTOR as u64);
         self.record_loss(|_, lost| {
-            if matches!(must_heal(), Ok(true)) {
+            if matches!(self.must_heal(&bytes, era), Ok(true)) {
                 lost.remove(healed.clone());
             }
         })

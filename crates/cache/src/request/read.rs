@@ -146,12 +146,7 @@ impl State {
         let len = bytes.end - bytes.start;
         let streamed = volume.decide.streams.request(bytes.start, len, false);
         volume.stats.bypassed_bytes += if streamed { len } else { 0 };
-        let request_blocks = self.block_size.touching(bytes).len() as u32;
-        Touch {
-            write: false,
-            request_blocks,
-            streamed,
-        }
+        Touch::new(bytes, false, streamed)
     }
 
     fn read_from_dram(
@@ -200,15 +195,7 @@ impl State {
 
     /// Takes what DRAM has of `step`, and notes where the rest must come from.
     fn look_up(&mut self, read: &mut Read, step: Blocks) -> Result<(), IoError> {
-        if let Some(lost) = self.volumes[read.volume]
-            .lost
-            .overlapping(&read.bytes)
-            .next()
-        {
-            return Err(IoError::Lost {
-                offset: lost.start.max(read.bytes.start),
-            });
-        }
+        self.volumes[read.volume].check_not_lost(&read.bytes)?;
         let result = step
             .iter()
             .try_for_each(|block| self.look_up_block(read, block));

@@ -105,19 +105,8 @@ impl Volume {
                 }
             }
             claim => {
-                self.write_cached(&bytes, payload, route.touch, claim.is_some())
-                    .await?;
-                // Asked again, since the mode or the mirror may have changed while it waited.
-                if !self.with_attached(|state| state.volumes[id].writes_back())? {
-                    let claim = match claim {
-                        Some(claim) => claim,
-                        None => Claim::take(self, blocks).await?,
-                    };
-                    claim.destage().await?;
-                } else if durable {
-                    drop(claim);
-                    self.save(Some(blocks)).await?;
-                }
+                self.write_logged(&bytes, payload, route.touch, claim, durable)
+                    .await?
             }
         }
         let heals = self.with_attached(|state| {
@@ -128,6 +117,33 @@ impl Volume {
             self.heal(bytes, era).await
         } else {
             Ok(())
+        }
+    }
+
+    /// Through the cache, and on to flash or the origin as far as the mode and `durable` ask.
+    async fn write_logged(
+        &self,
+        bytes: &Range<u64>,
+        payload: Payload,
+        touch: Touch,
+        claim: Option<Claim>,
+        durable: bool,
+    ) -> Result<(), IoError> {
+        let blocks = self.engine.block_size.touching(bytes);
+        self.write_cached(bytes, payload, touch, claim.is_some())
+            .await?;
+        // Asked again, since the mode or the mirror may have changed while it waited.
+        if self.with_attached(|state| state.volumes[self.id()].writes_back())? {
+            drop(claim);
+            return if durable {
+                self.save(Some(blocks)).await
+            } else {
+                Ok(())
+            };
+        }
+        match claim {
+            Some(claim) => claim.destage().await,
+            None => Claim::take(self, blocks).await?.destage().await,
         }
     }
 
@@ -211,11 +227,14 @@ impl State {
         let volume = &mut self.volumes[id];
         volume.stats.last_write = self.now;
         let streamed = volume.decide.streams.request(bytes.start, len, true);
-        let count = blocks.len() as u32;
+        let touch = Touch::new(bytes, true, streamed);
         let way = match volume.settings.mode {
             Mode::WriteBack if volume.writes_back() => {
                 let cold = volume.index.range(blocks).next().is_none()
-                    && volume.decide.policy.writes_around(blocks.first.0, count);
+                    && volume
+                        .decide
+                        .policy
+                        .writes_around(blocks.first.0..blocks.end.0, touch.request_pages);
                 if (streamed || cold) && !volume.origin_is_failing() {
                     Way::Around
                 } else {
@@ -232,23 +251,16 @@ impl State {
         };
         let (dirty, block_time) = (volume.destageable_blocks(), volume.destager.block_time);
         let delay = match way {
-            Way::Cache => {
-                volume
-                    .decide
-                    .throttle
-                    .delay(self.now, count.into(), dirty, allowance, block_time)
-            }
+            Way::Cache => volume.decide.throttle.delay(
+                self.now,
+                blocks.len() as u64,
+                dirty,
+                allowance,
+                block_time,
+            ),
             Way::Through | Way::Around => Duration::ZERO,
         };
-        Route {
-            way,
-            touch: Touch {
-                write: true,
-                request_blocks: count,
-                streamed,
-            },
-            delay,
-        }
+        Route { way, touch, delay }
     }
 
     fn has_dirty(&self, id: VolumeId, blocks: Blocks) -> bool {

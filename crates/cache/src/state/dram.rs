@@ -19,7 +19,7 @@ use crate::units::{Block, Blocks, FrameId, Sectors, VolumeId};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Touch {
     pub write: bool,
-    pub request_blocks: u32,
+    pub request_pages: u32,
     /// The request is part of a long stream.
     pub streamed: bool,
 }
@@ -33,7 +33,28 @@ pub(crate) struct Snapshot {
     pub since: Duration,
 }
 
+impl Touch {
+    pub fn new(bytes: &Range<u64>, write: bool, streamed: bool) -> Self {
+        // Not in blocks: with large ones, every request would seem large.
+        let request_pages = (bytes.end.div_ceil(4096) - bytes.start / 4096) as u32;
+        Self {
+            write,
+            request_pages,
+            streamed,
+        }
+    }
+}
+
 impl State {
+    /// The block's frame's data, if its slot's valid sectors are the same there.
+    pub fn copy_in_dram(&self, id: VolumeId, slot: &SlotRef) -> Option<Bytes> {
+        let frame = &self.frames[self.frame_of(id, slot.content.block)?];
+        let same = !frame.is_unsaved()
+            && !frame.valid.is_empty()
+            && frame.valid.contains(slot.content.masks.valid);
+        same.then(|| frame.data.clone())
+    }
+
     /// The block's frame; a new, empty one if it has none.
     pub fn frame_for(&mut self, id: VolumeId, block: Block, location: Option<Location>) -> FrameId {
         let slot = match location {
@@ -189,7 +210,7 @@ impl State {
             write: touch.write,
             found,
             on_flash,
-            request_blocks: touch.request_blocks,
+            request_pages: touch.request_pages,
             now: self.now,
         }
     }

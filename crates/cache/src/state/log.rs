@@ -15,7 +15,7 @@ use crate::flash::record::Change;
 use crate::flash::slots::{Content, Masks};
 use crate::flash::superblock::Superblock;
 use crate::index::Location;
-use crate::units::{Block, Blocks, Sectors, Slot, VolumeId};
+use crate::units::{Block, Blocks, Slot, VolumeId};
 
 /// A block that reclaim keeps, with its checked data.
 pub(crate) struct Rewrite {
@@ -120,13 +120,7 @@ impl State {
 
     /// The slot's bytes are no good. What was clean is dropped; what was dirty is lost.
     pub fn condemn(&mut self, slot: Slot) {
-        self.narrow(
-            slot,
-            Masks {
-                valid: Sectors::NONE,
-                dirty: Sectors::EVERY,
-            },
-        );
+        self.narrow(slot, Masks::UNREADABLE);
     }
 
     pub fn draw_ticket(&mut self) -> Ticket {

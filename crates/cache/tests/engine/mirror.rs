@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use hotplate_cache::{
     Cache, CacheOptions, Error, IoError, MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss,
 };
-use hotplate_device::{Device, IoFuture, Media};
+use hotplate_device::{Device, Effect, Fault, IoFuture, Media, Operation};
 
 use crate::rig::{MIB, Rig, Running, locate, pattern};
 
@@ -205,6 +206,47 @@ fn the_old_primary_stops_when_it_sees_the_take_over_and_cannot_start_again() {
         rig.spec(),
     );
     assert!(matches!(again, Err(Error::Superseded { .. })));
+}
+
+#[test]
+fn work_that_needs_the_flash_ends_once_the_mirror_is_taken_over() {
+    let (rig, mirror) = pair();
+    let old = start(&rig, &mirror);
+    old.write([1], 1);
+    rig.run(old.cache.detach(&old.volume)).unwrap();
+    let options = CacheOptions {
+        take_over: true,
+        ..CacheOptions::new(Some(rig.device(&mirror)), MIB)
+    };
+    rig.run(Cache::open(rig.simulation.runtime(), options, Vec::new()))
+        .unwrap();
+    rig.wait(2.0);
+    assert!(matches!(
+        rig.run(old.cache.abandon("disk")),
+        Err(Error::Io(IoError::Closed))
+    ));
+}
+
+#[test]
+fn a_take_over_is_not_forgotten_when_a_commit_to_the_mirror_fails_after_it() {
+    let (rig, mirror) = pair();
+    let old = start(&rig, &mirror);
+    mirror.inject(Fault::new(&[Operation::Write], Effect::Hold).times(1));
+    old.write([1], 1);
+    assert!(old.client.flush().now_or_never().is_none());
+    rig.wait(0.1);
+    let options = CacheOptions {
+        take_over: true,
+        ..CacheOptions::new(Some(rig.device(&mirror)), MIB)
+    };
+    rig.run(Cache::open(rig.simulation.runtime(), options, Vec::new()))
+        .unwrap();
+    rig.wait(2.0);
+    assert_eq!(state(&old), MirrorState::TakenOver);
+    mirror.clear_faults();
+    mirror.set_dead(true);
+    rig.wait(2.0);
+    assert_eq!(state(&old), MirrorState::TakenOver);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! The origin fails, fills up or goes away, and no data is lost.
 
+use std::time::Duration;
+
 use futures::FutureExt;
 use hotplate_cache::{Error, Mode};
 use hotplate_device::Operation::{Flush, Read, Write};
@@ -129,4 +131,46 @@ fn abandoned_reads_of_a_hung_origin_do_not_pile_up() {
     running.expect([0], 1);
     rig.origin.clear_faults();
     assert_eq!(running.read(999 << 8).unwrap(), [0; BLOCK]);
+}
+
+#[test]
+fn abandoned_flushes_of_a_hung_origin_do_not_pile_up() {
+    let rig = Rig::new();
+    let running = rig.start_in(Mode::WriteAround);
+    running.write([1], 1);
+    rig.origin.inject(Fault::new(&[Flush], Effect::Hold));
+    for _ in 0..1000 {
+        assert!(running.client.flush().now_or_never().is_none());
+    }
+    rig.wait(1.0);
+    assert!(rig.simulation.live_tasks() < 10);
+    rig.origin.clear_faults();
+    running.flush();
+}
+
+#[test]
+fn a_write_that_lands_late_in_a_removal_is_flushed_with_the_rest() {
+    let rig = Rig::new();
+    let running = rig.start_in(Mode::WriteAround);
+    rig.origin.inject(Fault::new(&[Write], Effect::Hold));
+    let data = pattern(0, 1);
+    let (written, removed, ()) = rig.run(futures::future::join3(
+        running.client.write_slice(0, &data, false),
+        async {
+            rig.simulation.runtime().sleep(Duration::from_secs(1)).await;
+            running.cache.remove(&running.volume).await
+        },
+        async {
+            rig.simulation
+                .runtime()
+                .sleep(Duration::from_secs(60))
+                .await;
+            rig.origin.clear_faults();
+        },
+    ));
+    assert!(written.is_ok() && removed.is_ok());
+    assert_eq!(
+        (rig.origin.unflushed_writes(), rig.origin_block(0)),
+        (0, data)
+    );
 }

@@ -147,6 +147,7 @@ impl Sim {
             origin_bytes: self.origin_size.map(|size| size.0),
             depth: usize::from(self.depth).try_into()?,
             keep_pauses: !self.no_pauses,
+            bare_write_cache: caching.volume.settings.write_cache,
         };
         let jobs = (self.jobs).unwrap_or_else(|| affordable_jobs(&setups, memory));
         let replays = setups.len() as u64 + 1;
@@ -216,7 +217,10 @@ impl Sim {
 
 /// Powers of two, the last of which holds the footprint.
 fn default_sizes(footprint: u64) -> Vec<u64> {
-    let largest = footprint.next_power_of_two().max(SMALLEST_DEFAULT_FLASH);
+    let with_overheads = footprint + footprint / 16;
+    let largest = with_overheads
+        .next_power_of_two()
+        .max(SMALLEST_DEFAULT_FLASH);
     let sizes = (0..5).rev().map(|halvings| largest >> halvings);
     sizes
         .filter(|&size| size >= SMALLEST_DEFAULT_FLASH)

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -27,15 +28,14 @@ const FREQUENT_HITS: u8 = 2;
 struct Region {
     reads: u32,
     writes: u32,
-    last_read: Duration,
-    last_write: Duration,
+    last_access: Duration,
 }
 
 impl Region {
     fn warmth(&self) -> (u64, Duration) {
         (
             u64::from(self.reads) + u64::from(self.writes),
-            self.last_read.max(self.last_write),
+            self.last_access,
         )
     }
 }
@@ -128,7 +128,7 @@ impl Cvsl {
         let mut up = Vec::new();
         for (&number, region) in &counted {
             if let Some(last_access) = self.warm.get_mut(&number) {
-                *last_access = region.warmth().1;
+                *last_access = region.last_access;
             } else if reads.above(region.reads) || writes.above(region.writes) {
                 up.push((Reverse(region.warmth()), number));
             }
@@ -195,12 +195,13 @@ impl Policy for Cvsl {
             .counted
             .entry(access.block >> self.region_shift)
             .or_default();
-        if access.write {
-            (region.writes, region.last_write) = (region.writes.saturating_add(1), access.now);
+        let count = if access.write {
+            &mut region.writes
         } else {
-            (region.reads, region.last_read) = (region.reads.saturating_add(1), access.now);
-        }
-
+            &mut region.reads
+        };
+        *count = count.saturating_add(1);
+        region.last_access = access.now;
         if access.on_flash {
             heat.0 = ADMITTED | RECENT | ((heat.0 & HITS) + 1).min(HITS);
         } else if heat.0 & ADMITTED == 0 && self.is_warm(access.block) {
@@ -208,9 +209,9 @@ impl Policy for Cvsl {
         }
     }
 
-    fn writes_around(&mut self, first_block: u64, blocks: u32) -> bool {
-        let last_block = first_block + u64::from(blocks.saturating_sub(1));
-        let regions = first_block >> self.region_shift..=last_block >> self.region_shift;
+    fn writes_around(&mut self, blocks: Range<u64>, _: u32) -> bool {
+        let last_block = blocks.end.saturating_sub(1).max(blocks.start);
+        let regions = blocks.start >> self.region_shift..=last_block >> self.region_shift;
         self.warm.range(regions).next().is_none()
     }
 
@@ -247,6 +248,12 @@ impl Policy for Cvsl {
     }
 
     fn load(&mut self, bytes: &[u8]) {
-        saved::decode(SAVED_AS, bytes).for_each(|block| self.restore(block, Heat(0)));
+        let mut blocks = saved::decode(SAVED_AS, bytes).peekable();
+        // The guess from what is on flash may have filled the tier.
+        if blocks.peek().is_some() {
+            self.warm.clear();
+            self.rota.clear();
+        }
+        blocks.for_each(|block| self.restore(block, Heat(0)));
     }
 }

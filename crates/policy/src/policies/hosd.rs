@@ -1,5 +1,7 @@
 //! HOSD (Yang, Wu and Zhang, 2021): promotion after repeated use, and replacement in ARC's form.
 
+use std::ops::Range;
+
 use super::dram_split::DramSplit;
 use super::recent::Recent;
 use super::saved;
@@ -8,6 +10,9 @@ use crate::{
 };
 
 const SAVED_AS: saved::Name = b"hosd\0\0\0\x01";
+
+/// Runs are of blocks that are not cached, so nothing else bounds the memory that they take.
+const MAX_RUNS: u64 = 1 << 21;
 
 // The bits of a block's heat.
 const PROMOTED: u8 = 1;
@@ -153,7 +158,7 @@ impl Policy for Hosd {
                 last: self.clock,
                 accesses,
             },
-            self.reach(),
+            self.reach().min(MAX_RUNS),
         );
         if self.revive(access.block) {
             heat.0 |= PROMOTED | FREQUENT;
@@ -162,8 +167,10 @@ impl Policy for Hosd {
         }
     }
 
-    fn writes_around(&mut self, first_block: u64, blocks: u32) -> bool {
-        (first_block..first_block + u64::from(blocks)).all(|block| self.run(block) < self.threshold)
+    fn writes_around(&mut self, mut blocks: Range<u64>, _: u32) -> bool {
+        let ghosts = [&self.recency_ghosts, &self.frequency_ghosts];
+        let is_ghost = |block| ghosts.iter().any(|list| list.get(block).is_some());
+        blocks.all(|block| self.run(block) < self.threshold && !is_ghost(block))
     }
 
     fn dram_queue(&mut self, occupancy: &Occupancy) -> Queue {
@@ -240,7 +247,30 @@ impl Policy for Hosd {
 
 #[cfg(test)]
 mod tests {
-    use super::Distance;
+    use super::*;
+
+    #[test]
+    fn accesses_that_never_repeat_take_bounded_memory() {
+        let capacity = Capacity {
+            block_size: 4096,
+            dram_blocks: 1 << 10,
+            flash_blocks: 1 << 30,
+            volume_blocks: 1 << 40,
+        };
+        let mut hosd = Hosd::new(&PolicySettings::default(), capacity);
+        for block in 0..2 * MAX_RUNS + 10 {
+            let access = Access {
+                block,
+                write: false,
+                found: Tier::Origin,
+                on_flash: false,
+                request_pages: 1,
+                now: Default::default(),
+            };
+            hosd.access(&access, &mut Heat(0));
+        }
+        assert!(hosd.runs.len() <= 2 * MAX_RUNS);
+    }
 
     #[test]
     fn the_distance_turns_round_when_the_hit_ratio_falls() {

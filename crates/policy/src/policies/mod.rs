@@ -1,4 +1,4 @@
-//! The list of policies. A new one is a file here and a line in each `match`.
+//! The list of policies. A new one is a file here and a line in `ALL` and in each `match`.
 
 mod cvsl;
 mod dram_split;

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-/// Growing a table stops the engine while it is rehashed, so each is kept small.
+/// Growing a table stops the engine while it is rehashed, so the entries are spread over several.
 const SHARDS: usize = 16;
 
 /// Two generations. When the young one is full the old one is forgotten.

@@ -59,7 +59,7 @@ impl Harness {
             write,
             found,
             on_flash,
-            request_blocks: 1,
+            request_pages: 1,
             now: self.now,
         };
         self.policy

@@ -9,7 +9,7 @@ fn lru_admits_everything_and_gives_a_hit_one_more_lap() {
     let mut cache = Harness::new(&[("policy", "lru")], capacity(10, 90, 1000));
     cache.miss([1, 2, 3]);
     assert!([1, 2, 3].into_iter().all(|block| cache.admits(block)));
-    assert!(!cache.policy.writes_around(500, 256));
+    assert!(!cache.policy.writes_around(500..756, 256));
     cache.read(2, Tier::Flash);
     cache.read(3, Tier::Flash);
     cache.access(3, Tier::Flash, true);
@@ -84,7 +84,7 @@ fn hosd_promotes_above_the_threshold_within_the_distance() {
             assert!(!cache.admits(0));
             cache.miss(100..100 + between);
         }
-        assert_eq!(cache.policy.writes_around(0, 1), !promoted);
+        assert_eq!(cache.policy.writes_around(0..1, 1), !promoted);
         cache.miss([0]);
         assert_eq!(cache.admits(0), promoted);
     }
@@ -110,6 +110,16 @@ fn hosd_ghost_hits_move_the_split() {
     }
 }
 
+#[test]
+fn hosd_takes_a_write_to_a_ghost_into_the_cache() {
+    let mut cache = hosd("1");
+    cache.miss([0, 0]);
+    assert!(cache.admits(0));
+    cache.laps(0);
+    cache.miss(100..200);
+    assert!(cache.policy.writes_around(1..2, 1) && !cache.policy.writes_around(0..1, 1));
+}
+
 /// A volume of 100 regions, and so a warm tier of 20.
 fn cvsl(entries: &[(&str, &str)]) -> Harness {
     Harness::new(
@@ -127,7 +137,11 @@ fn cvsl_period(cache: &mut Harness, load: impl IntoIterator<Item = (u64, u64, u6
     cache.now += Duration::from_secs(10);
     cache.miss([99 * 256]);
     (0..100)
-        .filter(|region| !cache.policy.writes_around(region * 256, 1))
+        .filter(|region| {
+            !cache
+                .policy
+                .writes_around(region * 256..region * 256 + 1, 1)
+        })
         .collect()
 }
 
@@ -144,7 +158,10 @@ fn cvsl_promotes_regions_above_either_average() {
     assert!(!cache.admits(512));
     assert!(!cache.admits(256), "it was read before its region was warm");
 
-    cache.restart(&[]);
+    // What is on flash, from before the hot set moved, would fill the tier.
+    let old: Vec<u64> = (50..80).map(|region| region * 256).collect();
+    cache.miss(old.clone());
+    cache.restart(&old);
     cache.miss([3 * 256]);
     assert!(cache.admits(3 * 256));
 }

@@ -14,6 +14,7 @@ use super::{Format, Kind, Request};
 use crate::Error;
 
 const MAX_DISKS: usize = 100_000;
+const MAX_DISK_NAME: usize = 4096;
 const MAX_TRANSFER: u64 = 4 << 30;
 const MAX_OFFSET: u64 = 1 << 56;
 /// Longer than anything that the engine waits for, and it keeps a wild timestamp harmless.
@@ -111,6 +112,11 @@ impl Disks {
         for part in parts {
             self.name.extend_from_slice(part);
             self.name.push(b'\n');
+        }
+        if self.name.len() > MAX_DISK_NAME {
+            return Err(format!(
+                "the name of the disk has more than {MAX_DISK_NAME} bytes"
+            ));
         }
         if format == Format::Msr {
             self.name.make_ascii_lowercase();

@@ -54,7 +54,7 @@ fn a_scan_of_ten_times_the_cache_leaves_the_hot_set_in_place() {
     ] {
         let left = survivors(PolicyName::Hotplate, before, hot, scan);
         println!("{name}: {left:.3}");
-        assert!(left >= 0.9, "{name}: {left}");
+        assert!(left >= 0.99, "{name}: {left}");
     }
     let left = survivors(PolicyName::Lru, &[], CACHE / 2, &sequential);
     assert!(left < 0.1, "the scan does not even flush lru: {left}");

@@ -71,6 +71,13 @@ fn writes_are_durable_until_the_first_flush_and_all_reach_the_origin() {
     let flush = Request::new(Duration::ZERO, Kind::Flush, 0, 0);
     let flushed = [flush].into_iter().chain(unflushed.requests().flatten());
     let flushed = Trace::from_requests("flushed", flushed.collect());
+    let ssd = Rig {
+        origin: Rig::default().flash,
+        ..Rig::default()
+    };
+    let [durable, cached] =
+        [&unflushed, &flushed].map(|trace| replay(trace, &ssd, None, &|_| ()).unwrap());
+    assert!(durable.p50_latency_us > 200.0 && cached.p50_latency_us < 100.0);
     let [durable, cached] = [unflushed, flushed].map(|trace| run(&trace, &lru(64, 64)));
     assert!(durable.flash_written_bytes >= 16 * MIB && durable.p50_latency_us > 200.0);
     assert!(cached.flash_written_bytes < 16 * MIB && cached.p50_latency_us < 30.0);

@@ -14,11 +14,11 @@ const WRITTEN_AGAIN: u8 = 7;
 pub(super) struct Class(u8);
 
 impl Class {
-    pub fn new(uses: u8, write: bool, request_bytes: u64) -> Self {
-        let size = match request_bytes >> 10 {
-            0..=8 => 0,
-            9..=31 => 1,
-            32..=63 => 2,
+    pub fn new(uses: u8, write: bool, request_pages: u32) -> Self {
+        let size = match request_pages {
+            0..=2 => 0,
+            3..=7 => 1,
+            8..=15 => 2,
             _ => 3,
         };
         let history = match (write, uses) {

@@ -206,8 +206,7 @@ mod tests {
 
     #[test]
     fn it_learns_which_class_is_read_again_and_when() {
-        let [reread, once, rewritten] =
-            [4 << 10, 16 << 10, 64 << 10].map(|n| Class::new(0, false, n));
+        let [reread, once, rewritten] = [1, 4, 16].map(|pages| Class::new(0, false, pages));
         let mut forecast = Forecast::new(32_000);
         for block in 0..300 * 250 {
             if block % 250 == 0 {

@@ -9,6 +9,8 @@ mod ghosts;
 mod hash;
 mod scan;
 
+use std::ops::Range;
+
 use class::{CLASSES, Class, EPOCHS, MAX_IDLE_LAPS, Stamp};
 use forecast::{Forecast, HORIZON};
 use ghosts::Ghosts;
@@ -200,14 +202,6 @@ impl Hotplate {
         let place = hash::scale(hash, ECHOES);
         std::mem::replace(&mut self.echoes[place], hash as u16) == hash as u16
     }
-
-    fn class(&self, uses: u8, write: bool, request_blocks: u32) -> Class {
-        Class::new(
-            uses,
-            write,
-            u64::from(request_blocks) * u64::from(self.capacity.block_size),
-        )
-    }
 }
 
 impl Policy for Hotplate {
@@ -220,7 +214,7 @@ impl Policy for Hotplate {
             Tier::Dram if echo => before,
             Tier::Dram | Tier::Flash => before + 1,
         };
-        let class = self.class(uses, access.write, access.request_blocks);
+        let class = Class::new(uses, access.write, access.request_pages);
         let stamp = if access.write {
             Stamp::Idle { laps: 0 }
         } else {
@@ -242,14 +236,14 @@ impl Policy for Hotplate {
 
     /// Dirty data displaces clean data whatever `keep` says, so a scan of large writes is turned
     /// away from a full cache that has something to lose.
-    fn writes_around(&mut self, _: u64, blocks: u32) -> bool {
+    fn writes_around(&mut self, _: Range<u64>, request_pages: u32) -> bool {
         // What is only in DRAM may yet need its place on flash.
         let full =
             !self.occupancy.flash_has_room || self.held_blocks() >= self.capacity.flash_blocks;
         self.scan.is_running()
             && full
             && self.reread_blocks > self.held_blocks() / 32
-            && self.class(0, true, blocks).is_large()
+            && Class::new(0, true, request_pages).is_large()
     }
 
     fn dram_queue(&mut self, occupancy: &Occupancy) -> Queue {

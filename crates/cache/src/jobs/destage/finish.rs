@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::destage_io::{Item, Outcome, Source};
+use super::io::{Item, Outcome, Source};
 use crate::IoError;
 use crate::flash::slots::Masks;
 use crate::state::State;
@@ -54,10 +54,7 @@ impl State {
                     valid: Sectors::EVERY,
                     dirty: Sectors::EVERY - item.sectors,
                 },
-                Outcome::Unreadable(_) if salvaging => Masks {
-                    valid: Sectors::NONE,
-                    dirty: Sectors::EVERY,
-                },
+                Outcome::Unreadable(_) if salvaging => Masks::UNREADABLE,
                 Outcome::Unreadable(read) => {
                     match self.judge(&slot, read) {
                         Ok(()) => score.settled = true,

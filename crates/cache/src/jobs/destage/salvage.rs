@@ -67,7 +67,7 @@ impl Volume {
             })
             .await;
         engine.with(|state| {
-            state.chunks.seal_all(&mut state.volumes[id].holdings);
+            state.chunks.close_all(&mut state.volumes[id].holdings);
             state.volumes[id].flash_use = FlashUse::Spilling;
             state.reconsider(id, List::ToFlash);
             state.save_everything(id);

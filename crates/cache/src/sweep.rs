@@ -6,10 +6,21 @@ use crate::engine::Engine;
 use crate::flash::slots::Masks;
 use crate::index::Location;
 use crate::state::State;
-use crate::state::volume::FlashUse;
+use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Block, Blocks, Slot, VolumeId};
 
 const STEP: usize = 1024;
+
+impl VolumeState {
+    /// The first cached ones of `blocks`, and the block at which the next step starts.
+    pub fn next_step(&self, blocks: Blocks) -> (Vec<(Block, Location)>, Block) {
+        let step: Vec<_> = self.index.range(blocks).take(STEP).collect();
+        let end = step
+            .get(STEP - 1)
+            .map_or(blocks.end, |(last, _)| last.next());
+        (step, end)
+    }
+}
 
 impl State {
     /// Visits the first cached ones of `blocks`, and returns the blocks after those.
@@ -22,12 +33,7 @@ impl State {
         let Some(volume) = self.volumes.get_mut(id) else {
             return blocks.starting_at(blocks.end);
         };
-        let step: Vec<_> = volume.index.range(blocks).take(STEP).collect();
-        let rest = if step.len() == STEP {
-            step[STEP - 1].0.next()
-        } else {
-            blocks.end
-        };
+        let (step, rest) = volume.next_step(blocks);
         step.into_iter()
             .for_each(|(block, location)| visit(self, block, location));
         blocks.starting_at(rest)
@@ -77,10 +83,13 @@ impl Engine {
         while !blocks.is_empty() {
             let (mut asked, mut left) = (false, false);
             let (rest, ticket) = self.with(|state| {
-                if !matches!(
-                    state.volumes[id].flash_use,
-                    FlashUse::Active | FlashUse::None
-                ) {
+                let is_usable = match state.volumes[id].flash_use {
+                    // A take-over fails the log, and leaves the volumes as they are.
+                    FlashUse::Active => state.working_log().is_some(),
+                    FlashUse::None => true,
+                    FlashUse::Salvaging | FlashUse::Spilling => false,
+                };
+                if !is_usable {
                     return None;
                 }
                 let rest = state.visit_step(id, blocks, &mut |state, block, location| {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::destage_io::{Batch, Item, Source};
+use super::io::{Batch, Item, Source};
 use crate::flash::media::SlotRef;
 use crate::request::claim::Purpose;
 use crate::state::State;

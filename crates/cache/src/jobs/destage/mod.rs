@@ -1,13 +1,18 @@
 //! A volume's destager: decides what its origin is sent next, and when.
 
+mod finish;
+mod io;
+mod pick;
+mod salvage;
+
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hotplate_policy::{DestageState, Pace};
 
-use super::destage_finish::Score;
-use super::destage_io::Batch;
+use self::finish::Score;
+use self::io::Batch;
 use crate::engine::{Engine, Waiters};
 use crate::flash::chunks::DirtyChunk;
 use crate::state::State;
@@ -27,19 +32,19 @@ const SHORT_REST: Duration = Duration::from_millis(10);
 #[derive(Default)]
 pub(crate) struct Destager {
     pub running: bool,
-    /// The origin is sealed, and must stay as it is unless a drain or a rescue needs it.
+    /// The origin's fingerprint is taken, so it must stay as it is unless a drain or a rescue needs it.
     pub retired: bool,
     nudged: bool,
     resting: Waiters,
     /// The next blocks to destage, in address order.
-    pub(super) window: VecDeque<Block>,
+    window: VecDeque<Block>,
     /// The window's last chunk. The next window starts after it if this one had failures.
-    pub(super) window_end: Option<DirtyChunk>,
-    pub(super) window_failed: bool,
+    window_end: Option<DirtyChunk>,
+    window_failed: bool,
     /// In address order. A block stays here until its being clean is durable.
-    pub(super) writing: Vec<Block>,
+    writing: Vec<Block>,
     /// Blocks to destage at full speed, whatever the watermarks say.
-    pub(super) owed_blocks: u64,
+    owed_blocks: u64,
     spilled_last: bool,
     unflushed_since: Option<Duration>,
     retry_at: Duration,

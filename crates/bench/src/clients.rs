@@ -94,6 +94,14 @@ pub fn fio_rbd(conf: &Path, pool: &str, image: &str, job: &str) -> Result<Load> 
     finish_fio(&mut fio, job)
 }
 
+/// Replays a fio iolog over NBD.
+pub fn fio_replay(url: &str, log: &Path, depth: usize) -> Result<()> {
+    let mut fio = command("fio");
+    fio.args(["--name=replay", "--thread", "--ioengine=nbd"]);
+    fio.args([format!("--iodepth={depth}"), format!("--uri={url}")]);
+    output(fio.arg("--read_iolog").arg(log)).map(drop)
+}
+
 pub fn run_fio(url: &str, job: &str) -> Result<Load> {
     let mut fio = command("fio");
     fio.args(["--name=bench", "--ioengine=nbd"])

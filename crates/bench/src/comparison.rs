@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::Bench;
 use crate::clients::Load;
-use crate::process::{Process, children_cpu_time, stolen_ticks};
+use crate::process::{CpuTicks, Process, children_cpu_time};
 
 /// One run of one contender. Times are in microseconds, and CPU times for each request.
 pub struct Sample {
@@ -63,15 +63,10 @@ pub fn compare(
 /// Runs the contenders in turn, and prints a row for each.
 pub fn alternate(bench: &Bench, title: &str, contenders: &[Contender]) -> Result<Vec<Row>> {
     println!("\n{title}; {} runs each", bench.rounds);
-    let before = stolen_ticks()?;
-    let mut samples: Vec<Vec<Sample>> = contenders.iter().map(|_| Vec::new()).collect();
-    for round in 0..bench.rounds as usize {
-        // Each takes its turn at going first.
-        for index in (0..contenders.len()).map(|place| (place + round) % contenders.len()) {
-            let (name, run) = contenders[index];
-            samples[index].push(run().with_context(|| format!("measuring {name}"))?);
-        }
-    }
+    let before = CpuTicks::read()?;
+    let samples = in_turns(bench, contenders, |(name, run)| {
+        run().with_context(|| format!("measuring {name}"))
+    })?;
     let rows = contenders.iter().zip(&samples);
     let rows: Vec<_> = rows
         .map(|((name, _), samples)| Row::of(name, samples))
@@ -81,12 +76,30 @@ pub fn alternate(bench: &Bench, title: &str, contenders: &[Contender]) -> Result
         ""
     );
     rows.iter().for_each(|row| println!("{row}"));
-    let after = stolen_ticks()?;
-    let stolen = (after.0 - before.0) * 100 / (after.1 - before.1).max(1);
+    let stolen = CpuTicks::read()?.stolen_since(&before);
     if stolen >= 3 {
         println!("warning: the hypervisor took {stolen}% of the CPU time meanwhile");
     }
     Ok(rows)
+}
+
+/// Each contender's result in each round. They take turns at going first.
+pub fn in_turns<C, T>(
+    bench: &Bench,
+    contenders: &[C],
+    measure: impl Fn(&C) -> Result<T>,
+) -> Result<Vec<Vec<T>>> {
+    let mut results: Vec<Vec<T>> = contenders.iter().map(|_| Vec::new()).collect();
+    for round in 0..bench.rounds as usize {
+        for index in (0..contenders.len()).map(|place| (place + round) % contenders.len()) {
+            results[index].push(measure(&contenders[index])?);
+        }
+    }
+    Ok(results)
+}
+
+pub fn verdict(met: bool) -> &'static str {
+    if met { "met" } else { "MISSED" }
 }
 
 /// One contender's runs. All but the rate are medians.
@@ -129,9 +142,9 @@ impl fmt::Display for Row {
 }
 
 pub struct Spread {
-    least: f64,
+    pub least: f64,
     pub median: f64,
-    most: f64,
+    pub most: f64,
 }
 
 impl Spread {
@@ -181,7 +194,7 @@ impl Verdict {
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.2} times {}", self.ratio, self.of)?;
-        let outcome = if self.is_met() { "met" } else { "MISSED" };
+        let outcome = verdict(self.is_met());
         (self.target).map_or(Ok(()), |target| write!(f, "; target {target}: {outcome}"))
     }
 }

@@ -6,6 +6,7 @@ mod comparison;
 mod experiments;
 mod process;
 mod servers;
+mod traces;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -62,7 +63,8 @@ impl Bench {
             rounds: options.rounds,
             duration: Duration::from_secs(options.seconds),
             dir: options.dir.unwrap_or_else(|| program.with_file_name("")),
-            hotplate,
+            // It is run from other folders, and a bare name would be looked up in the path.
+            hotplate: hotplate.canonicalize()?,
         })
     }
 

@@ -10,7 +10,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-const START_TIMEOUT: Duration = Duration::from_secs(60);
+pub const START_TIMEOUT: Duration = Duration::from_secs(60);
 /// Fields of proc_pid_stat(5). The system time follows each.
 const UTIME: usize = 14;
 const CUTIME: usize = 16;
@@ -80,6 +80,15 @@ impl Process {
         Ok(process)
     }
 
+    /// For a command whose outputs are set already.
+    pub fn adopt(child: Child) -> Self {
+        Self(child)
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.0.try_wait(), Ok(None))
+    }
+
     pub fn memory(&self, field: &str) -> Result<u64> {
         memory_of(&self.0.id().to_string(), field)
     }
@@ -130,12 +139,27 @@ pub fn children_cpu_time() -> Result<Duration> {
     cpu_time_of("self", CUTIME)
 }
 
-/// The ticks that a hypervisor has kept from this machine, and all ticks: proc_stat(5).
-pub fn stolen_ticks() -> Result<(u64, u64)> {
-    let stat = fs::read_to_string("/proc/stat")?;
-    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse);
-    let ticks = ticks.collect::<Result<Vec<u64>, _>>()?;
-    Ok((ticks.last().copied().unwrap_or(0), ticks.iter().sum()))
+/// From the first line of proc_stat(5).
+pub struct CpuTicks {
+    all: u64,
+    stolen: u64,
+}
+
+impl CpuTicks {
+    pub fn read() -> Result<Self> {
+        let stat = fs::read_to_string("/proc/stat")?;
+        let up_to_steal = stat.split_whitespace().skip(1).take(8).map(str::parse);
+        let ticks: Vec<u64> = up_to_steal.collect::<Result<_, _>>()?;
+        Ok(Self {
+            all: ticks.iter().sum(),
+            stolen: *ticks.last().context("/proc/stat is empty")?,
+        })
+    }
+
+    /// The percentage that a hypervisor has kept from this machine.
+    pub fn stolen_since(&self, before: &Self) -> u64 {
+        self.stolen.saturating_sub(before.stolen) * 100 / self.all.saturating_sub(before.all).max(1)
+    }
 }
 
 fn cpu_time_of(process: &str, user_field: usize) -> Result<Duration> {

@@ -1,3 +1,5 @@
+//! How long a waiting gateway takes to replace a killed one.
+
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -5,6 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::Bench;
 use crate::clients::fio;
+use crate::comparison::verdict;
 use crate::servers::{Ceph, Hotplate};
 
 const TARGET: Duration = Duration::from_secs(10);
@@ -44,7 +47,7 @@ pub fn run(bench: &Bench) -> Result<()> {
         );
         slowest = slowest.max(ready - killed);
     }
-    let verdict = if slowest < TARGET { "met" } else { "MISSED" };
+    let verdict = verdict(slowest < TARGET);
     println!("slowest {slowest:.1?}, noticing the failure included; target {TARGET:?}: {verdict}");
     Ok(())
 }

@@ -27,7 +27,7 @@ pub fn run(bench: &Bench) -> Result<()> {
             )?;
         }
         std::fs::write(folder.path().join("hotplate.toml"), config)?;
-        let mut serve = command(bench.hotplate.canonicalize()?);
+        let mut serve = command(&bench.hotplate);
         serve
             .current_dir(&folder)
             .args(["serve", "--config", "hotplate.toml"]);

@@ -32,7 +32,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
 
     for _ in 0..bench.rounds {
         let [address] = free_addresses()?;
-        let mut serve = command(bench.hotplate.canonicalize()?);
+        let mut serve = command(&bench.hotplate);
         serve
             .current_dir(&folder)
             .args(["serve", "--origin", "origin", "--flash", "flash"]);

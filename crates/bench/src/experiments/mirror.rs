@@ -44,7 +44,7 @@ impl Standby {
     fn start(bench: &Bench, folder: &Path, flags: &str) -> Result<Self> {
         certify(folder)?;
         let [address] = free_addresses()?;
-        let mut standby = command(bench.hotplate.canonicalize()?);
+        let mut standby = command(&bench.hotplate);
         let line = format!("standby --flash copy --tls-certificates . --listen {address} {flags}");
         standby.current_dir(folder).args(line.split_whitespace());
         let folder = folder.canonicalize()?;

@@ -1,4 +1,4 @@
-//! One file and one subcommand for each experiment.
+//! The experiments, each a subcommand.
 
 mod ceph_take_over;
 mod ceph_tiering;
@@ -11,9 +11,7 @@ mod policies;
 mod priorities;
 mod sim_accuracy;
 mod sim_speed;
-mod sim_traces;
 mod soak;
-mod tenants;
 
 use anyhow::Result;
 use clap::Subcommand;

@@ -1,3 +1,5 @@
+//! What `sim` predicts for traces, beside what the running server does.
+
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -7,10 +9,12 @@ use clap::Args;
 use hotplate_sim::{Kind, Trace};
 use serde_json::Value;
 
-use super::sim_traces::{cache_flags, sim, traces_in};
 use crate::Bench;
-use crate::process::{command, output};
+use crate::clients::fio_replay;
+use crate::comparison::verdict;
+use crate::process::output;
 use crate::servers::Hotplate;
+use crate::traces::{cache_flags, sim, traces_in};
 
 const TARGET_PERCENT: f64 = 15.0;
 const FIGURES: [&str; 2] = ["origin_read_bytes", "flash_written_bytes"];
@@ -51,11 +55,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
         }
         println!();
     }
-    let verdict = if worst <= TARGET_PERCENT {
-        "met"
-    } else {
-        "MISSED"
-    };
+    let verdict = verdict(worst <= TARGET_PERCENT);
     println!("largest error as run {worst:.1}%; target {TARGET_PERCENT}%: {verdict}");
     Ok(())
 }
@@ -68,25 +68,16 @@ fn figure(object: &Value, name: &str) -> Result<f64> {
 /// The `FIGURES` of the real server, after a drain.
 fn serve(bench: &Bench, trace: &Trace, flags: &str) -> Result<[f64; 2]> {
     let (folder, summary) = (bench.scratch()?, trace.summary());
-    let (log, state) = (folder.path().join("iolog"), folder.path().join("state"));
+    let log = folder.path().join("iolog");
     write_iolog(trace, &log)?;
     let flags = format!(
-        "{flags} --flash flash --origin-size {} --state-dir {}",
-        summary.volume_bytes,
-        std::path::absolute(&state)?.display()
+        "{flags} --flash flash --origin-size {}",
+        summary.volume_bytes
     );
     let server = Hotplate::start(bench, "origin", &flags)?;
-    let mut fio = command("fio");
-    fio.args(["--name=replay", "--ioengine=nbd", "--iodepth=1"]);
-    fio.arg(format!("--uri={}", server.nbd_url));
-    output(fio.arg("--read_iolog").arg(&log))?;
-
-    let ask = |words: &[&str]| {
-        let mut hotplate = command(&bench.hotplate);
-        output(hotplate.args(words).arg("--state-dir").arg(&state))
-    };
-    ask(&["drain"])?;
-    let status: Value = serde_json::from_str(&ask(&["status", "--json"])?)?;
+    fio_replay(&server.nbd_url, &log, 1)?;
+    output(&mut server.admin("drain"))?;
+    let status = server.status()?;
     let volume = &status["volumes"][0];
     let served = figure(volume, "read_bytes")? + figure(volume, "written_bytes")?;
     let expected = (summary.read_bytes + summary.written_bytes) as f64;

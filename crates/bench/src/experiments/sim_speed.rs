@@ -1,3 +1,5 @@
+//! How fast `sim` replays.
+
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -7,8 +9,9 @@ use anyhow::Result;
 use clap::Args;
 use hotplate_sim::Trace;
 
-use super::sim_traces::{cache_flags, sim, traces_in};
 use crate::Bench;
+use crate::comparison::{Spread, verdict};
+use crate::traces::{cache_flags, sim, traces_in};
 
 const TARGET: f64 = 500_000.0;
 const GENERATED_REQUESTS: u64 = 1_000_000;
@@ -44,13 +47,16 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
             sim(bench, &path, &flags)?;
             rates.push(summary.requests as f64 / started.elapsed().as_secs_f64());
         }
-        rates.sort_by(f64::total_cmp);
-        let [least, median, most] = [0, rates.len() / 2, rates.len() - 1].map(|n| rates[n]);
+        let Spread {
+            least,
+            median,
+            most,
+        } = Spread::of(rates.into_iter());
         let bytes = summary.read_bytes + summary.written_bytes;
         let blocks = median * (bytes / 4096) as f64 / summary.requests as f64;
         let verdict = match (bytes == summary.requests * 4096, median >= TARGET) {
             (false, _) => String::new(),
-            (true, met) => format!("  target {TARGET}: {}", if met { "met" } else { "MISSED" }),
+            (true, met) => format!("  target {TARGET}: {}", verdict(met)),
         };
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         println!("{name:<22}{median:>12.0}{least:>10.0}{most:>10.0}{blocks:>16.0}{verdict}");

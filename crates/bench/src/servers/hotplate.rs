@@ -26,7 +26,7 @@ impl<'a> Hotplate<'a> {
     /// `flags` are those of `serve`, separated by spaces. A relative path in them is in a new folder.
     pub fn start(bench: &'a Bench, origin: impl AsRef<OsStr>, flags: &str) -> Result<Self> {
         let (folder, [iscsi, nbd]) = (bench.scratch()?, free_addresses()?);
-        let mut serve = command(bench.hotplate.canonicalize()?);
+        let mut serve = command(&bench.hotplate);
         serve
             .current_dir(&folder)
             .args(["serve", "--origin"])
@@ -50,15 +50,15 @@ impl<'a> Hotplate<'a> {
 
     pub fn status(&self) -> Result<Value> {
         Ok(serde_json::from_str(&output(
-            &mut self.admin("status --json")?,
+            &mut self.admin("status --json"),
         )?)?)
     }
 
     /// A command that finds this server.
-    pub fn admin(&self, words: &str) -> Result<Command> {
-        let mut admin = command(self.bench.hotplate.canonicalize()?);
+    pub fn admin(&self, words: &str) -> Command {
+        let mut admin = command(&self.bench.hotplate);
         admin.current_dir(&self.folder).args(words.split(' '));
-        Ok(admin)
+        admin
     }
 
     /// Reads the volume until all of it is cached.

@@ -1,6 +1,7 @@
 //! The servers that are measured, and the modelled disk behind them.
 
 mod ceph;
+mod fuse;
 pub mod hollow;
 mod hotplate;
 mod modelled_disk;
@@ -13,6 +14,7 @@ use anyhow::Result;
 use tempfile::NamedTempFile;
 
 pub use self::ceph::Ceph;
+pub use self::fuse::FuseFile;
 pub use self::hotplate::Hotplate;
 pub use self::modelled_disk::{ModelledDisk, Transfer};
 pub use self::peers::Peer;

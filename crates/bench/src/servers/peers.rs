@@ -1,6 +1,7 @@
 //! Other people's servers, with their default settings.
 
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::Result;
 use tempfile::TempDir;
@@ -57,25 +58,27 @@ impl Peer {
 
     /// `arguments` are the filters, the plugin and their parameters.
     pub fn nbdkit(arguments: &[&str]) -> Result<Self> {
-        Self::nbd("nbdkit", &["--foreground", "--ipaddr=127.0.0.1"], arguments)
+        Self::nbd(
+            command("nbdkit")
+                .args(["--foreground", "--ipaddr=127.0.0.1"])
+                .args(arguments),
+        )
     }
 
     /// Serves `file` through the page cache.
     pub fn qemu_nbd(file: &Path) -> Result<Self> {
         Self::nbd(
-            "qemu-nbd",
-            &["--persistent", "--bind=127.0.0.1", "--format=raw"],
-            &[&file.to_string_lossy()],
+            command("qemu-nbd")
+                .args(["--persistent", "--bind=127.0.0.1", "--format=raw"])
+                .arg(file),
         )
     }
 
-    fn nbd(program: &str, flags: &[&str], arguments: &[&str]) -> Result<Self> {
+    /// Adds `--port` to the command.
+    pub fn nbd(server: &mut Command) -> Result<Self> {
         let [address] = free_addresses()?;
         let port = format!("--port={}", address.port());
-        let process = Process::start(
-            command(program).args(flags).arg(port).args(arguments),
-            address,
-        )?;
+        let process = Process::start(server.arg(port), address)?;
         Ok(Self {
             process,
             url: format!("nbd://{address}"),

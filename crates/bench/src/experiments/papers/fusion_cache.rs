@@ -6,13 +6,12 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 
-use super::direct_tgt::DirectTgt;
 use super::steady::{Load, Run};
 use super::{CacheSize, MIB, Runs, array, percent_over, power_of_two, verdict};
 use crate::Bench;
 use crate::chart::{Bar, Chart, Tone};
-use crate::process::{Process, command, free_addresses};
-use crate::servers::{Hotplate, ModelledDisk, Peer};
+use crate::process::command;
+use crate::servers::{FuseFile, Hotplate, ModelledDisk, Peer};
 
 const DATA_MIB: u64 = 320;
 const CACHE: CacheSize = CacheSize::of(DATA_MIB / 5);
@@ -148,22 +147,23 @@ fn measure(bench: &Bench, contender: Contender, kib: u64, seconds: u64) -> Resul
     match contender {
         Contender::Hotplate => hotplate(CACHE),
         Contender::DramAlone => hotplate(CACHE.without_flash()),
-        Contender::Nbdkit => {
-            let (_process, url) = nbdkit(&disk, kib)?;
-            through_bridge(&url, CACHE.bytes(), None)
+        Contender::Nbdkit => through_bridge(&nbdkit(&disk, kib)?.url, CACHE.bytes(), None),
+        Contender::Tgt => {
+            let file = FuseFile::mount(&disk.url)?;
+            // aio always uses O_DIRECT. FUSE would take the default store's direct writes in turn.
+            let tgt = Peer::tgt_with(&file.path, " --bstype=aio")?;
+            through_bridge(&tgt.url, 0, None)
         }
-        Contender::Tgt => through_bridge(&DirectTgt::start(&disk.url)?.tgt.url, 0, None),
         Contender::BareArray => through_bridge(&disk.url, 0, None),
     }
 }
 
 /// Its cache is a file in memory, as large as our DRAM and flash together.
-fn nbdkit(disk: &ModelledDisk, request_kib: u64) -> Result<(Process, String)> {
-    let ([address], mut nbdkit) = (free_addresses()?, command("nbdkit"));
+fn nbdkit(disk: &ModelledDisk, request_kib: u64) -> Result<Peer> {
+    let mut nbdkit = command("nbdkit");
     nbdkit.env("TMPDIR", "/dev/shm").args([
         "--foreground",
         "--ipaddr=127.0.0.1",
-        &format!("--port={}", address.port()),
         "--filter=cache",
         "nbd",
         &format!("uri={}", disk.url),
@@ -176,8 +176,5 @@ fn nbdkit(disk: &ModelledDisk, request_kib: u64) -> Result<(Process, String)> {
         "cache-high-threshold=99",
         "cache-low-threshold=95",
     ]);
-    Ok((
-        Process::start(&mut nbdkit, address)?,
-        format!("nbd://{address}"),
-    ))
+    Peer::nbd(&mut nbdkit)
 }

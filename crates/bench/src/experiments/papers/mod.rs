@@ -2,7 +2,6 @@
 
 pub mod array_cache;
 pub mod cvsl;
-mod direct_tgt;
 pub mod fusion_cache;
 mod latency_log;
 mod steady;
@@ -15,6 +14,7 @@ use clap::{Args, Command, FromArgMatches};
 use hotplate_device::DiskArray;
 
 use crate::Bench;
+use crate::comparison::{in_turns, verdict};
 use crate::servers::{Hotplate, ModelledDisk};
 
 const MIB: u64 = 1 << 20;
@@ -88,30 +88,26 @@ impl fmt::Display for CacheSize {
 struct Runs(Vec<steady::Run>);
 
 impl Runs {
-    /// Each contender takes its turn at going first.
     fn alternate<C: Copy + fmt::Display, const N: usize>(
         bench: &Bench,
         contenders: [C; N],
         measure: impl Fn(C) -> Result<steady::Run>,
     ) -> Result<[Self; N]> {
-        let mut all = contenders.map(|_| Self(Vec::new()));
-        for round in 0..bench.rounds as usize {
-            for index in (0..N).map(|place| (place + round) % N) {
-                let contender = contenders[index];
-                let started = Instant::now();
-                let run = measure(contender).with_context(|| format!("measuring {contender}"))?;
-                eprintln!(
-                    "{contender}: {:.0} IOPS, after {:.0?}",
-                    run.served.iops(),
-                    started.elapsed()
-                );
-                all[index].0.push(run);
-            }
-        }
-        for Self(runs) in &mut all {
+        let mut all = in_turns(bench, &contenders, |&contender| {
+            let started = Instant::now();
+            let run = measure(contender).with_context(|| format!("measuring {contender}"))?;
+            eprintln!(
+                "{contender}: {:.0} IOPS, after {:.0?}",
+                run.served.iops(),
+                started.elapsed()
+            );
+            Ok(run)
+        })?;
+        Ok(std::array::from_fn(|index| {
+            let mut runs = std::mem::take(&mut all[index]);
             runs.sort_by(|a, b| a.served.iops().total_cmp(&b.served.iops()));
-        }
-        Ok(all)
+            Self(runs)
+        }))
     }
 
     /// Of an even number, the slower of the middle two.
@@ -132,8 +128,4 @@ impl Runs {
 /// By how many percent `ours` is more than `theirs`.
 fn percent_over(ours: f64, theirs: f64) -> f64 {
     (ours / theirs - 1.0) * 100.0
-}
-
-fn verdict(met: bool) -> &'static str {
-    if met { "met" } else { "MISSED" }
 }

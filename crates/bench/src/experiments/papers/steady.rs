@@ -10,7 +10,7 @@ use hotplate_cache::VolumeStatus;
 use tempfile::TempDir;
 
 use super::latency_log::Served;
-use crate::process::command;
+use crate::process::{CpuTicks, command};
 use crate::servers::{Hotplate, ModelledDisk};
 
 /// For filling the cache, and again for reaching a steady state.
@@ -137,28 +137,6 @@ fn is_steady([first, last]: &[VolumeStatus; 2], room: u64) -> bool {
     let drift = last.dirty_bytes.abs_diff(first.dirty_bytes) as f64;
     let writes_back = first.mode == hotplate_cache::Mode::WriteBack;
     is_full && (!writes_back || drift < destaged * MAX_DRIFT)
-}
-
-/// From the first line of proc_stat(5).
-struct CpuTicks {
-    all: u64,
-    stolen: u64,
-}
-
-impl CpuTicks {
-    fn read() -> Result<Self> {
-        let stat = fs::read_to_string("/proc/stat")?;
-        let up_to_steal = stat.split_whitespace().skip(1).take(8).map(str::parse);
-        let ticks: Vec<u64> = up_to_steal.collect::<Result<_, _>>()?;
-        Ok(Self {
-            all: ticks.iter().sum(),
-            stolen: *ticks.last().context("/proc/stat is empty")?,
-        })
-    }
-
-    fn stolen_since(&self, before: &Self) -> u64 {
-        self.stolen.saturating_sub(before.stolen) * 100 / self.all.saturating_sub(before.all).max(1)
-    }
 }
 
 /// Runs until it is told to stop, and logs every request.

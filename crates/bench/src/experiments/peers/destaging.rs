@@ -58,7 +58,7 @@ fn hits(bench: &Bench, server: &Hotplate, dirty_mib: u64) -> Result<Sample> {
         url,
         &format!("--rw=randread --bs=64k --iodepth=32 --loops=3 {hot}"),
     )?;
-    let _drain = Process::spawn(&mut server.admin("drain")?)?;
+    let _drain = Process::spawn(&mut server.admin("drain"))?;
     let before = server.counter("destaged_bytes")?;
     let job = format!("{RANDOM_READS} {hot} --io_size=1T");
     let sample = measure_reads(server, ALL_FROM_DRAM, || fio(url, &job, bench.duration))?;

@@ -1,47 +1,36 @@
 //! Textbook LRU and ARC over 4 KiB blocks: no overheads, and any access brings in a whole block.
 
-use std::collections::{BTreeMap, HashMap};
-
 use anyhow::Result;
 use hotplate_sim::{Kind, Trace};
+use lru::LruCache;
 
 const BLOCK: u64 = 4096;
 
 /// Blocks in order of use.
-#[derive(Default)]
-struct List {
-    places: HashMap<u64, u64>,
-    order: BTreeMap<u64, u64>,
+struct List(LruCache<u64, ()>);
+
+impl Default for List {
+    fn default() -> Self {
+        Self(LruCache::unbounded())
+    }
 }
 
 impl List {
     fn len(&self) -> f64 {
-        self.places.len() as f64
+        self.0.len() as f64
     }
 
     fn remove(&mut self, block: u64) -> bool {
-        self.places
-            .remove(&block)
-            .and_then(|place| self.order.remove(&place))
-            .is_some()
+        self.0.pop(&block).is_some()
     }
 
     fn push(&mut self, block: u64) {
-        let place = self
-            .order
-            .last_key_value()
-            .map_or(0, |(place, _)| place + 1);
-        self.places.insert(block, place);
-        self.order.insert(place, block);
+        self.0.put(block, ());
     }
 
     fn pop(&mut self) -> u64 {
-        let (_, block) = self
-            .order
-            .pop_first()
-            .expect("only a list with blocks is evicted from");
-        self.places.remove(&block);
-        block
+        let oldest = self.0.pop_lru();
+        oldest.expect("only a list with blocks is evicted from").0
     }
 }
 

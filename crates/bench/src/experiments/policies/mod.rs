@@ -2,7 +2,7 @@
 
 mod ideal;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -12,17 +12,22 @@ use hotplate_sim::{CacheSetup, Rig, Run, Trace, replay};
 
 use ideal::Ideal;
 
+use crate::traces::find;
+
 const MIB: u64 = 1 << 20;
 
-/// Traces on which Linux 6.1's drivers were run in write-back mode, in a QEMU guest: the cache in
-/// MiB, then the bytes that dm-cache and bcache read from the origin for each that the client read.
-const MEASURED: [(&str, u64, [f64; 2]); 6] = [
-    ("vm", 208, [0.896, 0.836]),
-    ("finance", 64, [0.836, 0.498]),
-    ("desktop", 168, [1.125, 0.414]),
-    ("p2", 96, [0.523, 0.366]),
-    ("p3", 80, [0.646, 0.543]),
-    ("oltp", 144, [0.802, 0.350]),
+/// Of dm-cache and bcache: the bytes read from the origin for each that the client read, and the
+/// MiB written to flash.
+type Peers = ([f64; 2], [f64; 2]);
+/// Traces on which Linux 6.1's drivers were run in write-back mode, in a QEMU guest, with no
+/// pauses. With the cache in MiB.
+const MEASURED: [(&str, u64, Peers); 6] = [
+    ("vm", 208, ([0.896, 0.836], [410.0, 789.0])),
+    ("finance", 64, ([0.836, 0.498], [389.0, 473.0])),
+    ("desktop", 168, ([1.125, 0.414], [357.0, 641.0])),
+    ("p2", 96, ([0.523, 0.366], [192.0, 1217.0])),
+    ("p3", 80, ([0.646, 0.543], [80.0, 430.0])),
+    ("oltp", 144, ([0.802, 0.350], [263.0, 698.0])),
 ];
 
 #[derive(Args)]
@@ -46,7 +51,7 @@ struct Row {
     cache_bytes: u64,
     read_bytes: u64,
     ideal: Ideal,
-    peers: Option<[f64; 2]>,
+    peers: Option<Peers>,
     uncached: Run,
     /// The default policy with prefetch and bypass off.
     plain: Run,
@@ -76,24 +81,6 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn find(folder: &Path, name: &str) -> Result<PathBuf> {
-    let entries = folder
-        .read_dir()
-        .with_context(|| format!("cannot list {}", folder.display()))?;
-    let named = |path: &PathBuf| path.file_prefix().is_some_and(|prefix| prefix == name);
-    let path = entries
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(named)
-        .min();
-    path.with_context(|| {
-        format!(
-            "{} has no trace `{name}`; name others with --only",
-            folder.display()
-        )
-    })
-}
-
 fn measure(name: &str, trace: &Trace, options: &Options) -> Result<Row> {
     let measured = MEASURED.iter().find(|(known, ..)| *known == name);
     let usual = measured.map_or(trace.summary().footprint_bytes / 5, |(_, mib, _)| mib * MIB);
@@ -102,8 +89,12 @@ fn measure(name: &str, trace: &Trace, options: &Options) -> Result<Row> {
     if options.write_cache {
         setup.settings.write_cache = WriteCache::On;
     }
+    let rig = Rig {
+        bare_write_cache: setup.settings.write_cache,
+        ..Rig::default()
+    };
     let play = |setup: Option<&CacheSetup>| {
-        replay(trace, &Rig::default(), setup, &|_| ()).with_context(|| format!("replaying {name}"))
+        replay(trace, &rig, setup, &|_| ()).with_context(|| format!("replaying {name}"))
     };
     let under = |policy| {
         let mut setup = setup.clone();
@@ -167,22 +158,30 @@ fn report(rows: &[Row]) {
                 .collect()
         },
     );
-    table(
-        "MiB written to flash",
-        &[&policies[..], &["over lru"]].concat(),
-        rows,
-        |row| {
-            let wear = |run: &Run| run.flash_written_bytes as f64 / MIB as f64;
-            let ratio = wear(row.of(PolicyName::Hotplate)) / wear(row.of(PolicyName::Lru));
-            row.runs.iter().map(wear).chain([ratio]).collect()
-        },
-    );
     let with_peers = rows.iter().all(|row| row.peers.is_some());
     let peers: &[&str] = if with_peers {
         &["dm-cache", "bcache"]
     } else {
         &[]
     };
+    let recorded = |row: &Row, pick: fn(Peers) -> [f64; 2]| {
+        row.peers.filter(|_| with_peers).into_iter().flat_map(pick)
+    };
+    table(
+        "MiB written to flash",
+        &[&policies[..], &["over lru"], peers].concat(),
+        rows,
+        |row| {
+            let wear = |run: &Run| run.flash_written_bytes as f64 / MIB as f64;
+            let ratio = wear(row.of(PolicyName::Hotplate)) / wear(row.of(PolicyName::Lru));
+            row.runs
+                .iter()
+                .map(wear)
+                .chain([ratio])
+                .chain(recorded(row, |peers| peers.1))
+                .collect()
+        },
+    );
     table(
         "Bytes read from the origin for each byte read",
         &[&policies, peers].concat(),
@@ -192,14 +191,14 @@ fn report(rows: &[Row]) {
                 .runs
                 .iter()
                 .map(|run| run.origin_read_bytes as f64 / row.read_bytes as f64);
-            ours.chain(row.peers.filter(|_| with_peers).into_iter().flatten())
-                .collect()
+            ours.chain(recorded(row, |peers| peers.0)).collect()
         },
     );
     if with_peers {
         println!(
-            "\nThe figures of dm-cache and bcache were recorded earlier, one run each. Both are built \
-             for far larger caches and longer runs, so these short traces are hard on them."
+            "\nThe figures of dm-cache and bcache were recorded separately, with no pauses, one \
+             run each. Both are built for far larger caches and longer runs, so these short \
+             traces are hard on them."
         );
     }
 }

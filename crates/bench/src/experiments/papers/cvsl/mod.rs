@@ -25,7 +25,8 @@ use self::workload::{
 use super::{CacheSize, MIB, array, percent_over, power_of_two, verdict};
 use crate::Bench;
 use crate::chart::{Bar, Chart, Tone};
-use crate::process::{command, output};
+use crate::clients::fio_replay;
+use crate::process::output;
 use crate::servers::{ModelledDisk, Transfer};
 
 const CACHE: CacheSize = CacheSize::of(DATA_MIB / 5);
@@ -188,12 +189,7 @@ fn through_hotplate(
     let log = NamedTempFile::new()?;
     fs::write(&log, workload::iolog(requests, "nbd", pace))?;
     let server = CACHE.serve(bench, disk, &format!("--write-cache on {flags}"))?;
-    let mut fio = command("fio");
-    fio.args(["--name=replay", "--thread", "--ioengine=nbd"]);
-    fio.arg(format!("--iodepth={DEPTH}"));
-    fio.arg(format!("--uri={}", server.nbd_url));
-    output(fio.arg("--read_iolog").arg(log.path()))?;
-
+    fio_replay(&server.nbd_url, log.path(), DEPTH)?;
     let status: CacheStatus = serde_json::from_value(server.status()?)?;
     let volume = &status.volumes[0];
     let served = volume.reads + volume.writes;
@@ -206,7 +202,7 @@ fn through_hotplate(
         status.flash_written_bytes > status.flash_bytes && volume.destaged_bytes > 0,
         "the cache never filled"
     );
-    output(&mut server.admin("drain")?).map(drop)
+    output(&mut server.admin("drain")).map(drop)
 }
 
 /// What a contender asked of its origin.

@@ -1,15 +1,17 @@
 //! PARP's three experiments, and a scanning neighbour: the real engine in virtual time.
 
+mod tenants;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use hotplate_policy::PolicyName;
 use hotplate_sim::Trace;
 
-use super::sim_traces::traces_in;
-use super::tenants::{Outcome, Tenant, Trial};
+use self::tenants::{Outcome, Tenant, Trial};
+use crate::traces::find;
 
 const MIB: u64 = 1 << 20;
 
@@ -130,15 +132,7 @@ fn equal_workloads() -> Result<()> {
 }
 
 fn looped(folder: &Path, name: &str, priority: u8) -> Result<Tenant> {
-    let is_it = |path: &PathBuf| {
-        path.file_name()
-            .is_some_and(|file| file.to_string_lossy().starts_with(name))
-    };
-    let path = traces_in(folder)?
-        .into_iter()
-        .find(is_it)
-        .with_context(|| format!("there is no trace {name}"))?;
-    let trace = Trace::open(path, &|_| ())?;
+    let trace = Trace::open(find(folder, name)?, &|_| ())?;
     let requests = trace
         .requests()
         .map(|request| request.map(|r| (Duration::ZERO, r.offset, r.len as usize)));

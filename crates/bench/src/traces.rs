@@ -1,4 +1,4 @@
-//! What the experiments on the simulator share.
+//! Finding traces, and running `hotplate sim` on them.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -25,6 +25,20 @@ pub fn traces_in(path: &Path) -> Result<Vec<PathBuf>> {
     );
     paths.sort();
     Ok(paths)
+}
+
+/// By its file name up to the first dot.
+pub fn find(folder: &Path, name: &str) -> Result<PathBuf> {
+    let entries = folder
+        .read_dir()
+        .with_context(|| format!("cannot list {}", folder.display()))?;
+    let named = |path: &PathBuf| path.file_prefix().is_some_and(|prefix| prefix == name);
+    let path = entries
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(named)
+        .min();
+    path.with_context(|| format!("{} has no trace `{name}`", folder.display()))
 }
 
 /// A fifth of the footprint, an eighth of it as DRAM. For `serve` and `sim` alike.

@@ -13,6 +13,8 @@ mod memory;
 mod mirror;
 mod output;
 mod problems;
+#[cfg(test)]
+mod public_names;
 mod server;
 mod signals;
 mod standby;

@@ -31,8 +31,8 @@ impl FlashCommand {
         let client = common.client().await?;
         client.call(Method::PUT, "/v1/flash", Some(body)).await?;
         say(format_args!(
-            "Caching on {device}. Make it the `flash` of the configuration, or the next start is \
-             refused."
+            "Caching on {device}. Make it the `flash` of the configuration, or the next start may \
+             be refused."
         ));
         Ok(())
     }

@@ -269,7 +269,7 @@ fn the_api_is_http_with_json_on_a_socket_for_its_owner_alone() {
             "GET",
             "volumes/db",
             "",
-            r#"img","protocols":"nbd","read_only":"true"}"#,
+            r#"img","protocols":["nbd"],"read_only":true}"#,
         ),
         (
             "PATCH",

@@ -48,7 +48,10 @@ fn each_directive_that_is_left_out_is_named_with_its_line() {
         &site.run("cat hotplate.toml"),
         "# - targets.conf, line 3: `removable`",
     );
-    assert_eq!(checked(&site)["targets"][0]["allow_addresses"], "192.0.2.1");
+    assert_eq!(
+        checked(&site)["targets"][0]["allow_addresses"][0],
+        "192.0.2.1"
+    );
 }
 
 #[test]
@@ -88,7 +91,7 @@ fn a_disk_that_cannot_be_served_is_left_out_and_the_others_keep_their_luns() {
     let volumes = checked(&site)["volumes"].take();
     let brief = |v: &Value| {
         ["name", "lun", "origin"]
-            .map(|k| v[k].as_str().unwrap())
+            .map(|k| v[k].to_string().replace('"', ""))
             .join(" ")
     };
     let expected = [

@@ -120,7 +120,7 @@ fn formatting_a_replaced_flash_by_force_spares_the_mirror_in_the_file() {
     );
     site.write("flash.img", noise(2, 16 * MIB));
     let format = "hotplate format --config hotplate.toml --force";
-    site.refuses(format, "--flash copy.img --take-over");
+    site.refuses(format, "copy.img --take-over");
     site.run(&format!("{format} --flash flash.img"));
     site.serve(&taking_over("copy.img"))
         .connect("disk0")

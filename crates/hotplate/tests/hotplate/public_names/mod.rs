@@ -1,4 +1,5 @@
 //! The names that users' scripts rely on. Add new ones to the lists; never remove or change one.
+//! `src/public_names.rs` checks the lists that need no running server.
 
 mod json;
 
@@ -10,58 +11,25 @@ use crate::support::*;
 const ALERTS: &str = include_str!("../../../../../packaging/alerts.yml");
 
 #[track_caller]
-fn assert_kept(pinned: &str, present: &BTreeSet<String>) {
-    let gone: Vec<_> = pinned
-        .lines()
-        .filter(|name| !present.contains(*name))
-        .collect();
-    let all = Vec::from_iter(present.iter().map(String::as_str)).join("\n");
-    assert!(!pinned.is_empty(), "nothing is pinned of:\n{all}\n");
-    assert!(
-        gone.is_empty(),
-        "{gone:#?} must keep working; there are only:\n{all}\n"
-    );
-}
-
-/// The command, each of its flags, and the same for each command below it.
-fn add_flags(site: &Site, command: &str, found: &mut BTreeSet<String>) {
-    let help = site.run(&format!("{command} --help"));
-    assert_has(&help, "Example");
-    let mut heading = "";
-    for line in help.lines() {
-        let indent = line.len() - line.trim_start().len();
-        let mut words = line.split([' ', ',', '[']).filter(|word| !word.is_empty());
-        match (indent, heading) {
-            (0, _) if !line.is_empty() => heading = line,
-            (2, "Commands:") => match words.next().unwrap() {
-                "help" => {}
-                name => add_flags(site, &format!("{command} {name}"), found),
-            },
-            (2 | 6, _) => {
-                let flags = words.take_while(|word| word.starts_with('-'));
-                found.extend(flags.map(|flag| format!("{command} {flag}")));
-            }
-            _ => {}
-        }
-    }
-    found.insert(command.to_owned());
+fn assert_pinned(pinned: &str, present: &BTreeSet<String>) {
+    let pinned = BTreeSet::from_iter(pinned.lines().map(String::from));
+    let gone = Vec::from_iter(pinned.difference(present));
+    assert!(gone.is_empty(), "these must keep working: {gone:#?}");
+    let new = Vec::from_iter(present.difference(&pinned));
+    assert!(new.is_empty(), "add these to the list: {new:#?}");
 }
 
 #[test]
-fn commands_and_flags() {
-    let mut found = BTreeSet::new();
-    add_flags(&Site::new(), "hotplate", &mut found);
-    // A line has a command and all its flags.
-    let each_flag = |line: &'static str| {
-        let (command, flags) = line.split_once(':').unwrap();
-        let flags = flags
-            .split_whitespace()
-            .map(move |flag| format!("{command} {flag}"));
-        flags.chain([command.to_owned()])
-    };
-    let pinned = Vec::from_iter(include_str!("flags.txt").lines().flat_map(each_flag));
-    assert_kept(&pinned.join("\n"), &found);
-    Site::new().run("hotplate serve --write-back-on-logout on --help");
+fn help_and_version() {
+    let site = Site::new();
+    for (flag, part) in [
+        ("-h", "Example"),
+        ("serve --help", "Example"),
+        ("-V", env!("CARGO_PKG_VERSION")),
+        ("--version", env!("CARGO_PKG_VERSION")),
+    ] {
+        assert_has(&site.run(&format!("hotplate {flag}")), part);
+    }
 }
 
 #[test]
@@ -109,28 +77,43 @@ fn metrics_with_their_labels_and_those_that_the_alerts_use() {
     let server = site.serve(SMALL);
     server.connect("disk0").put(&noise(1, MIB));
     site.run("hotplate drain");
-    let scrape = |state| {
-        site.run(&format!(
-            "curl -sS --unix-socket {state}/admin.sock http://localhost/metrics"
-        ))
-    };
-    let page = ["hotplate-data", "standby"].map(scrape).concat();
-    let without_values = |sample: &str| {
-        let series = sample.rsplit_once(' ').unwrap().0;
-        series
-            .split('"')
-            .step_by(2)
-            .collect::<String>()
-            .replace('=', "")
-    };
-    let samples = page.lines().filter(|line| !line.starts_with('#'));
-    let series: BTreeSet<String> = samples.map(without_values).collect();
-    assert_kept(include_str!("metrics.txt"), &series);
+    let mut series = BTreeSet::new();
+    for (role, folder) in [("server", "hotplate-data"), ("standby", "standby")] {
+        let page = site.run(&format!(
+            "curl -sS --unix-socket {folder}/admin.sock http://localhost/metrics"
+        ));
+        let mut kind = "";
+        for line in page.lines() {
+            match line.rsplit_once(' ').unwrap() {
+                (head, last) if head.starts_with("# TYPE") => kind = last,
+                (head, _) if head.starts_with('#') => {}
+                (sample, _) => drop(series.insert(format!("{role} {kind} {}", shape(sample)))),
+            }
+        }
+    }
+    assert_pinned(include_str!("metrics.txt"), &series);
 
-    let names = series
-        .iter()
-        .map(|name| name.split('{').next().unwrap().to_owned());
-    let words = ALERTS.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-    let used = Vec::from_iter(words.filter(|word| word.starts_with("hotplate_")));
-    assert_kept(&used.join("\n"), &names.collect());
+    let words = |text: &str| -> BTreeSet<String> {
+        let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+        words
+            .filter(|word| word.starts_with("hotplate_"))
+            .map(String::from)
+            .collect()
+    };
+    let (used, known) = (words(ALERTS), words(include_str!("metrics.txt")));
+    assert!(used.len() > 5 && used.is_subset(&known), "{used:?}");
+}
+
+/// A series without the values of its labels, but for those that queries name.
+fn shape(series: &str) -> String {
+    let Some((name, labels)) = series.trim_end_matches('}').split_once('{') else {
+        return series.to_owned();
+    };
+    let labels = labels
+        .split(',')
+        .map(|label| match label.split_once('=').unwrap() {
+            ("operation" | "percentile", _) => label,
+            (name, _) => name,
+        });
+    format!("{name}{{{}}}", Vec::from_iter(labels).join(","))
 }

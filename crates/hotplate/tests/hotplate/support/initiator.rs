@@ -87,6 +87,13 @@ impl Initiator {
         assert_eq!(self.send(&cdb, list.as_flattened()), Reply::Good);
     }
 
+    /// PERSISTENT RESERVE OUT: RESERVE, as write exclusive.
+    pub fn reserve_persistently(&mut self, key: u64) {
+        let list = [key.to_be_bytes(), [0; 8], [0; 8]];
+        let cdb = [0x5f, 1, 1, 0, 0, 0, 0, 0, 24];
+        assert_eq!(self.send(&cdb, list.as_flattened()), Reply::Good);
+    }
+
     fn header(&mut self, cdb: &[u8], transfer_len: usize) -> [u8; 48] {
         let mut header = [0; 48];
         header[..2].copy_from_slice(&SCSI_COMMAND);

@@ -1,5 +1,6 @@
 //! Reservations, where the conformance suite does not look.
 
+use hotplate_cache::WriteCache;
 use hotplate_iscsi::pdu::{FINAL, Field, opcode};
 use hotplate_scsi::{ReservationKind, ReservationStatus};
 
@@ -244,14 +245,14 @@ fn a_host_that_is_locked_out_may_start_the_unit_but_not_stop_or_lock_it() {
 fn a_mode_select_that_a_reset_aborted_changes_nothing() {
     let rig = Rig::start();
     let (mut slow, mut other) = (Initiator::ready(&rig, 1), Initiator::ready(&rig, 2));
-    let write_protect = [0, 0, 0, 0, 0x0A, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-    slow.submit(FINAL | WRITE, &[0x15, 0x10, 0, 0, 16, 0], 16, &[]);
+    let mut no_write_cache = [0; 24];
+    no_write_cache[4..6].copy_from_slice(&[0x08, 0x12]);
+    slow.submit(FINAL | WRITE, &[0x15, 0x10, 0, 0, 24, 0], 24, &[]);
     let (r2t, _) = slow.expect(opcode::R2T);
     other.submit_management(5, 0);
     assert_eq!(other.management_response(), 0);
-    slow.answer_r2t(&r2t, &write_protect);
+    slow.answer_r2t(&r2t, &no_write_cache);
     let response = slow.expect(opcode::SCSI_RESPONSE).0;
     assert_eq!((response.0[3], response.get(Field::DATA_SN)), (0x40, 0));
-    assert_eq!(other.status(&TEST_UNIT_READY), Check(6, 0x2903));
-    assert_eq!(other.write(0, &[7; 512]), Good);
+    assert_eq!(rig.units[0].volume().info().write_cache, WriteCache::Auto);
 }

@@ -134,11 +134,12 @@ impl Identity {
                 Err(error) => failure = Some(error),
             }
         }
-        // One bad sector must not keep the whole disk away.
-        if let Some(error) = failure.filter(|_| matched.is_empty()) {
+        // One bad sector must not keep the whole disk away, but a blank one proves nothing.
+        let has_proof = matched.iter().any(|sample| !sample.is_blank());
+        if let Some(error) = failure.filter(|_| !has_proof) {
             return Ok(Err(error));
         }
-        if offer.size > known.size && matched.iter().all(|sample| sample.is_blank()) {
+        if offer.size > known.size && !has_proof {
             return different(resized);
         }
         self.offer.size = offer.size;

@@ -266,7 +266,8 @@ impl Device for NbdDevice {
 
     fn flush(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
-            if self.offer.has(NBD_FLAG_SEND_FLUSH) && !self.offer.has(NBD_FLAG_READ_ONLY) {
+            // Also where the server takes none: writes that were given up must land first.
+            if !self.offer.has(NBD_FLAG_READ_ONLY) {
                 self.submit(Operation::new(NBD_CMD_FLUSH, 0..0)).await?;
             }
             Ok(())

@@ -149,6 +149,8 @@ impl<'a> Session<'a> {
             };
             if is_unsettled && !operation.is_write() {
                 self.driver.queue.push_back(job);
+            } else if operation.is_flush() && !self.driver.keeps_journal() {
+                job.finish(Ok(()));
             } else if operation.is_flush() {
                 self.driver.flush_callers.push(job);
             } else if !operation.is_write() {

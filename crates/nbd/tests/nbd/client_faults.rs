@@ -174,35 +174,41 @@ async fn a_read_beside_a_flush_that_fails_does_not_show_what_that_lost() {
 
 #[tokio::test]
 async fn a_write_that_its_caller_gave_up_holds_back_reads_of_its_bytes_and_flushes() {
-    let server = ScriptedServer::start().await;
-    let device = connect(&server.url(120)).await;
-    server.state().swallow_write = true;
-    tokio::select! {
-        _ = device.write_slice(0, b"late") => panic!("it was answered"),
-        () = async { while server.state().swallow_write { tokio::task::yield_now().await } } => {}
-    }
-    let elsewhere = async {
-        for _ in 0..10 {
-            device.read_vec(4096, 1).await.unwrap();
+    for offers_no_flush in [false, true] {
+        let server = ScriptedServer::start().await;
+        server.state().offers_no_flush = offers_no_flush;
+        let device = connect(&server.url(120)).await;
+        server.state().swallow_write = true;
+        tokio::select! {
+            _ = device.write_slice(0, b"late") => panic!("it was answered"),
+            () = async { while server.state().swallow_write { tokio::task::yield_now().await } } => {}
         }
-    };
-    tokio::select! {
-        biased;
-        _ = device.read_vec(0, 4) => panic!("the read overtook it"),
-        _ = device.flush() => panic!("the flush overtook it"),
-        () = elsewhere => {}
+        let elsewhere = async {
+            for _ in 0..10 {
+                device.read_vec(4096, 1).await.unwrap();
+            }
+        };
+        tokio::select! {
+                biased;
+                _ = device.read_vec(0, 4) => panic!("the read overtook it"),
+                _ = device.flush() => panic!("the flush overtook it"),
+                () = elsewhere => {}
+        }
     }
 }
 
 #[tokio::test]
-async fn one_unreadable_sector_does_not_keep_a_disk_from_being_recognised() {
-    let server = ScriptedServer::start().await;
-    let device = connect(&server.url(120)).await;
-    device.write_slice(4096, &[7; 512]).await.unwrap();
-    device.flush().await.unwrap();
-    server.state().unreadable_offset = Some(4096);
-    // An answer with a gap, which ends the connection.
-    server.state().read_chunks = Some(Vec::new());
-    assert_eq!(device.read_vec(8192, 1).await.unwrap(), [0]);
-    assert_eq!(server.state().connections, 2);
+async fn an_unreadable_sector_is_passed_over_if_another_that_is_not_blank_shows_the_disk() {
+    for first_byte in [1, 0] {
+        let server = ScriptedServer::start().await;
+        server.state().current[0] = first_byte;
+        let device = connect(&server.url(120)).await;
+        device.write_slice(4096, &[7; 512]).await.unwrap();
+        device.flush().await.unwrap();
+        server.state().unreadable_offset = Some(4096);
+        // An answer with a gap, which ends the connection.
+        server.state().read_chunks = Some(Vec::new());
+        assert_eq!(device.read_vec(8192, 1).await.is_ok(), first_byte != 0);
+        assert!(server.state().connections > 1);
+    }
 }

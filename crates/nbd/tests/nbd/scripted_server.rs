@@ -23,6 +23,7 @@ pub struct State {
     pub crash_chance: f64,
     /// How many of those may still strike a write. Each makes the client wait for seconds.
     pub crashes_in_writes: usize,
+    pub offers_no_flush: bool,
     pub fail_writes: bool,
     /// A failed flush loses the cache.
     pub fail_flushes: bool,
@@ -76,7 +77,7 @@ async fn take(stream: &mut TcpStream, len: usize) -> io::Result<Vec<u8>> {
 }
 
 /// Knows no option but `NBD_OPT_EXPORT_NAME`, like the oldest servers.
-async fn negotiate(stream: &mut TcpStream) -> io::Result<()> {
+async fn negotiate(stream: &mut TcpStream, flags: u16) -> io::Result<()> {
     let mut out = Vec::new();
     Greeting {
         flags: NBD_FLAG_FIXED_NEWSTYLE,
@@ -95,15 +96,14 @@ async fn negotiate(stream: &mut TcpStream) -> io::Result<()> {
         stream.write_all(&out).await?;
     }
     stream.write_u64(SIZE as u64).await?;
-    stream
-        .write_u16(NBD_FLAG_HAS_FLAGS | NBD_FLAG_SEND_FLUSH)
-        .await?;
+    stream.write_u16(NBD_FLAG_HAS_FLAGS | flags).await?;
     stream.write_all(&[0; EXPORT_NAME_PADDING]).await
 }
 
 async fn serve(mut stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    negotiate(&mut stream).await?;
+    let flush = NBD_FLAG_SEND_FLUSH * u16::from(!state.lock().offers_no_flush);
+    negotiate(&mut stream, flush).await?;
     state.lock().connections += 1;
     let mut random = fastrand::Rng::with_seed(state.lock().connections as u64);
     let mut late = Vec::new();

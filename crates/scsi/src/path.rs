@@ -114,6 +114,8 @@ pub struct TaskAccess {
     pub path: Arc<Path>,
     epoch: u64,
     pub tag: u32,
+    /// The most memory that one of its writes keeps, however long that is.
+    pub most_held: u64,
 }
 
 impl TaskAccess {
@@ -124,6 +126,7 @@ impl TaskAccess {
             epoch: path.state.lock().epoch,
             path: path.clone(),
             tag,
+            most_held: u64::MAX,
         }
     }
 
@@ -151,7 +154,8 @@ impl TaskAccess {
         if state.epoch != self.epoch {
             return Err(Failure::TaskAborted);
         }
-        Ok(pending.enter(self.path.ports.clone(), self.tag, span))
+        let held = span.len.min(self.most_held);
+        Ok(pending.enter(self.path.ports.clone(), self.tag, span, held))
     }
 
     pub async fn write<T, F>(

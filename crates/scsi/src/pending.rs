@@ -15,7 +15,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 use crate::Ports;
-use crate::command::{MAX_TRANSFER_BYTES, Span};
+use crate::command::Span;
 
 /// With this many strays, or bytes in them, all writes wait: a hung origin must not fill memory.
 const MAX_STRAYS: usize = 256;
@@ -25,6 +25,8 @@ pub struct Entry {
     pub ports: Arc<Ports>,
     pub tag: u32,
     span: Span,
+    /// The memory that it keeps.
+    held: u64,
     stray: bool,
 }
 
@@ -50,9 +52,7 @@ impl PendingWrites {
             _ => {
                 let book = self.book.lock();
                 let mut strays = book.entries.values().filter(|entry| entry.stray);
-                // A long discard or zeroing holds no data.
-                let held = |entry: &Entry| entry.span.len.min(MAX_TRANSFER_BYTES);
-                strays.clone().map(held).sum::<u64>() < MAX_STRAY_BYTES
+                strays.clone().map(|entry| entry.held).sum::<u64>() < MAX_STRAY_BYTES
                     && !strays.any(|entry| entry.span.overlaps(span))
             }
         }
@@ -68,7 +68,7 @@ impl PendingWrites {
         }
     }
 
-    pub fn enter(self: &Arc<Self>, ports: Arc<Ports>, tag: u32, span: Span) -> Ticket {
+    pub fn enter(self: &Arc<Self>, ports: Arc<Ports>, tag: u32, span: Span, held: u64) -> Ticket {
         let mut book = self.book.lock();
         let id = book.next_id;
         book.next_id += 1;
@@ -76,6 +76,7 @@ impl PendingWrites {
             ports,
             tag,
             span,
+            held,
             stray: false,
         };
         book.entries.insert(id, entry);

@@ -13,6 +13,9 @@ use crate::report::{self, answer, cut, without_unit};
 use crate::sense::require;
 use crate::{Failure, Sense, block, copy, mode, provisioning, reservation};
 
+/// What a command works in, beside its data, when it goes through a long range in pieces.
+const SCRATCH_BYTES: usize = 1 << 20;
+
 /// GOOD status with the Data-In, or another status.
 pub type Outcome = Result<Vec<Bytes>, Failure>;
 
@@ -73,7 +76,7 @@ impl Task {
         cdb: &Cdb,
         offered: usize,
     ) -> Result<Self, Failure> {
-        let access = TaskAccess::new(path, tag);
+        let mut access = TaskAccess::new(path, tag);
         let info = path.unit.volume().info();
         let operation = opcodes::find(cdb)?;
         let need = operation.need_for(cdb);
@@ -121,6 +124,9 @@ impl Task {
                 kind: Parameters::ExtendedCopy,
                 ..
             } => neighbours = Some(paths.clone()),
+            Command::WriteSame { .. } | Command::Parameters { .. } => {
+                access.most_held = SCRATCH_BYTES as u64
+            }
             _ => {}
         }
         let work = Work {
@@ -160,7 +166,7 @@ impl Task {
                 Command::OrWrite { .. } => 3 * self.data_out_len,
                 Command::WriteAndVerify { .. } => 2 * self.data_out_len,
                 Command::Verify { .. } | Command::WriteSame { .. } | Command::Parameters { .. } => {
-                    self.data_out_len + (1 << 20)
+                    self.data_out_len + SCRATCH_BYTES
                 }
                 _ => self.data_out_len,
             },

@@ -224,7 +224,7 @@ fn a_session_whose_memory_is_held_by_hung_commands_can_still_fence() {
 }
 
 #[test]
-fn a_long_discard_that_timed_out_holds_up_only_writes_to_its_range() {
+fn long_discards_that_timed_out_hold_up_only_writes_to_their_ranges() {
     let mut setup = Setup {
         mode: Mode::PassThrough,
         size: 1 << 30,
@@ -235,9 +235,12 @@ fn a_long_discard_that_timed_out_holds_up_only_writes_to_its_range() {
     let mut initiator = Initiator::ready(&rig, 1);
     rig.origins[0].inject(Fault::new(&[Operation::Zero], Effect::Hold));
     let mut list = [0; 24];
-    (list[1], list[3], list[17]) = (22, 16, 0x10);
-    let tag = initiator.submit(FINAL | WRITE, &[0x42, 0, 0, 0, 0, 0, 0, 0, 24], 24, &list);
-    assert_eq!(initiator.finish(tag, &[]).status, TIMED_OUT);
+    // Ten ranges of 64 MiB.
+    for index in 0..10 {
+        (list[1], list[3], list[13], list[17]) = (22, 16, 2 * index, 2);
+        let tag = initiator.submit(FINAL | WRITE, &[0x42, 0, 0, 0, 0, 0, 0, 0, 24], 24, &list);
+        assert_eq!(initiator.finish(tag, &[]).status, TIMED_OUT);
+    }
     let mut attempts = (0..100).map(|_| initiator.write(0x18_0000, &[7; 512]));
     assert!(attempts.any(|status| status == Status::Good));
 }

@@ -7,6 +7,7 @@ use super::origin_check;
 use crate::flash::slots::Masks;
 use crate::flash::superblock::OriginFingerprint;
 use crate::index::Location;
+use crate::state::State;
 use crate::state::frames::List;
 use crate::state::volume::FlashUse;
 use crate::units::{Blocks, VolumeId};
@@ -45,8 +46,11 @@ impl Cache {
         volume.finish_draining().await?;
         let closed = async {
             volume.close().await?;
-            // Writes that are in flight may yet be acknowledged.
-            volume.wait_until_idle().await?;
+            // Direct writes that are in flight may yet be acknowledged.
+            let has_none = |state: &mut State| state.volumes[volume.id()].claims.is_empty();
+            volume
+                .until(|state| has_none(state).then_some(Ok(())))
+                .await?;
             volume.finish_draining().await
         };
         closed.await.inspect_err(|_| volume.reopen())?;

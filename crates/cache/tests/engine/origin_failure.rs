@@ -149,28 +149,29 @@ fn abandoned_flushes_of_a_hung_origin_do_not_pile_up() {
 }
 
 #[test]
-fn a_write_that_lands_late_in_a_removal_is_flushed_with_the_rest() {
-    let rig = Rig::new();
-    let running = rig.start_in(Mode::WriteAround);
-    rig.origin.inject(Fault::new(&[Write], Effect::Hold));
-    let data = pattern(0, 1);
-    let (written, removed, ()) = rig.run(futures::future::join3(
-        running.client.write_slice(0, &data, false),
-        async {
-            rig.simulation.runtime().sleep(Duration::from_secs(1)).await;
-            running.cache.remove(&running.volume).await
-        },
-        async {
-            rig.simulation
-                .runtime()
-                .sleep(Duration::from_secs(60))
-                .await;
-            rig.origin.clear_faults();
-        },
-    ));
-    assert!(written.is_ok() && removed.is_ok());
-    assert_eq!(
-        (rig.origin.unflushed_writes(), rig.origin_block(0)),
-        (0, data)
-    );
+fn a_removal_flushes_a_write_that_lands_late_or_else_fails_and_serves_on() {
+    for origin_dies in [false, true] {
+        let rig = Rig::new();
+        let running = rig.start_in(Mode::WriteAround);
+        rig.origin.inject(Fault::new(&[Write], Effect::Hold));
+        let data = pattern(0, 1);
+        let pause = |seconds| rig.simulation.runtime().sleep(Duration::from_secs(seconds));
+        let (_, removed, ()) = rig.run(futures::future::join3(
+            running.client.write_slice(0, &data, false),
+            pause(1).then(|()| running.cache.remove(&running.volume)),
+            pause(60).map(|()| {
+                rig.origin.clear_faults();
+                rig.origin.set_dead(origin_dies);
+            }),
+        ));
+        assert_eq!(removed.is_err(), origin_dies);
+        rig.origin.set_dead(false);
+        match origin_dies {
+            true => running.expect([1], 0),
+            false => assert_eq!(
+                (rig.origin.unflushed_writes(), rig.origin_block(0)),
+                (0, data)
+            ),
+        }
+    }
 }

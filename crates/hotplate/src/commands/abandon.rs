@@ -67,6 +67,11 @@ impl Abandon {
         let mut stored = self.dirty_among(status.cache.absent_volumes);
         stored.retain(|_| self.flash.flash.is_none() || self.flash.flash == status.server.flash);
         let names: BTreeSet<&String> = if awaited.is_empty() {
+            let flash = status.server.flash.as_deref().unwrap_or_default();
+            ensure!(
+                stored.is_empty() || self.flash.flash.is_some(),
+                can_be_drained(flash)
+            );
             self.confirm(stored.iter().map(known_loss))?;
             stored.iter().map(|volume| &volume.name).collect()
         } else {
@@ -127,8 +132,7 @@ impl Abandon {
         };
         ensure!(
             self.flash.flash.is_some() && offline.cache.flash.as_ref() == Some(spec),
-            "no cache is missing, so `hotplate drain` can save any dirty data; to destroy it \
-             instead, add --flash {spec}"
+            can_be_drained(spec)
         );
         let flash = open_flash(devices, spec, Use::Write).await?;
         let summary = Cache::inspect(flash.device.clone()).await?;
@@ -192,6 +196,13 @@ async fn identify(devices: &Devices, spec: &DeviceSpec) -> Result<Option<Id>> {
         }
         identified => identified,
     }
+}
+
+fn can_be_drained(flash: impl std::fmt::Display) -> String {
+    format!(
+        "no cache is missing, so `hotplate drain` can save any dirty data; to destroy it instead, \
+         add --flash {flash}"
+    )
 }
 
 fn unknown_loss(cache: &AwaitedCache) -> String {

@@ -1,7 +1,7 @@
 //! `hotplate format`.
 
 use anyhow::{Result, anyhow, bail, ensure};
-use hotplate_cache::Cache;
+use hotplate_cache::{Cache, FlashLabel, Role};
 
 use super::Common;
 use crate::WrongUsage;
@@ -59,6 +59,7 @@ impl Format {
             .open_flash(spec, config.flash_size, Use::Write, &mut created)
             .await?;
         check_unused(&flash).await?;
+        let label = Cache::label(flash.device.clone()).await.ok().flatten();
         let (old_cache, was_clean) = examine(&flash, self.force).await?;
 
         let mut copies = vec![flash.clone()];
@@ -70,20 +71,10 @@ impl Format {
                 .open_mirror(spec, config.mirror_size(), &mut created)
                 .await?;
             check_unused(&mirror).await?;
-            let holds = Cache::identify(mirror.device.clone())
-                .await
-                .ok()
-                .flatten()
-                .map(Id);
-            // Beside a replaced flash it is the only copy, which the file must not doom.
-            let is_survivor = holds.is_some() && holds != old_cache && !is_flag("flash_mirror");
-            examine(&mirror, self.force && !is_survivor).await.map_err(|error| match is_survivor {
-                true => anyhow!(
-                    "mirror {spec} may hold the only copy of dirty data; serve or drain it with \
-                     `--flash {spec} --take-over`, or destroy it by naming it with --flash-mirror"
-                ),
-                false => error,
-            })?;
+            match is_flag("flash_mirror") || is_follower(&mirror, label).await {
+                true => examine(&mirror, self.force).await?,
+                false => examine(&mirror, false).await.map_err(|_| spare(spec))?,
+            };
             // First: a flash without its mirror is harmless, a mirror without its flash is not.
             copies.insert(0, mirror);
         }
@@ -93,30 +84,54 @@ impl Format {
             say(format_args!("Formatted {}: {size} of flash.", copy.spec));
         }
         created.keep();
+        let had_its_cache = |r: &Record| old_cache.is_some() && r.cache_id() == old_cache;
         // A stale copy has the cache's id too, and says nothing of what the current one holds.
         let was_on_it = |r: &Record| {
-            let is_there = r
-                .flash_device()
-                .is_some_and(|device| flash.is_named(device));
-            is_there && old_cache.is_some() && r.cache_id() == old_cache
+            had_its_cache(r) && r.flash_device().is_some_and(|name| flash.is_named(name))
         };
-        if let (Some(locked), true) = (locked, was_clean) {
-            return locked
-                .update(|state| state.origins.release(was_on_it))
-                .await;
-        }
+        let releasing = locked.filter(|_| was_clean);
         for record in state
             .origins
             .records()
-            .filter(|r| was_on_it(r) && r.may_be_dirty)
+            .filter(|r| had_its_cache(r) && r.may_be_dirty)
         {
-            let name = &record.volume;
-            say(format_args!(
-                "Volume {name} may lack writes, and is refused until `hotplate abandon {name}`."
-            ));
+            let (name, last) = (&record.volume, record.flash_device().unwrap_or_default());
+            if !was_on_it(record) {
+                say(format_args!(
+                    "Volume {name} still needs {last}. If that was this device, run `hotplate abandon \
+                     {name}`."
+                ));
+            } else if releasing.is_none() {
+                say(format_args!(
+                    "Volume {name} may lack writes, and is refused until `hotplate abandon {name}`."
+                ));
+            }
+        }
+        if let Some(locked) = releasing {
+            locked
+                .update(|state| state.origins.release(was_on_it))
+                .await?;
         }
         Ok(())
     }
+}
+
+/// Whether the mirror has nothing that the flash lacks. After the flash was replaced, or the
+/// mirror taken over, it is the only copy.
+async fn is_follower(mirror: &Opened, flash: Option<FlashLabel>) -> bool {
+    let label = Cache::label(mirror.device.clone()).await.ok().flatten();
+    label.zip(flash).is_some_and(|(mirror, flash)| {
+        mirror.cache_id == flash.cache_id
+            && mirror.epoch <= flash.epoch
+            && matches!(mirror.role, Role::Mirror | Role::Incomplete)
+    })
+}
+
+fn spare(mirror: &DeviceSpec) -> anyhow::Error {
+    anyhow!(
+        "mirror {mirror} may hold the only copy of dirty data; serve or drain it with `--flash \
+         {mirror} --take-over`, or destroy it by naming it with --flash-mirror, and --force"
+    )
 }
 
 /// The cache that is about to go, and whether it is known to have no dirty data.

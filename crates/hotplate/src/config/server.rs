@@ -138,10 +138,7 @@ fn poll_time(text: &str) -> Result<Duration> {
     if matches!(text.parse(), Ok(Switch(false))) {
         return Ok(Duration::ZERO);
     }
-    let micros = text
-        .trim()
-        .strip_suffix("us")
-        .and_then(|n| n.trim().parse().ok());
+    let micros = text.trim().trim_end_matches("us").trim().parse().ok();
     let time = micros
         .map(Duration::from_micros)
         .or(text.parse().ok().map(|Span(time)| time));

@@ -129,14 +129,20 @@ impl Server {
         }
         let _turn = self.turn(name).await?;
         let stored = self.absent(name);
-        if stored.is_err() {
-            let state = self.storage.state.get();
-            let mut records = state.origins.records().filter(|r| r.volume == name);
-            records.try_for_each(|record| record.check(self.storage.cache_id()))?;
+        if let Ok(stored) = &stored {
+            self.storage
+                .remove_absent(&self.devices, stored, None, false)
+                .await?;
         }
-        self.storage
-            .remove_absent(&self.devices, &stored?, None, false)
-            .await
+        all_succeeded(self.check_origins(|record| record.volume == name))?;
+        Ok(stored.map(drop)?)
+    }
+
+    /// Fails for what no drain can give an origin: what another cache holds, or a failed one held.
+    fn check_origins(&self, which: impl Fn(&Record) -> bool) -> Vec<Result<()>> {
+        let (state, present) = (self.storage.state.get(), self.storage.cache_id());
+        let records = state.origins.records().filter(|record| which(record));
+        records.map(|record| record.check_whole(present)).collect()
     }
 
     /// Drains every volume that has dirty data, also when some fail.
@@ -147,14 +153,19 @@ impl Server {
             .map(|v| v.name)
             .collect();
         names.extend(self.catalog.lock().served.keys().cloned());
-        let (state, present) = (self.storage.state.get(), self.storage.cache_id());
         let drains = names.iter().map(|name| async move {
             let drained = self.drain(name).await;
             drained.with_context(|| format!("cannot drain volume {name}"))
         });
         let mut results = futures::future::join_all(drains).await;
-        // Nothing here can drain what another cache holds.
-        results.extend(state.origins.records().map(|record| record.check(present)));
+        // A served volume has said what it lost, but its name may have been another origin's.
+        let origins = self.attached();
+        let is_served = |r: &Record| {
+            origins
+                .iter()
+                .any(|a| a.origin.identity == r.origin_identity)
+        };
+        results.extend(self.check_origins(|record| !is_served(record)));
         all_succeeded(results)
     }
 
@@ -188,7 +199,12 @@ impl Server {
             is_ours,
             "volume {name} has nothing on that flash; `hotplate status` shows which it waits for"
         );
-        self.storage.abandon(&self.absent(name)?).await
+        let absent = self.absent(name)?;
+        ensure!(
+            flash.is_some(),
+            "volume {name} can be drained; to destroy its dirty data instead, name the flash"
+        );
+        self.storage.abandon(&absent).await
     }
 
     pub async fn lost_ranges(&self, name: &str) -> Result<Vec<Range<u64>>> {

@@ -208,3 +208,23 @@ fn an_offline_drain_does_not_pass_over_flash_that_another_server_holds() {
     assert_has(&site.expect(1, "hotplate drain"), "is in use");
     assert_has(&site.expect(1, "hotplate abandon --yes"), "is in use");
 }
+
+#[test]
+fn abandon_through_a_server_also_spares_what_can_be_drained() {
+    let site = Site::new();
+    dirty(&site, Server::kill);
+    site.configure("");
+    let _server = site.serve("--config hotplate.toml");
+    assert_has(
+        &site.expect(1, "hotplate abandon --yes"),
+        "`hotplate drain` can save",
+    );
+    let post =
+        "curl -sS --unix-socket hotplate-data/admin.sock -X POST http://localhost/v1/volumes";
+    assert_has(
+        &site.run(&format!("{post}/disk0/abandon")),
+        "can be drained",
+    );
+    site.run("hotplate abandon --yes --flash flash.img");
+    assert_eq!(site.status()["absent_volumes"], serde_json::json!([]));
+}

@@ -142,12 +142,15 @@ fn no_form_of_drain_or_check_passes_an_origin_that_has_lost_ranges() {
         "drain --flash flash.img",
         "drain --config hotplate.toml",
         "check",
+        "check --flash none",
     ] {
         assert_has(
             &site.expect(1, &format!("hotplate {command}")),
             "lost bytes",
         );
     }
+    let _server = site.serve("--origin other.img --origin-size 1M --flash none");
+    assert_has(&site.expect(1, "hotplate drain"), "lost bytes");
 }
 
 #[test]

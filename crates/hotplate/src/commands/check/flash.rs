@@ -29,7 +29,7 @@ pub async fn check(offline: &Offline, devices: &Devices, as_json: bool) -> Resul
     };
     let uncached = state.origins.records().filter(|r| r.flash.is_none());
     uncached
-        .filter(|_| !offline.flash_is_given)
+        .filter(|_| offline.cache.flash.is_none())
         .for_each(|r| compare(r, None));
     let (mut reports, mut is_sound) = (Vec::new(), true);
     let mut copies = VecDeque::from_iter(flashes.into_iter().map(|spec| (spec, false)));
@@ -46,9 +46,15 @@ pub async fn check(offline: &Offline, devices: &Devices, as_json: bool) -> Resul
             copies.extend(mirror.map(|mirror| (mirror, true)));
         }
         let label = Cache::label(flash.device.clone()).await?;
-        let is_on_it = |r: &&Record| r.flash_device().is_some_and(|name| flash.is_named(name));
+        let present = label.map(|label| Id(label.cache_id));
+        let is_on_it = |r: &&Record| {
+            let has_failed_there =
+                r.flash.is_none() && present.is_some() && r.failed_cache == present;
+            r.flash_device().is_some_and(|name| flash.is_named(name))
+                || (has_failed_there && offline.flash_is_given && !is_mirror)
+        };
         for record in state.origins.records().filter(is_on_it) {
-            compare(record, label.map(|label| Id(label.cache_id)));
+            compare(record, present);
         }
         if label.is_some_and(|label| label.role == Role::Incomplete) {
             tracing::warn!("{spec} is a mirror that was never completed, and is of no use");

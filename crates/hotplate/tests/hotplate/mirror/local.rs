@@ -100,7 +100,18 @@ fn formatting_a_stale_copy_does_not_free_the_origin_from_the_current_one() {
     site.serve(&format!("{alone} --take-over"))
         .connect("disk0")
         .put(&data);
-    site.run("hotplate format --flash flash.img");
+    site.write(
+        "hotplate.toml",
+        "[cache]\nflash = 'flash.img'\nflash_mirror = 'copy.img'",
+    );
+    site.refuses(
+        "hotplate format --config hotplate.toml --force",
+        "the only copy",
+    );
+    assert_has(
+        &site.run("hotplate format --flash flash.img"),
+        "still needs",
+    );
     site.refuses(
         "hotplate serve --origin origin.img --flash none",
         "copy.img",

@@ -140,7 +140,15 @@ fn direction(field: &[u8]) -> Result<Kind, Problem> {
 
 /// Whether a line is a damaged request, not a title or a header.
 pub(super) fn looks_like_data(fields: &Fields) -> bool {
-    let numbers = fields.iter().filter(|f| digits(f).is_some()).count();
+    // However it is spelled: `4,096`, `4 096` and `1.3E+17` are numbers too.
+    let is_number = |field: &[u8]| {
+        let is_word = |byte: &u8| byte.is_ascii_alphabetic() && !b"eE".contains(byte);
+        field.first().is_some_and(u8::is_ascii_digit)
+            && !field
+                .iter()
+                .any(|byte| is_word(byte) || b":/-".contains(byte))
+    };
+    let numbers = fields.iter().filter(|field| is_number(field)).count();
     let starts_with_number = fields.first().is_some_and(|f| digits(f).is_some());
     starts_with_number || (numbers >= 2 && 2 * numbers >= fields.len())
 }

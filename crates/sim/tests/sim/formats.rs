@@ -237,6 +237,23 @@ fn a_bad_line_is_named_wherever_it_is() {
 }
 
 #[test]
+fn a_request_with_no_plain_number_is_not_skipped_as_a_title() {
+    for line in [
+        r#""128,166,372,000",web,0,Read,"8,192","4,096","1,189""#,
+        "128.166.372.000,web,0,Read,8.192,4.096,1.189",
+        "128\u{a0}166,web,0,Read,8\u{a0}192,4\u{a0}096,1\u{a0}189",
+        "1.28E+17,web,0,Read,8.2E+3,4.1E+3,1.2E+3",
+    ] {
+        for rest in ["", MSR] {
+            let error = error(format!("{line}\n{rest}"));
+            assert!(error.contains("line 1: the timestamp"), "{error}");
+        }
+    }
+    let dated = format!("2024-01-02,12:30:00\n{MSR}");
+    assert_eq!(requests(dated), requests(MSR));
+}
+
+#[test]
 fn what_is_no_trace_is_refused_with_the_reason() {
     assert!(error("").contains("holds no reads or writes"));
     assert!(error("title\n1 2 3 4 5\n").contains("line 2 is: `1 2 3 4 5`"));

@@ -184,17 +184,21 @@ fn a_stale_mirror_is_refused_beside_the_copy_that_went_on() {
     ));
 }
 
-#[test]
-fn the_old_primary_stops_when_it_sees_the_take_over_and_cannot_start_again() {
-    let (rig, mirror) = pair();
-    let old = start(&rig, &mirror);
+fn take_over_and_let_it_be_seen(rig: &Rig, mirror: &Media) {
     let options = CacheOptions {
         take_over: true,
-        ..CacheOptions::new(Some(rig.device(&mirror)), MIB)
+        ..CacheOptions::new(Some(rig.device(mirror)), MIB)
     };
     rig.run(Cache::open(rig.simulation.runtime(), options, Vec::new()))
         .unwrap();
     rig.wait(2.0);
+}
+
+#[test]
+fn the_old_primary_stops_when_it_sees_the_take_over_and_cannot_start_again() {
+    let (rig, mirror) = pair();
+    let old = start(&rig, &mirror);
+    take_over_and_let_it_be_seen(&rig, &mirror);
     assert_eq!(state(&old), MirrorState::TakenOver);
     assert!(matches!(old.read(0), Err(IoError::Closed)));
     assert!(matches!(
@@ -214,13 +218,7 @@ fn work_that_needs_the_flash_ends_once_the_mirror_is_taken_over() {
     let old = start(&rig, &mirror);
     old.write([1], 1);
     rig.run(old.cache.detach(&old.volume)).unwrap();
-    let options = CacheOptions {
-        take_over: true,
-        ..CacheOptions::new(Some(rig.device(&mirror)), MIB)
-    };
-    rig.run(Cache::open(rig.simulation.runtime(), options, Vec::new()))
-        .unwrap();
-    rig.wait(2.0);
+    take_over_and_let_it_be_seen(&rig, &mirror);
     assert!(matches!(
         rig.run(old.cache.abandon("disk")),
         Err(Error::Io(IoError::Closed))
@@ -235,13 +233,7 @@ fn a_take_over_is_not_forgotten_when_a_commit_to_the_mirror_fails_after_it() {
     old.write([1], 1);
     assert!(old.client.flush().now_or_never().is_none());
     rig.wait(0.1);
-    let options = CacheOptions {
-        take_over: true,
-        ..CacheOptions::new(Some(rig.device(&mirror)), MIB)
-    };
-    rig.run(Cache::open(rig.simulation.runtime(), options, Vec::new()))
-        .unwrap();
-    rig.wait(2.0);
+    take_over_and_let_it_be_seen(&rig, &mirror);
     assert_eq!(state(&old), MirrorState::TakenOver);
     mirror.clear_faults();
     mirror.set_dead(true);

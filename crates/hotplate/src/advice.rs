@@ -9,6 +9,8 @@ use hotplate_device::OpenError;
 use crate::devices::NbdFailure;
 use crate::systemd;
 
+const UNREACHABLE: &str = "Check the address, and that a server is running there";
+
 /// The error as an operator should read it.
 pub fn explain(error: &anyhow::Error) -> String {
     let advice = (error.downcast_ref().and_then(for_engine))
@@ -89,7 +91,7 @@ fn for_nbd(NbdFailure(error): &NbdFailure) -> Option<String> {
         ErrorKind::InvalidInput | ErrorKind::InvalidData | ErrorKind::UnexpectedEof => {
             "Check that an NBD server is at that address, and for nbds:// the certificates"
         }
-        _ => "Check the address, and that a server is running there",
+        _ => UNREACHABLE,
     };
     Some(advice.to_owned())
 }
@@ -121,7 +123,7 @@ fn for_system(error: &io::Error) -> Option<String> {
         ErrorKind::ConnectionRefused
         | ErrorKind::TimedOut
         | ErrorKind::HostUnreachable
-        | ErrorKind::NetworkUnreachable => "Check the address, and that a server is running there",
+        | ErrorKind::NetworkUnreachable => UNREACHABLE,
         ErrorKind::AddrNotAvailable => "Give an address that this machine has",
         ErrorKind::InvalidFilename => "Give a shorter name",
         ErrorKind::OutOfMemory => "Free some memory, or give a smaller --dram",

@@ -9,6 +9,8 @@ use crate::sense::{Sense, require};
 pub type Cdb = [u8; 16];
 
 pub const MAX_TRANSFER_BYTES: u64 = MAX_REQUEST_BYTES as u64;
+/// What a command works in, beside its data, when it goes through a long range in pieces.
+pub const STEP_BYTES: u64 = 1 << 20;
 /// Small enough to end within the command timeout on a slow origin.
 pub const MAX_WRITE_SAME_BYTES: u64 = 128 << 20;
 const MAX_PARAMETER_LIST_BYTES: usize = 64 << 10;
@@ -34,10 +36,9 @@ impl Span {
 
     /// The span in pieces that are small enough to hold in memory.
     pub fn steps(self) -> impl DoubleEndedIterator<Item = Self> {
-        const STEP: u64 = 1 << 20;
-        (0..self.len.div_ceil(STEP)).map(move |index| Self {
-            offset: self.offset + index * STEP,
-            len: STEP.min(self.len - index * STEP),
+        (0..self.len.div_ceil(STEP_BYTES)).map(move |index| Self {
+            offset: self.offset + index * STEP_BYTES,
+            len: STEP_BYTES.min(self.len - index * STEP_BYTES),
         })
     }
 }

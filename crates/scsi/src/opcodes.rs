@@ -187,7 +187,7 @@ static OPERATIONS: &[Operation] = &[
     plain(&[RESERVE_10, 0, 0, 0, 0, 0, 0, 0, 0, 0], Need::Presence, command::reserve),
     plain(&[RELEASE_6, 0, 0, 0, 0, 0], Need::Presence, command::release),
     plain(&[RELEASE_10, 0, 0, 0, 0, 0, 0, 0, 0, 0], Need::Presence, command::release),
-        plain(&[TEST_UNIT_READY, 0, 0, 0, 0, 0], Need::Status, |_, _| Ok(Command::Ready)),
+    plain(&[TEST_UNIT_READY, 0, 0, 0, 0, 0], Need::Status, |_, _| Ok(Command::Ready)),
     plain(&[PREVENT_ALLOW_MEDIUM_REMOVAL, 0, 0, 0, 0, 0], Need::Status, |_, _| Ok(Command::Ready)),
     plain(&[REQUEST_SENSE, 0x01, 0, 0, X, 0], Need::Nothing, |cdb, _| report(R::RequestSense, cdb[4])),
     plain(&[INQUIRY, 0x01, X, X, X, 0], Need::Nothing, |cdb, _| report(R::Inquiry, be16(cdb, 3))),

@@ -6,15 +6,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use hotplate_cache::Payload;
 
-use crate::command::{Cdb, Command, Geometry, MAX_TRANSFER_BYTES, Parameters, Report, valid_field};
+use crate::command::{
+    Cdb, Command, Geometry, MAX_TRANSFER_BYTES, Parameters, Report, STEP_BYTES, valid_field,
+};
 use crate::opcodes::{self, Need};
 use crate::path::{Path, Paths, TaskAccess};
 use crate::report::{self, answer, cut, without_unit};
 use crate::sense::require;
 use crate::{Failure, Sense, block, copy, mode, provisioning, reservation};
-
-/// What a command works in, beside its data, when it goes through a long range in pieces.
-const SCRATCH_BYTES: usize = 1 << 20;
 
 /// GOOD status with the Data-In, or another status.
 pub type Outcome = Result<Vec<Bytes>, Failure>;
@@ -124,9 +123,7 @@ impl Task {
                 kind: Parameters::ExtendedCopy,
                 ..
             } => neighbours = Some(paths.clone()),
-            Command::WriteSame { .. } | Command::Parameters { .. } => {
-                access.most_held = SCRATCH_BYTES as u64
-            }
+            Command::WriteSame { .. } | Command::Parameters { .. } => access.most_held = STEP_BYTES,
             _ => {}
         }
         let work = Work {
@@ -166,7 +163,7 @@ impl Task {
                 Command::OrWrite { .. } => 3 * self.data_out_len,
                 Command::WriteAndVerify { .. } => 2 * self.data_out_len,
                 Command::Verify { .. } | Command::WriteSame { .. } | Command::Parameters { .. } => {
-                    self.data_out_len + SCRATCH_BYTES
+                    self.data_out_len + STEP_BYTES as usize
                 }
                 _ => self.data_out_len,
             },

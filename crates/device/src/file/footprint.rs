@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use super::sysfs::BlockDevice;
+use crate::ranges::overlap;
 
 /// Where a file or block device keeps its bytes, seen through links, partitions and loop devices.
 #[derive(Clone, Debug)]
@@ -64,7 +65,7 @@ impl Footprint {
     }
 
     fn rests_on(&self, other: &Self) -> bool {
-        let meet = self.range.start < other.range.end && other.range.start < self.range.end;
+        let meet = overlap(&self.range, &other.range);
         (self.base == other.base && meet) || self.containers.iter().any(|c| c.rests_on(other))
     }
 }

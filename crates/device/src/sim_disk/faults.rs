@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::ranges::overlap;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     Read,
@@ -83,7 +85,7 @@ impl Fault {
         bytes: &Range<u64>,
         rng: &mut Rng,
     ) -> Option<Effect> {
-        let overlaps = |range: &Range<u64>| range.start < bytes.end && bytes.start < range.end;
+        let overlaps = |range: &Range<u64>| overlap(range, bytes);
         if !self.operations.contains(&operation) || !self.range.as_ref().is_none_or(overlaps) {
             return None;
         }

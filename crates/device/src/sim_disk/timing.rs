@@ -80,8 +80,7 @@ impl DiskArray {
         if from == to {
             return Duration::ZERO;
         }
-        let filled = device_size / u64::from(self.spindles);
-        let stroke = filled.max(1);
+        let stroke = (device_size / u64::from(self.spindles)).max(1);
         let share = (from.abs_diff(to) as f64 / stroke as f64).min(1.0);
         let span = self.longest_seek.saturating_sub(self.shortest_seek);
         let travel = Duration::from_nanos((span.as_nanos() as f64 * share.sqrt()) as u64);

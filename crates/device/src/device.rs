@@ -13,8 +13,14 @@ pub type IoFuture<'a, T> = BoxFuture<'a, io::Result<T>>;
 pub struct DeviceInfo {
     /// What the user calls it, for messages.
     pub name: String,
-    /// Tells this device from every other, and stays the same when its name changes.
+    /// What the device says of who it is. [`DeviceInfo::likeness`] compares it with a stored one.
     pub identity: String,
+    /// Whether the identity tells this device from every other, and stays the same.
+    pub identity_is_proof: bool,
+    /// The identity as version 1 stored it, if that differs.
+    pub former_identity: Option<String>,
+    /// Why a flush does not make writes durable, if it does not.
+    pub volatile: Option<&'static str>,
     /// Changes whenever the contents do, on devices that can tell.
     pub change_stamp: Option<String>,
     pub size: u64,

@@ -3,6 +3,7 @@
 mod buffer;
 mod device;
 mod file;
+mod likeness;
 mod ranges;
 mod runtime;
 mod sim_disk;
@@ -14,6 +15,7 @@ mod workers;
 pub use buffer::Buf;
 pub use device::{Device, DeviceInfo, Extent, IoFuture, Zeroing};
 pub use file::{FileDevice, FileOptions, Footprint, OpenError, is_on_local_filesystem};
+pub use likeness::Likeness;
 pub use ranges::{check_range, lay_over, overlap, total_len};
 pub use runtime::Runtime;
 pub use sim_disk::{

@@ -149,6 +149,9 @@ impl Device for RbdDevice {
             change_stamp: None,
             size: self.present_size(),
             read_only: !self.is_held(),
+            identity_is_proof: true,
+            former_identity: None,
+            volatile: None,
             fast_zero: true,
         }
     }

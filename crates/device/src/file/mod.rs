@@ -91,6 +91,9 @@ impl Device for FileDevice {
             change_stamp: metadata.map(|m| format!("{}.{:09}", m.mtime(), m.mtime_nsec())),
             size: self.measure(),
             read_only: self.read_only,
+            identity_is_proof: true,
+            former_identity: None,
+            volatile: None,
             fast_zero: self.fast_zero.load(Relaxed),
         }
     }

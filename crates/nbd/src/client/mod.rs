@@ -239,6 +239,9 @@ impl Device for NbdDevice {
             size: self.shared.size.load(Ordering::Relaxed),
             read_only: self.offer.has(NBD_FLAG_READ_ONLY),
             // Only a server that can trim is likely to zero without writing.
+            identity_is_proof: true,
+            former_identity: None,
+            volatile: None,
             fast_zero: self.offer.has(NBD_FLAG_SEND_WRITE_ZEROES)
                 && self.offer.has(NBD_FLAG_SEND_TRIM),
         }

@@ -269,7 +269,7 @@ pub(super) async fn read_flash(
     let media = Arc::new(Media::new(flash.clone(), geometry));
     let mut recovered = match superblock.generation {
         0 => Recovered::empty(&media),
-        _ => recover(&media, &superblock, options.progress.as_ref()).await?,
+        _ => recover(&media, None, &superblock, options.progress.as_ref()).await?,
     };
     if one_copy_bad {
         recovered

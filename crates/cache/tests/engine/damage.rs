@@ -252,3 +252,25 @@ fn a_commit_that_recovery_rejected_stays_rejected() {
         rig.cut_power();
     }
 }
+
+#[test]
+fn a_hole_of_many_megabytes_in_the_journal_is_found() {
+    let rig = Rig {
+        flash: Media::new("flash", 4096 * MIB).with_volatile_cache(),
+        ..Rig::new()
+    };
+    let running = rig.start();
+    for commit in 0..5000 {
+        running.write([commit % 2048], 1);
+        running.flush();
+    }
+    rig.cut_power();
+    let mut pages = (0..).map(|page| rig.flash.peek(page * BLOCK as u64, 4));
+    let journal = pages.position(|head| head == b"HPJR").unwrap() as u64;
+    smash(&rig.flash, journal + 10..journal + 4990);
+    let words = "journal pages 10 to 4989 are unreadable";
+    let error = rig.open(rig.options(), rig.spec()).err().unwrap();
+    assert!(error.to_string().contains(words), "{error}");
+    let check = rig.run(Cache::check(rig.device(&rig.flash), None));
+    assert_eq!(check.unwrap().unwrap().damage, [words]);
+}

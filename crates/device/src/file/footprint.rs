@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
-use super::sysfs::BlockDevice;
+use super::sysfs::{BlockDevice, MAX_LAYERS};
 use crate::ranges::overlap;
 
 /// Where a file or block device keeps its bytes, seen through links, partitions and loop devices.
@@ -26,15 +26,22 @@ enum Base {
 impl Footprint {
     /// Opens nothing, so it can be asked before the devices are claimed.
     pub fn of(path: impl AsRef<Path>) -> io::Result<Self> {
-        let metadata = path.as_ref().metadata()?;
+        Self::of_path(path.as_ref(), MAX_LAYERS)
+    }
+
+    fn of_path(path: &Path, layers: u32) -> io::Result<Self> {
+        let metadata = path.metadata()?;
         if metadata.file_type().is_block_device() {
-            return Ok(Self::of_block(BlockDevice::with_number(metadata.rdev())));
+            return Ok(Self::of_block(
+                BlockDevice::with_number(metadata.rdev()),
+                layers,
+            ));
         }
         let (device, inode) = (metadata.dev(), metadata.ino());
         Ok(Self {
             base: Base::File { device, inode },
             range: 0..u64::MAX,
-            containers: vec![Self::of_block(BlockDevice::with_number(device))],
+            containers: vec![Self::of_block(BlockDevice::with_number(device), layers)],
         })
     }
 
@@ -43,10 +50,14 @@ impl Footprint {
         self.rests_on(other) || other.rests_on(self)
     }
 
-    fn of_block(device: BlockDevice) -> Self {
+    fn of_block(device: BlockDevice, layers: u32) -> Self {
+        let below = |device| Self::of_block(device, layers.saturating_sub(1));
         let beneath = match (device.partition_of(), device.loop_of()) {
-            (Some((disk, start)), _) => Some((Self::of_block(disk), start)),
-            (_, Some((file, start))) => Self::of(file).ok().map(|file| (file, start)),
+            _ if layers == 0 => None,
+            (Some((disk, start)), _) => Some((below(disk), start)),
+            (_, Some((file, start))) => Self::of_path(&file, layers - 1)
+                .ok()
+                .map(|file| (file, start)),
             _ => None,
         };
         match beneath {
@@ -57,7 +68,7 @@ impl Footprint {
                 Self { range, ..whole }
             }
             None => Self {
-                containers: device.members().map(Self::of_block).collect(),
+                containers: device.members().map(below).collect(),
                 base: Base::Disk(device),
                 range: 0..u64::MAX,
             },

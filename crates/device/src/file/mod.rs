@@ -1,13 +1,17 @@
 //! Files and block devices.
 
+mod bystanders;
 mod filesystem;
 mod flush;
 mod footprint;
 mod identity;
+mod ioctl;
+mod mounts;
 mod open;
 mod range_lock;
 mod sysfs;
 mod transfer;
+mod volatility;
 mod zero;
 
 use std::fs::File;
@@ -23,6 +27,7 @@ use rustix::io::Errno;
 pub use filesystem::is_on_local_filesystem;
 use flush::Flushes;
 pub use footprint::Footprint;
+use identity::Identity;
 pub use open::{FileOptions, OpenError};
 use range_lock::RangeLocks;
 
@@ -33,7 +38,8 @@ use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing};
 /// A file or block device, held exclusively. Its size is never changed.
 pub struct FileDevice {
     name: String,
-    identity: String,
+    identity: Identity,
+    volatile: Option<&'static str>,
     file: Arc<File>,
     /// The same file without `O_DIRECT`, for writing a last sector that the file ends in.
     buffered: Option<Arc<File>>,
@@ -87,13 +93,13 @@ impl Device for FileDevice {
         let metadata = self.regular.then(|| self.file.metadata().ok()).flatten();
         DeviceInfo {
             name: self.name.clone(),
-            identity: self.identity.clone(),
+            identity: self.identity.text.clone(),
             change_stamp: metadata.map(|m| format!("{}.{:09}", m.mtime(), m.mtime_nsec())),
             size: self.measure(),
             read_only: self.read_only,
-            identity_is_proof: true,
-            former_identity: None,
-            volatile: None,
+            identity_is_proof: self.identity.is_proof,
+            former_identity: self.identity.former.clone(),
+            volatile: self.volatile,
             fast_zero: self.fast_zero.load(Relaxed),
         }
     }

@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, OFlags, StatxFlags, fcntl_setfl, ioctl_blksszget, statx};
 
+use super::identity::Identity;
 use super::sysfs::BlockDevice;
-use super::{FileDevice, identity, is_on_local_filesystem};
+use super::{FileDevice, is_on_local_filesystem, volatility};
 
 /// A killed process keeps its devices until the kernel has finished its last requests.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -92,16 +93,22 @@ impl FileDevice {
             None => (claim_file(path, &metadata, options.read_only)?, None),
         };
         let examine = failed("examine", path);
-        let identity = match &block {
-            Some(device) => identity::of_block_device(device).unwrap_or_else(|| {
-                tracing::warn!(
-                    "{name} has no serial number, so it is known only by its kernel name: make \
-                     sure that this stays the same across boots"
-                );
-                format!("name:{}", device.name())
-            }),
-            None => identity::of_file(&file).map_err(&examine)?,
+        let (identity, volatile) = match &block {
+            Some(device) => (
+                Identity::of_block_device(device, &file),
+                volatility::of_block_device(device),
+            ),
+            None => (
+                Identity::of_file(&file).map_err(&examine)?,
+                volatility::of_file(&file),
+            ),
         };
+        if block.is_some() && !identity.is_proof {
+            tracing::warn!(
+                "{name} has no id that is surely its own, so it is known by its path and its \
+                 contents: make sure that the path leads to it after every boot"
+            );
+        }
         let direct = options.direct.then(|| go_direct(&file, block.is_some()));
         if direct == Some(None) {
             tracing::warn!("{name} does not support O_DIRECT; using the page cache for it");
@@ -121,6 +128,7 @@ impl FileDevice {
         let device = Self {
             name,
             identity,
+            volatile,
             file: Arc::new(file),
             buffered,
             _backing: backing,

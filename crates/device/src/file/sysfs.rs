@@ -1,11 +1,17 @@
 //! What the kernel says of a block device. Without sysfs, as in some containers, it says nothing.
 
-use std::fs::{self, Metadata};
-use std::os::unix::fs::MetadataExt;
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags, major, minor};
 use rustix::io::Errno;
+
+use super::bystanders;
+use super::mounts::Mounts;
+
+/// How far devices are followed down. The path of a loop device's file can lead in a circle.
+pub(super) const MAX_LAYERS: u32 = 16;
 
 /// sysfs counts in these, whatever the device's own sectors are.
 const SECTOR: u64 = 512;
@@ -13,7 +19,32 @@ const SECTOR: u64 = 512;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct BlockDevice(PathBuf);
 
+/// What a loop device or a filesystem lies on.
+pub(super) enum Backing {
+    File(File),
+    Device(BlockDevice),
+}
+
+impl Backing {
+    pub fn at(path: &Path) -> Option<Self> {
+        let open = |flags| rustix::fs::open(path, flags | OFlags::CLOEXEC, Mode::empty());
+        // This needs no permission, but takes no ioctl.
+        let handle = File::from(open(OFlags::PATH).ok()?);
+        let metadata = handle.metadata().ok()?;
+        if metadata.file_type().is_block_device() {
+            return Some(Self::Device(BlockDevice::with_number(metadata.rdev())));
+        }
+        let readable = metadata.is_file().then(|| open(OFlags::RDONLY).ok());
+        Some(Self::File(readable.flatten().map_or(handle, File::from)))
+    }
+}
+
 impl BlockDevice {
+    /// Disks and partitions.
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::listed_in(Path::new("/sys/dev/block"))
+    }
+
     pub fn with_number(number: u64) -> Self {
         let (major, minor) = (major(number), minor(number));
         Self::at(Path::new(&format!("/sys/dev/block/{major}:{minor}")))
@@ -32,6 +63,23 @@ impl BlockDevice {
     pub fn name(&self) -> String {
         let name = self.0.file_name().unwrap_or_default();
         name.to_string_lossy().into_owned()
+    }
+
+    /// Whether its name is `driver` and a number.
+    pub fn is_named(&self, driver: &str) -> bool {
+        (self.name().strip_prefix(driver)).is_some_and(|number| number.parse::<u32>().is_ok())
+    }
+
+    /// Whether a bus or port on the way to it has a name that starts so, such as `usb`.
+    pub fn is_reached_through(&self, port: &str) -> bool {
+        self.0.iter().any(|part| {
+            let number = part.to_str().and_then(|part| part.strip_prefix(port));
+            number.is_some_and(|number| !number.starts_with(|c: char| !c.is_ascii_digit()))
+        })
+    }
+
+    pub fn has(&self, attribute: &str) -> bool {
+        self.0.join(attribute).exists()
     }
 
     pub fn text(&self, attribute: &str) -> Option<String> {
@@ -73,10 +121,13 @@ impl BlockDevice {
     }
 
     pub fn loops_over(file: &Metadata) -> impl Iterator<Item = Self> {
-        Self::listed_in(Path::new("/sys/block")).filter(|device| {
+        let loops = Self::listed_in(Path::new("/sys/block")).filter(|device| device.has("loop"));
+        let wanted = (file.dev(), file.ino());
+        let is_over_it = move |device: &Self| {
             let backing = device.loop_of().and_then(|(path, _)| path.metadata().ok());
-            backing.is_some_and(|other| (other.dev(), other.ino()) == (file.dev(), file.ino()))
-        })
+            backing.is_some_and(|other| (other.dev(), other.ino()) == wanted)
+        };
+        bystanders::those_that(loops, is_over_it).into_iter()
     }
 
     /// The devices that a device-mapper or RAID device is made of.
@@ -95,42 +146,18 @@ impl BlockDevice {
 
     /// What the kernel uses it, or one of its partitions, for. As a phrase.
     pub fn kernel_use(&self) -> Option<String> {
-        let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
+        let mounts = Mounts::read();
         let partitions = Self::listed_in(&self.0).filter(|child| {
             let disk = child.partition_of().map(|(disk, _)| disk);
             disk.as_ref() == Some(self)
         });
         partitions.chain([self.clone()]).find_map(|device| {
             let (name, number) = (device.name(), device.text("dev")?);
-            if let Some(place) = mount_point(&mounts, &name, &number) {
+            if let Some(place) = mounts.of_device(&name, &number).map(|mount| mount.place) {
                 return Some(format!("{name} is mounted on {place}; unmount it first"));
             }
             let holder = Self::listed_in(&device.0.join("holders")).next()?.name();
             Some(format!("{name} is part of {holder}; use that, or stop it"))
         })
-    }
-}
-
-/// From proc_pid_mountinfo(5). Btrfs gives a number of its own there, so the source counts too.
-fn mount_point<'a>(mounts: &'a str, name: &str, number: &str) -> Option<&'a str> {
-    mounts.lines().find_map(|line| {
-        let (mount, filesystem) = line.split_once(" - ")?;
-        let (mut fields, source) = (mount.split(' '), filesystem.split(' ').nth(1)?);
-        let is_it = fields.nth(2)? == number || source.strip_prefix("/dev/") == Some(name);
-        is_it.then(|| fields.nth(1))?
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_mount_is_found_by_its_number_or_its_source() {
-        let mounts = "22 1 8:1 / / rw shared:1 - ext4 /dev/root rw\n\
-                      40 22 0:35 / /mnt rw - btrfs /dev/loop1 rw";
-        assert_eq!(mount_point(mounts, "sda1", "8:1"), Some("/"));
-        assert_eq!(mount_point(mounts, "loop1", "7:1"), Some("/mnt"));
-        assert_eq!(mount_point(mounts, "loop10", "7:10"), None);
     }
 }

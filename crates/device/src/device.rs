@@ -25,7 +25,7 @@ pub struct DeviceInfo {
     pub change_stamp: Option<String>,
     pub size: u64,
     pub read_only: bool,
-    /// Whether [`Zeroing::Deallocate`] is much cheaper than writing zeroes.
+    /// Whether [`Device::zero_fast`] is worth trying.
     pub fast_zero: bool,
 }
 
@@ -59,6 +59,31 @@ pub trait Device: Send + Sync + 'static {
 
     /// Makes the range read as zeroes. Like a write, it is durable at the next flush.
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()>;
+
+    /// Zeroes the range as [`Zeroing::Deallocate`] does, if that is much cheaper than writing.
+    /// Otherwise it answers false at once, and may have zeroed a part.
+    fn zero_fast(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async move {
+            if !self.info().fast_zero {
+                return Ok(false);
+            }
+            self.zero(offset, len, Zeroing::Deallocate).await?;
+            Ok(true)
+        })
+    }
+
+    /// Whether [`Zeroing::Deallocate`] always gives the space back and never takes any, so that it
+    /// can stand in for [`Device::discard`].
+    fn zeroing_discards(&self) -> bool {
+        self.info().fast_zero
+    }
+
+    /// Gives the range's space back, and never takes any. It may then hold anything, its old bytes
+    /// included. Like a write, it is durable at the next flush. False if the device has no such
+    /// request, and so nothing has changed.
+    fn discard(&self, _offset: u64, _len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async { Ok(false) })
+    }
 
     /// Makes durable every write that completed before the call. After a failure those writes
     /// may be gone, whatever later flushes say.

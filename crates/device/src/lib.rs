@@ -19,7 +19,8 @@ pub use likeness::Likeness;
 pub use ranges::{check_range, lay_over, overlap, total_len};
 pub use runtime::Runtime;
 pub use sim_disk::{
-    Counters, DiskArray, Effect, Fault, Media, Operation, PowerSupply, SimDisk, Ssd, Timing,
+    Counters, DiskArray, Effect, Fault, Leftovers, Media, Operation, PowerSupply, SimDisk, Ssd,
+    Timing,
 };
 pub use simulation::Simulation;
 pub use workers::Workers;

@@ -125,6 +125,25 @@ impl Device for FileDevice {
         })
     }
 
+    fn zero_fast(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async move {
+            self.check_writable(offset, len)?;
+            self.zero_if_fast(offset..offset + len).await
+        })
+    }
+
+    /// A block device's write-zeroes command may well allocate.
+    fn zeroing_discards(&self) -> bool {
+        self.regular && self.fast_zero.load(Relaxed)
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async move {
+            self.check_writable(offset, len)?;
+            self.discard_any(offset..offset + len).await
+        })
+    }
+
     fn flush(&self) -> IoFuture<'_, ()> {
         Box::pin(async move {
             if self.read_only {

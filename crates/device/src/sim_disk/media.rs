@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::pages::Pages;
 use super::write_cache::WriteCache;
-use super::{Fault, PowerSupply, SimDisk, Timing};
+use super::{Fault, Leftovers, PowerSupply, SimDisk, Timing};
 use crate::{DeviceInfo, Runtime};
 
 /// Requests as they were submitted, whether or not they succeeded.
@@ -35,6 +35,8 @@ pub(super) struct State {
     pub info: DeviceInfo,
     pub current: Pages,
     pub write_cache: Option<WriteCache>,
+    /// `None` if it has no discard but zeroing.
+    pub leftovers: Option<Leftovers>,
     /// Writes and zeroings that have been submitted but have not taken effect.
     pub in_flight: BTreeMap<u64, Update>,
     pub requests: u64,
@@ -105,6 +107,7 @@ impl Media {
             },
             current: Pages::default(),
             write_cache: None,
+            leftovers: None,
             in_flight: BTreeMap::new(),
             requests: 0,
             changes: 0,
@@ -124,6 +127,12 @@ impl Media {
         let mut state = self.0.lock();
         state.write_cache = Some(WriteCache::new(state.current.clone()));
         drop(state);
+        self
+    }
+
+    /// Gives it a discard that does not zero. What that leaves takes memory.
+    pub fn with_discard(self, leftovers: Leftovers) -> Self {
+        self.0.lock().leftovers = Some(leftovers);
         self
     }
 
@@ -226,6 +235,7 @@ impl Media {
         let mut twin = copy.0.lock();
         twin.info = state.info.clone();
         twin.changes = state.changes;
+        twin.leftovers = state.leftovers;
         twin.current = state.current.clone();
         let volatile = state.write_cache.is_some();
         twin.write_cache = volatile.then(|| WriteCache::new(state.current.clone()));

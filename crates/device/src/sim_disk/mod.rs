@@ -1,6 +1,7 @@
 //! A disk in memory, with a timing model, a volatile write cache and faults.
 
 mod faults;
+mod leftovers;
 mod media;
 mod pages;
 mod request;
@@ -13,6 +14,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub use faults::{Effect, Fault, Operation, PowerSupply};
+pub use leftovers::Leftovers;
 pub use media::{Counters, Media};
 use request::Request;
 use timing::Scheduler;
@@ -87,6 +89,27 @@ impl Device for SimDisk {
             let request = Request::submit(self, Operation::Zero, offset, len, None);
             request.await?.run(&mut []).await
         })
+    }
+
+    /// To faults, counters and the clock it is a zeroing.
+    fn discard(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async move {
+            let left = {
+                let state = &mut *self.media.0.lock();
+                let Some(leftovers) = state.leftovers else {
+                    return Ok(false);
+                };
+                check_range(offset, len, state.info.size)?;
+                leftovers.draw(&state.current, offset..offset + len, &mut state.rng)
+            };
+            let request = Request::submit(self, Operation::Zero, offset, len, Some(vec![left]));
+            request.await?.run(&mut []).await.map(|()| true)
+        })
+    }
+
+    fn zeroing_discards(&self) -> bool {
+        let state = self.media.0.lock();
+        state.info.fast_zero && state.leftovers.is_none()
     }
 
     fn flush(&self) -> IoFuture<'_, ()> {

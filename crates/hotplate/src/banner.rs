@@ -2,9 +2,9 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use crate::config::{Config, MODES};
-use crate::output::{bytes, counted, table, word};
-use crate::status::{Addresses, ExportStatus, Status};
+use hotplate_server::config::{Config, MODES};
+use hotplate_server::output::{bytes, counted, table, word};
+use hotplate_server::status::{Addresses, ExportStatus, Status};
 
 const VOLUMES_SHOWN: usize = 4;
 
@@ -25,7 +25,7 @@ pub fn banner(status: &Status, config: &Config) -> String {
         table(&places.chain([state]).collect::<Vec<_>>()),
     ];
     if let Some(mirror) = &status.cache.mirror {
-        let state = crate::mirror::state_in_words(mirror);
+        let state = hotplate_server::mirror::state_in_words(mirror);
         lines.push(format!("The mirror on {} is {state}.", mirror.device));
     }
     for (volume, export) in status.volumes().take(VOLUMES_SHOWN) {

@@ -1,8 +1,7 @@
 //! The log, on standard error: as text, as the journal wants it, or as JSON.
 
 use std::fmt;
-use std::io::{self, Write};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::io;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tracing::level_filters::LevelFilter;
@@ -11,11 +10,7 @@ use tracing_subscriber::Registry;
 use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 
-use crate::advice::explain;
 use crate::commands::COMMON;
-use crate::output::say;
-
-static IS_JSON: AtomicBool = AtomicBool::new(false);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = COMMON)]
@@ -51,30 +46,12 @@ impl Logging {
             .log_internal_errors(false);
         match self.log_format {
             Format::Json => log.json().flatten_event(true).init(),
-            Format::Text if crate::systemd::logs_to_journal() => log.event_format(Journal).init(),
+            Format::Text if hotplate_server::systemd::logs_to_journal() => {
+                log.event_format(Journal).init()
+            }
             Format::Text => log.init(),
         }
-        IS_JSON.store(self.log_format == Format::Json, Relaxed);
-    }
-}
-
-/// What a server says as it starts and stops. Whatever collects a JSON log gets both outputs, so
-/// then this is part of the log.
-pub fn announce(text: impl fmt::Display) {
-    match IS_JSON.load(Relaxed) {
-        true => tracing::info!("{text}"),
-        false => say(text),
-    }
-}
-
-/// The error with which the command ends, which is shown at every level.
-pub fn report_failure(error: &anyhow::Error) {
-    let error = explain(error);
-    let is_collected = IS_JSON.load(Relaxed) || crate::systemd::logs_to_journal();
-    if is_collected && tracing::enabled!(Level::ERROR) {
-        tracing::error!("{error}");
-    } else {
-        let _ = writeln!(io::stderr(), "error: {error}");
+        hotplate_server::report::set_log_is_json(self.log_format == Format::Json);
     }
 }
 

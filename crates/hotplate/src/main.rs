@@ -1,32 +1,20 @@
 //! The `hotplate` command.
 
-mod admin;
 mod advice;
 mod banner;
-mod ceph;
 mod commands;
-mod config;
-mod created;
-mod devices;
+mod flags;
 mod logging;
-mod memory;
-mod mirror;
-mod output;
-mod problems;
 #[cfg(test)]
 mod public_names;
-mod server;
 mod signals;
-mod standby;
-mod state;
-mod status;
-mod storage;
-mod systemd;
 mod tgt;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+use hotplate_server::WrongUsage;
+use hotplate_server::report::report_failure;
 use rustix::fs::Mode;
 
 use commands::{Command, Common};
@@ -47,11 +35,6 @@ struct Cli {
     logging: logging::Logging,
 }
 
-/// An error that gives exit status 2, like those of the argument parser.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct WrongUsage(String);
-
 fn main() -> ExitCode {
     let cli = Cli::parse();
     // Whatever we create holds users' data, or gives control over it.
@@ -60,8 +43,9 @@ fn main() -> ExitCode {
     let Err(error) = cli.command.run(cli.common) else {
         return ExitCode::SUCCESS;
     };
-    logging::report_failure(&error);
-    ExitCode::from(if error.is::<WrongUsage>() { 2 } else { 1 })
+    let status = if error.is::<WrongUsage>() { 2 } else { 1 };
+    report_failure(&advice::advised(error));
+    ExitCode::from(status)
 }
 
 #[cfg(test)]

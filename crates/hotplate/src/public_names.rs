@@ -4,10 +4,12 @@
 use std::collections::BTreeSet;
 
 use clap::{Arg, Command, CommandFactory};
+use hotplate_server::config::{
+    CacheConfig, Section, ServerConfig, TargetConfig, VolumeConfig, current_name,
+};
 use serde_json::json;
 
 use crate::Cli;
-use crate::config::{CacheConfig, Section, ServerConfig, TargetConfig, VolumeConfig, current_name};
 
 macro_rules! list {
     ($name:literal) => {
@@ -132,7 +134,7 @@ fn the_words_in_json() {
         TakenOver "taken-over");
     assert_words!(hotplate_cache::Role: Alone "alone", Primary "primary", Mirror "mirror",
         Incomplete "incomplete");
-    assert_words!(crate::standby::Acknowledge: Persisted "persisted", Memory "memory");
+    assert_words!(hotplate_server::standby::Acknowledge: Persisted "persisted", Memory "memory");
     assert_words!(hotplate_sim::Format: Msr "msr", Spc "spc", Arc "arc", Fio "fio",
         Blkparse "blkparse");
     assert_words!(hotplate_scsi::ReservationKind: WriteExclusive "write-exclusive",

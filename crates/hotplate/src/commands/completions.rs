@@ -3,9 +3,9 @@
 use anyhow::Result;
 use clap::CommandFactory;
 use clap_complete::Shell;
+use hotplate_server::output::say;
 
 use crate::Cli;
-use crate::output::say;
 
 /// Print the script that completes hotplate's commands and flags in a shell
 #[derive(clap::Args)]

@@ -2,12 +2,13 @@
 
 use anyhow::Result;
 use hotplate_policy::Size;
+use hotplate_server::config::CacheConfig;
+use hotplate_server::output::say;
 use hyper::Method;
 use serde_json::json;
 
 use super::Common;
-use crate::config::{CacheConfig, value_of};
-use crate::output::say;
+use crate::flags::value_of;
 
 /// Change the flash of the running server
 #[derive(clap::Subcommand)]

@@ -5,10 +5,12 @@ use std::io::{self, ErrorKind, Write};
 use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use hotplate_server::config::CacheConfig;
+use hotplate_server::created::Created;
+use hotplate_server::machine::local::{create_folder, give_to_owner, remove_on_failure};
+use hotplate_server::output::say;
 
-use crate::config::{CacheConfig, Flags};
-use crate::created::{Created, give_to_owner};
-use crate::output::say;
+use crate::flags::Flags;
 use crate::tgt::Import;
 
 /// Where the package has a folder that only the service can read.
@@ -59,7 +61,7 @@ impl ImportTgt {
 
 fn write_secrets(import: &Import, folder: &Path) -> Result<()> {
     let mut created = Created::default();
-    created.folder(folder)?;
+    create_folder(&mut created, folder)?;
     for (path, secret) in &import.secrets {
         let line = format!("{secret}\n");
         let failed = || format!("cannot write {}", path.display());
@@ -71,7 +73,7 @@ fn write_secrets(import: &Import, folder: &Path) -> Result<()> {
             ),
             file => {
                 let mut file = file.with_context(failed)?;
-                created.add(path);
+                remove_on_failure(&mut created, path);
                 give_to_owner(&file, folder);
                 file.write_all(line.as_bytes()).with_context(failed)?;
             }

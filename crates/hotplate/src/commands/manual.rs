@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, italic, roman};
+use hotplate_server::config::{CacheConfig, Section, ServerConfig, TargetConfig, VolumeConfig};
 
 use crate::Cli;
-use crate::config::{CacheConfig, Section, ServerConfig, TargetConfig, VolumeConfig};
 
 const SOURCE: &str = concat!("hotplate ", env!("CARGO_PKG_VERSION"));
 /// What follows the generated part of the main page.

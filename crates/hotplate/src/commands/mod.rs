@@ -22,10 +22,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use hotplate_device::Workers;
-
-use crate::admin::Client;
-use crate::config::{Source, service};
-use crate::devices::Devices;
+use hotplate_server::admin::Client;
+use hotplate_server::config::{Source, service};
+use hotplate_server::devices::Devices;
+use hotplate_server::machine::Local;
 
 pub const COMMON: &str = "For every command";
 
@@ -116,5 +116,5 @@ where
     F: Future<Output = Result<()>>,
 {
     let workers = Workers::start(None)?;
-    workers.block_on(command(Devices::new(workers.runtime())))
+    workers.block_on(command(Devices::new(Local::on(workers.runtime()))))
 }

@@ -1,12 +1,15 @@
-//! Showing how far a drain has come.
+//! Showing how far a drain or a check has come.
 
+use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hotplate_cache::CacheStatus;
+use futures::future::LocalBoxFuture;
+use hotplate_cache::{Cache, CacheStatus, Progress};
+use hotplate_server::admin::Client;
+use hotplate_server::offline::Onlooker;
+use hotplate_server::output::{bytes, say};
 use indicatif::{ProgressBar, ProgressStyle};
-
-use crate::admin::Client;
-use crate::output::{bytes, say};
 
 const POLL_EVERY: Duration = Duration::from_millis(250);
 /// Where there is no terminal for a bar.
@@ -20,41 +23,65 @@ pub async fn with_progress<T>(
     work: impl Future<Output = T>,
 ) -> T {
     let status = async || client.status().await.ok().map(|status| status.cache);
-    follow(status, volume, work).await
+    let first = status().await;
+    tokio::select! {
+        biased;
+        never = follow(first, status, volume) => match never {},
+        done = work => done,
+    }
 }
 
-pub async fn follow<T>(
+pub struct Bars;
+
+impl Onlooker for Bars {
+    fn watch_drain<'a>(
+        &'a self,
+        cache: &'a Cache,
+        volume: Option<&'a str>,
+    ) -> LocalBoxFuture<'a, Infallible> {
+        Box::pin(follow(
+            Some(cache.status()),
+            async || Some(cache.status()),
+            volume,
+        ))
+    }
+
+    fn watch_check(&self) -> Option<Progress> {
+        let bar = ProgressBar::new(0);
+        Some(Arc::new(move |done, total| {
+            bar.set_length(total);
+            bar.set_position(done);
+        }))
+    }
+}
+
+/// The bar is cleared when this is dropped.
+async fn follow(
+    first: Option<CacheStatus>,
     status: impl AsyncFn() -> Option<CacheStatus>,
     volume: Option<&str>,
-    work: impl Future<Output = T>,
-) -> T {
-    let dirty = async || status().await.map(|status| dirty_bytes(&status, volume));
-    let mut total = dirty().await.unwrap_or(0);
+) -> Infallible {
+    let mut total = first.map_or(0, |status| dirty_bytes(&status, volume));
     if total > 0 {
         say(format_args!("Draining {}", bytes(total)));
     }
     let style = ProgressStyle::with_template(BAR).expect("the template is valid");
     let bar = ProgressBar::new(total).with_style(style);
-    let show = async {
-        let mut printed = Instant::now();
-        loop {
-            tokio::time::sleep(POLL_EVERY).await;
-            let Some(left) = dirty().await else { continue };
-            total = total.max(left);
-            bar.set_length(total);
-            bar.set_position(total - left);
-            if bar.is_hidden() && printed.elapsed() >= PRINT_EVERY {
-                say(format_args!("{} left of {}", bytes(left), bytes(total)));
-                printed = Instant::now();
-            }
+    let mut printed = Instant::now();
+    loop {
+        tokio::time::sleep(POLL_EVERY).await;
+        let Some(status) = status().await else {
+            continue;
+        };
+        let left = dirty_bytes(&status, volume);
+        total = total.max(left);
+        bar.set_length(total);
+        bar.set_position(total - left);
+        if bar.is_hidden() && printed.elapsed() >= PRINT_EVERY {
+            say(format_args!("{} left of {}", bytes(left), bytes(total)));
+            printed = Instant::now();
         }
-    };
-    let done = tokio::select! {
-        done = work => done,
-        never = show => never,
-    };
-    bar.finish_and_clear();
-    done
+    }
 }
 
 fn dirty_bytes(status: &CacheStatus, volume: Option<&str>) -> u64 {

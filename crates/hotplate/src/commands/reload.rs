@@ -1,9 +1,9 @@
 //! `hotplate reload`.
 
 use anyhow::Result;
+use hotplate_server::output::say;
 
 use super::Common;
-use crate::output::say;
 
 /// Make the server read its configuration again, like SIGHUP, and show how that went
 #[derive(clap::Args)]

@@ -7,17 +7,20 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use hotplate_device::Workers;
 use hotplate_net::{CancellationToken, Spawn};
+use hotplate_server::admin;
+use hotplate_server::advice::{all_succeeded, explain};
+use hotplate_server::config::{CacheConfig, Config, ServerConfig, Source, VolumeConfig};
+use hotplate_server::devices::Devices;
+use hotplate_server::machine::Local;
+use hotplate_server::output::bytes;
+use hotplate_server::report::announce;
+use hotplate_server::server::{Ports, Server};
+use hotplate_server::systemd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Common;
-use crate::advice::{all_succeeded, explain};
-use crate::config::{CacheConfig, Config, Consent, Flags, ServerConfig, Source, VolumeConfig};
-use crate::devices::Devices;
-use crate::logging::announce;
-use crate::output::bytes;
-use crate::server::{Ports, Server};
+use crate::flags::{Consent, Flags};
 use crate::signals::StopRequests;
-use crate::{admin, systemd};
 
 const STOP_REPORT_EVERY: Duration = Duration::from_secs(2);
 
@@ -54,14 +57,14 @@ impl Serve {
             server: self.server.0,
             cache: self.cache.0,
             volume: self.volume.0,
-            consent: self.consent,
+            consent: self.consent.into(),
             ..common.source()
         };
         let config = source.load()?;
-        source.consent.take_over.fence()?;
-        let ports = Ports::reserve(&config.server)?;
         let workers = Workers::start(config.server.threads).context("cannot start the workers")?;
-        let devices = Devices::new(workers.runtime());
+        let devices = Devices::new(Local::on(workers.runtime()));
+        workers.block_on(source.consent.take_over.fence(&**devices.machine()))?;
+        let ports = Ports::reserve(&config.server)?;
         let serving = serve(source, config, ports, devices, workers.spawner());
         workers.block_on(workers.spawn_next(serving))?
     }

@@ -7,13 +7,15 @@ use std::{fs, io, thread};
 use anyhow::{Context, Result, bail, ensure};
 use hotplate_cache::VolumeSettings;
 use hotplate_policy::{Key, PolicyName, PolicySettings, Size};
+use hotplate_server::WrongUsage;
+use hotplate_server::config::{CacheConfig, Model, Section, VolumeConfig};
+use hotplate_server::machine::local::memory;
+use hotplate_server::output::{say, say_json};
 use hotplate_sim::{CacheSetup, Report, Rig, Trace};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Common;
-use crate::config::{CacheConfig, Flags, Model, Section, VolumeConfig};
-use crate::output::{say, say_json};
-use crate::{WrongUsage, memory};
+use crate::flags::Flags;
 
 const MODEL: &str = "Model";
 const SMALLEST_DEFAULT_FLASH: u64 = 16 << 20;

@@ -3,15 +3,17 @@
 use anyhow::{Result, bail};
 use hotplate_cache::{Health, Latency, VolumeStatus};
 use hotplate_scsi::ReservationStatus;
+use hotplate_server::config::{MODES, WRITE_CACHES, volume_name};
+use hotplate_server::output::{
+    bytes, dirty, microseconds, percent, say, say_json, seconds, table, word,
+};
+use hotplate_server::problems::problems;
+use hotplate_server::server::Refusal;
+use hotplate_server::standby::StandbyStatus;
+use hotplate_server::status::{ExportStatus, Status};
 use serde_json::Value;
 
 use super::Common;
-use crate::config::{MODES, WRITE_CACHES, volume_name};
-use crate::output::{bytes, dirty, microseconds, percent, say, say_json, seconds, table, word};
-use crate::problems::problems;
-use crate::server::Refusal;
-use crate::standby::StandbyStatus;
-use crate::status::{ExportStatus, Status};
 
 /// With more, each gets one line.
 const VOLUMES_IN_DETAIL: usize = 3;
@@ -108,7 +110,10 @@ fn overview(Status { cache, server }: &Status) -> String {
         ));
     }
     if let Some(mirror) = &cache.mirror {
-        let (device, state) = (&mirror.device, crate::mirror::state_in_words(mirror));
+        let (device, state) = (
+            &mirror.device,
+            hotplate_server::mirror::state_in_words(mirror),
+        );
         rows.push(row(
             "mirror",
             format!("{device}, {state}, epoch {}", cache.epoch),

@@ -4,16 +4,17 @@ use std::ops::Range;
 
 use anyhow::{Result, bail};
 use hotplate_policy::Size;
+use hotplate_server::WrongUsage;
+use hotplate_server::config::{
+    Section, VolumeConfig, current_name, json, to_toml, unknown_key, volume_name,
+};
+use hotplate_server::output::{bytes, ranges, say, say_json};
 use hyper::Method;
 use serde_json::{Value, json};
 
 use super::Common;
 use super::progress::with_progress;
-use crate::WrongUsage;
-use crate::config::{
-    Flags, Section, VolumeConfig, current_name, hiding, json, to_toml, unknown_key, volume_name,
-};
-use crate::output::{bytes, ranges, say, say_json};
+use crate::flags::{Flags, hiding};
 
 #[rustfmt::skip]
 const FIXED_KEYS: &[&str] = &[

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 use hotplate_iscsi::{Credential, is_initiator_name};
 use hotplate_net::AllowList;
+use hotplate_server::config::Settings;
 
 use super::Import;
 use super::syntax::{Block, Directive};
-use crate::config::Settings;
 
 /// tgt-admin passes a secret through a shell, unquoted.
 const SHELL_CHARACTERS: [char; 11] = ['$', '`', '\\', '"', '\'', ';', '&', '|', '<', '>', '('];

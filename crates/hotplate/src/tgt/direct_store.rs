@@ -4,10 +4,10 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use hotplate_server::config::Settings;
 use rustix::fs::{major, minor};
 
 use super::lines::Place;
-use crate::config::Settings;
 
 /// By tgt's names.
 pub fn inherited(place: &Place, device: &Path, notes: &mut Vec<String>) -> Settings {

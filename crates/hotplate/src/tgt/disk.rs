@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{self, Path};
 
 use anyhow::{Result, bail, ensure};
+use hotplate_server::config::{Section, Settings, VolumeConfig};
 
 use super::lines::Place;
 use super::syntax::{Block, Directive};
 use super::{Import, direct_store, identity};
-use crate::config::{Section, Settings, VolumeConfig};
 
 /// What a store may set, or take from its target, besides its identity.
 const OPTIONS: [&str; 6] = [

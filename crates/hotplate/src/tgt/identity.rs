@@ -1,8 +1,7 @@
 //! The identity that tgt gives a disk, as the keys of a volume.
 
 use hotplate_scsi::{Identity, Naa};
-
-use crate::config::Settings;
+use hotplate_server::config::Settings;
 
 /// tgt's name, ours, and the length at which tgt cuts the text.
 pub const TEXTS: [(&str, &str, usize); 5] = [

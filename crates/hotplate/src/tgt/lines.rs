@@ -5,8 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
 use anyhow::{Context, Result, bail, ensure};
-
-use crate::config::text::{NOT_UTF_8, read_lossy};
+use hotplate_server::config::text::{NOT_UTF_8, read_lossy};
 
 const MAX_INCLUDE_DEPTH: usize = 32;
 const MAX_LINES: usize = 100_000;

@@ -14,8 +14,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use hotplate_server::config::{Settings, Tables, target_name};
 
-use crate::config::{Settings, Tables, target_name};
 use access::Accounts;
 use syntax::{Block, Directive};
 

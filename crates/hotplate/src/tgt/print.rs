@@ -1,7 +1,8 @@
 //! An import as a configuration file.
 
+use hotplate_server::config::{CacheConfig, ServerConfig, TargetConfig, VolumeConfig, to_toml};
+
 use super::Import;
-use crate::config::{CacheConfig, ServerConfig, TargetConfig, VolumeConfig, to_toml};
 
 const PREAMBLE: &str = "\
 # From `hotplate import-tgt`. The scsi_ keys are the identities that tgt gives these disks when it

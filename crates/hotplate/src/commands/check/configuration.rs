@@ -2,19 +2,19 @@
 
 use anyhow::{Result, ensure};
 use hotplate_device::Footprint;
-use serde_json::json;
-
-use crate::config::json::encode;
-use crate::config::{
+use hotplate_server::config::json::encode;
+use hotplate_server::config::{
     CacheConfig, Config, DeviceSpec, ServerConfig, Source, TargetConfig, VolumeConfig,
 };
-use crate::output::{counted, say, say_json};
-use crate::state::State;
+use hotplate_server::machine::Machine;
+use hotplate_server::output::{counted, say, say_json};
+use hotplate_server::state::State;
+use serde_json::json;
 
-pub fn check(source: &Source, as_json: bool) -> Result<()> {
+pub async fn check(source: &Source, machine: &dyn Machine, as_json: bool) -> Result<()> {
     let config = source.load()?;
     config.server.tls()?;
-    let state = State::read(&config.state_dir)?;
+    let state = State::read(&*machine.folder(&config.state_dir)).await?;
     let changes = state.changes.rebased(&config.tables.volumes);
     let volumes = config.volumes(&changes)?;
     let mut warnings = check_paths(&config, &volumes)?;

@@ -1,14 +1,15 @@
 //! `hotplate check`.
 
 mod configuration;
-mod flash;
 
 use anyhow::Result;
+use hotplate_server::devices::Devices;
+use hotplate_server::offline::{self, Offline};
 
 use super::Common;
 use super::offline::FlashArgs;
-use crate::config::hiding;
-use crate::devices::Devices;
+use super::progress::Bars;
+use crate::flags::hiding;
 
 /// Check a configuration file or a flash, and change nothing
 ///
@@ -31,9 +32,12 @@ pub struct Check {
 
 impl Check {
     pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
-        match (&common.config, &self.flash.flash) {
-            (Some(_), None) => configuration::check(&self.flash.source(&common), self.json),
-            _ => flash::check(&self.flash.resolve(&common)?, &devices, self.json).await,
+        let (source, machine) = (self.flash.source(&common), &**devices.machine());
+        if common.config.is_some() && self.flash.flash.is_none() {
+            return configuration::check(&source, machine, self.json).await;
         }
+        let offline = Offline::resolve(&source, machine).await?;
+        let check = offline::Check { as_json: self.json };
+        check.run(&offline, &devices, &Bars).await
     }
 }

@@ -4,8 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
 use hotplate_cache::VolumeStatus;
-
-use crate::status::Status;
+use hotplate_server::status::Status;
 
 /// As many as the widest graph shows.
 const KEPT_SAMPLES: usize = 240;

@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use hotplate_policy::Span;
+use hotplate_server::admin::Client;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 
 use super::Common;
-use crate::admin::Client;
 use history::History;
 use screen::Screen;
 

@@ -1,6 +1,10 @@
 //! Drawing.
 
 use hotplate_cache::VolumeStatus;
+use hotplate_server::config::MODES;
+use hotplate_server::output::{bytes, counted, dirty, microseconds, percent, seconds, word};
+use hotplate_server::problems::problems;
+use hotplate_server::status::Status;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length, Min};
 use ratatui::layout::{Layout, Rect};
@@ -12,10 +16,6 @@ use ratatui::widgets::{
 };
 
 use super::history::{History, Sample};
-use crate::config::MODES;
-use crate::output::{bytes, counted, dirty, microseconds, percent, seconds, word};
-use crate::problems::problems;
-use crate::status::Status;
 
 const MAX_PROBLEMS: usize = 3;
 /// After the name, with their widths. A narrow terminal loses the last ones.
@@ -99,7 +99,10 @@ impl Screen {
         let Status { cache, server } = &self.history.status;
         let [title, dram, flash, _] = Layout::vertical([Length(1); 4]).areas(area);
         let clients = cache.volumes.iter().map(|v| v.clients.len()).sum();
-        let mirror = cache.mirror.as_ref().map(crate::mirror::state_in_words);
+        let mirror = cache
+            .mirror
+            .as_ref()
+            .map(hotplate_server::mirror::state_in_words);
         let mirror = mirror.map_or(String::new(), |state| format!(", mirror {state}"));
         let summary = format!(
             "  up {}, {}, {}, flash wear {}/s{mirror}",

@@ -1,0 +1,73 @@
+//! The parts of the state that Ceph images carry, so that every gateway knows them.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use futures::future::ok;
+
+use super::{Guard, Outcome};
+use crate::config::Config;
+use crate::devices::Opened;
+use crate::state::{Changes, Record, State, StateDir};
+
+/// Each method does nothing for a device that is no image.
+pub trait Images: Send + Sync {
+    /// While the result is kept, a gateway that waits to take over waits for each image it opens.
+    fn begin_start(&self, config: &Config) -> Result<Guard>;
+
+    /// Brings the ledger in line with what the origin itself says.
+    fn adopt_record<'a>(&'a self, state: &'a StateDir, origin: &'a Opened) -> Outcome<'a, ()>;
+
+    /// The same for origins that are not open, before a command acts on their records.
+    fn refresh_records<'a>(
+        &'a self,
+        state: &'a StateDir,
+        which: &'a (dyn Fn(&Record) -> bool + Sync),
+    ) -> Outcome<'a, ()>;
+
+    /// The changes made with `hotplate volume`, if the flash carries them.
+    fn shared_changes<'a>(&'a self, flash: Option<&'a Opened>) -> Outcome<'a, Option<Changes>>;
+
+    /// Has the flash carry them from now on, once it is known to be the right one.
+    fn keep_changes_on<'a>(
+        &'a self,
+        flash: Option<&'a Opened>,
+        state: &'a StateDir,
+    ) -> Outcome<'a, ()>;
+
+    /// Gives the images their part of a change, before the state folder gets it.
+    fn share(&self, old: Arc<State>, new: Arc<State>) -> Outcome<'_, ()>;
+}
+
+/// For a machine without Ceph.
+pub struct NoImages;
+
+impl Images for NoImages {
+    fn begin_start(&self, _: &Config) -> Result<Guard> {
+        Ok(Box::new(()))
+    }
+
+    fn adopt_record<'a>(&'a self, _: &'a StateDir, _: &'a Opened) -> Outcome<'a, ()> {
+        Box::pin(ok(()))
+    }
+
+    fn refresh_records<'a>(
+        &'a self,
+        _: &'a StateDir,
+        _: &'a (dyn Fn(&Record) -> bool + Sync),
+    ) -> Outcome<'a, ()> {
+        Box::pin(ok(()))
+    }
+
+    fn shared_changes<'a>(&'a self, _: Option<&'a Opened>) -> Outcome<'a, Option<Changes>> {
+        Box::pin(ok(None))
+    }
+
+    fn keep_changes_on<'a>(&'a self, _: Option<&'a Opened>, _: &'a StateDir) -> Outcome<'a, ()> {
+        Box::pin(ok(()))
+    }
+
+    fn share(&self, _: Arc<State>, _: Arc<State>) -> Outcome<'_, ()> {
+        Box::pin(ok(()))
+    }
+}

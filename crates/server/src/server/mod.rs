@@ -1,0 +1,137 @@
+//! A running server: its volumes, and how they are offered to clients.
+
+mod changes;
+mod exports;
+mod flash;
+mod late;
+mod listeners;
+mod reload;
+mod served;
+mod snapshot;
+mod start;
+mod turn;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use hotplate_cache::Volume;
+use hotplate_net::AllowList;
+use parking_lot::Mutex;
+
+use late::Failure;
+pub use listeners::Ports;
+use served::Served;
+pub use turn::Refusal;
+
+use crate::config::{Config, Source, VolumeConfig};
+use crate::created::Created;
+use crate::devices::{Devices, Opened};
+use crate::machine::Outcome;
+use crate::offline::Running;
+use crate::problems::absent_warning;
+use crate::state::State;
+use crate::status::{Addresses, Status};
+use crate::storage::{Attached, Storage, Wanted};
+
+pub struct Server {
+    source: Source,
+    devices: Devices,
+    storage: Storage,
+    addresses: Addresses,
+    iscsi: hotplate_iscsi::Server,
+    nbd: hotplate_nbd::Server,
+    /// On the runtime's clock.
+    started: Duration,
+    /// The volumes of `--accept-origin` that have not been attached yet.
+    unused_consent: Mutex<BTreeSet<String>>,
+    /// Never held across I/O.
+    catalog: Mutex<Catalog>,
+    /// Shared by the changes to single volumes; a reload takes it alone.
+    changing: tokio::sync::RwLock<()>,
+    /// Held from checking a change against the other volumes until it is in the catalog.
+    arranging: tokio::sync::Mutex<()>,
+}
+
+struct Catalog {
+    config: Arc<Config>,
+    served: BTreeMap<String, Served>,
+    /// Why each volume that should be served is not.
+    failed: BTreeMap<String, Failure>,
+    /// The volumes that are being changed.
+    busy: BTreeSet<String>,
+    /// The NBD exports as last published, with who may use them.
+    exported: BTreeMap<String, AllowList>,
+}
+
+impl Server {
+    pub async fn end_if_taken_over(&self) {
+        crate::mirror::end_if_taken_over(&**self.devices.machine(), &self.storage.cache).await
+    }
+
+    /// To be called when no client is left.
+    pub async fn stop(&self) -> Result<()> {
+        self.storage.stop(&self.attached()).await
+    }
+
+    fn attached(&self) -> Vec<Attached> {
+        let served = &self.catalog.lock().served;
+        served.values().map(|s| s.attached.clone()).collect()
+    }
+
+    /// A served volume, for a client that needs no protocol.
+    pub fn volume(&self, name: &str) -> Result<Volume> {
+        Ok(self.served(name)?.attached.volume)
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.catalog.lock().config.clone()
+    }
+
+    async fn attach(&self, config: VolumeConfig, also: impl FnOnce(&mut State)) -> Result<()> {
+        let mut created = Created::default();
+        let origin = self.devices.open_origin(&config, &mut created).await?;
+        self.attach_opened(config, origin, also).await?;
+        created.keep();
+        Ok(())
+    }
+
+    async fn attach_opened(
+        &self,
+        config: VolumeConfig,
+        origin: Arc<Opened>,
+        also: impl FnOnce(&mut State),
+    ) -> Result<()> {
+        let accept_origin = self.unused_consent.lock().take(&config.name).is_some();
+        let wanted = Wanted {
+            config,
+            origin,
+            accept_origin,
+        };
+        let attached = self.storage.attach(&wanted, also).await?;
+        let name = wanted.config.name.clone();
+        let mut catalog = self.catalog.lock();
+        catalog.failed.remove(&name);
+        catalog
+            .served
+            .insert(name, Served::new(wanted.config, attached));
+        Ok(())
+    }
+
+    fn report_absent(&self) {
+        for warning in self.storage.absent().iter().filter_map(absent_warning) {
+            tracing::warn!("{warning}");
+        }
+    }
+}
+
+impl Running for Server {
+    fn status(&self) -> Outcome<'_, Status> {
+        Box::pin(async { Ok(self.status()) })
+    }
+
+    fn abandon<'a>(&'a self, volume: &'a str, flash: Option<&'a str>) -> Outcome<'a, ()> {
+        Box::pin(self.abandon(volume, flash))
+    }
+}

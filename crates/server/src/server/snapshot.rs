@@ -1,0 +1,56 @@
+//! Gathering the status.
+
+use hotplate_cache::StoredVolume;
+
+use super::Server;
+use crate::status::{AwaitedCache, FailedVolume, ServerStatus, Status};
+
+impl Server {
+    /// Never waits for I/O.
+    pub fn status(&self) -> Status {
+        let mut cache = self.storage.cache.status();
+        let (served, failed) = {
+            let catalog = self.catalog.lock();
+            (catalog.served.clone(), catalog.failed.clone())
+        };
+        // One that is attached only to be drained still counts as absent.
+        let (mut volumes, draining): (Vec<_>, Vec<_>) =
+            (cache.volumes.into_iter()).partition(|volume| served.contains_key(&volume.name));
+        volumes.sort_by(|a, b| a.name.cmp(&b.name));
+        cache.volumes = volumes;
+        cache
+            .absent_volumes
+            .extend(draining.into_iter().map(|volume| StoredVolume {
+                name: volume.name,
+                origin: volume.origin,
+                origin_identity: String::new(),
+                cached_bytes: volume.cached_bytes,
+                dirty_bytes: volume.dirty_bytes,
+            }));
+        let exports = cache
+            .volumes
+            .iter()
+            .map(|v| served[&v.name].export_status());
+        let failed = failed.into_iter();
+        let (state, cache_id) = (self.storage.state.get(), self.storage.cache_id());
+        let awaited = |record| AwaitedCache::of(record, cache_id);
+        let server = ServerStatus {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            uptime_seconds: (self.devices.runtime().now() - self.started).as_secs(),
+            listeners: self.addresses.clone(),
+            flash: self.storage.flash().map(|flash| flash.spec.to_string()),
+            cache_id,
+            volumes: exports.collect(),
+            failed_volumes: failed
+                .map(|(name, failure)| FailedVolume {
+                    name,
+                    error: failure.error,
+                })
+                .collect(),
+            awaited_caches: state.origins.records().filter_map(awaited).collect(),
+            iscsi_sessions: self.iscsi.sessions(),
+        };
+        Status { cache, server }
+    }
+}

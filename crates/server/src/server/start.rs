@@ -1,0 +1,168 @@
+//! Starting a server.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+
+use super::late::Failure;
+use super::{Catalog, Served, Server};
+use crate::advice::explain;
+use crate::config::{CacheConfig, Config, DeviceSpec, Source, VolumeConfig};
+use crate::created::Created;
+use crate::devices::{Away, Devices, Opened, Use};
+use crate::state::{State, StateDir};
+use crate::status::Addresses;
+use crate::storage::{Storage, Wanted};
+
+impl Server {
+    /// Opens the devices and recovers the cache. If that fails, no file that it made is left.
+    pub async fn start(
+        source: Source,
+        config: Config,
+        devices: Devices,
+        addresses: Addresses,
+    ) -> Result<Arc<Self>> {
+        let nbd = hotplate_nbd::Server {
+            tls: config.server.tls()?,
+            ..Default::default()
+        };
+        let mut created = Created::default();
+        let machine = devices.machine().clone();
+        let state = Arc::new(StateDir::lock(&machine, &config.state_dir, &mut created).await?);
+        let waiting_for_images = machine.images().begin_start(&config)?;
+        let mut flash = open_flash_image(&config, &devices).await?;
+        let shared = machine.images().shared_changes(flash.as_deref()).await?;
+        let changes = shared.unwrap_or_else(|| state.get().changes.clone());
+        let changes = changes.rebased(&config.tables.volumes);
+        let volumes = config.volumes(&changes).with_context(|| {
+            let folder = config.state_dir.display();
+            format!("with the changes made by `hotplate volume`, which {folder} remembers")
+        })?;
+        machine.make_room_for(volumes.len())?;
+        let mut warnings = [changes.contradictions(), config.unused_targets(&volumes)].concat();
+
+        // Only a running server can remove an added volume, so one that fails must not stop it.
+        let (added, declared): (Vec<_>, Vec<_>) =
+            (volumes.into_iter()).partition(|volume| changes.is_added(&volume.name));
+        let (wanted, failed) =
+            open_origins(&source, &devices, &state.get(), declared, &mut created).await?;
+        for (name, Failure { error, .. }) in &failed {
+            warnings.push(format!(
+                "volume {name} is served once its origin appears: {error}"
+            ));
+        }
+        drop(waiting_for_images);
+        if let (None, Some(spec)) = (&flash, &config.cache.flash) {
+            let size = config.cache.flash_size;
+            flash = Some(
+                devices
+                    .open_flash(spec, size, Use::Write, &mut created)
+                    .await?,
+            );
+        }
+        let cache = CacheConfig {
+            accept_damage: source.consent.accept_damage,
+            take_over: source.consent.take_over.clone(),
+            ..config.cache.clone()
+        };
+        let (storage, attached) = Storage::open(&devices, state, &cache, flash, &wanted).await?;
+        created.keep();
+        warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        storage
+            .state
+            .update(|state| state.changes = changes)
+            .await?;
+        let flash = storage.flash();
+        machine
+            .images()
+            .keep_changes_on(flash.as_deref(), &storage.state)
+            .await?;
+
+        let mut unused_consent = BTreeSet::from_iter(source.consent.accept_origin.clone());
+        unused_consent.retain(|name| !storage.is_attached(name));
+        let served = wanted.into_iter().zip(attached).map(|(wanted, attached)| {
+            (
+                wanted.config.name.clone(),
+                Served::new(wanted.config, attached),
+            )
+        });
+        let server = Arc::new(Self {
+            catalog: Mutex::new(Catalog {
+                config: Arc::new(config),
+                served: served.collect(),
+                failed,
+                busy: BTreeSet::new(),
+                exported: BTreeMap::new(),
+            }),
+            source,
+            devices,
+            storage,
+            addresses,
+            iscsi: hotplate_iscsi::Server::new(hotplate_iscsi::Limits::default()),
+            nbd,
+            started: machine.runtime().now(),
+            unused_consent: Mutex::new(unused_consent),
+            changing: tokio::sync::RwLock::default(),
+            arranging: tokio::sync::Mutex::default(),
+        });
+        for config in added {
+            if let Err(error) = server.attach_or_list(config).await {
+                tracing::error!("{}", explain(&error));
+            }
+        }
+        server.publish()?;
+        server.report_absent();
+        Ok(server)
+    }
+}
+
+/// A flash on Ceph is taken before anything else: its lock decides between gateways, and it knows
+/// which volumes there are.
+async fn open_flash_image(config: &Config, devices: &Devices) -> Result<Option<Arc<Opened>>> {
+    let Some(spec @ DeviceSpec::Rbd(_)) = &config.cache.flash else {
+        return Ok(None);
+    };
+    let nothing = &mut Created::default();
+    Ok(Some(
+        devices.open_flash(spec, None, Use::Write, nothing).await?,
+    ))
+}
+
+/// An origin of the configuration file that has been served before is waited for if it is away.
+/// Any other is more likely a mistake.
+async fn open_origins(
+    source: &Source,
+    devices: &Devices,
+    state: &State,
+    volumes: Vec<VolumeConfig>,
+    created: &mut Created,
+) -> Result<(Vec<Wanted>, BTreeMap<String, Failure>)> {
+    let (mut wanted, mut failed) = (Vec::new(), BTreeMap::new());
+    for config in volumes {
+        let was_served = || {
+            state
+                .origins
+                .records()
+                .any(|r| r.origin == config.origin.to_string())
+        };
+        match devices.open_origin(&config, created).await {
+            Ok(origin) => {
+                let accept_origin = source.consent.accept_origin.contains(&config.name);
+                wanted.push(Wanted {
+                    config,
+                    origin,
+                    accept_origin,
+                });
+            }
+            Err(error) if error.is::<Away>() && source.file.is_some() && was_served() => {
+                failed.insert(config.name.clone(), Failure::new(&config, &error));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((wanted, failed))
+}

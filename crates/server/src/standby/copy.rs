@@ -1,0 +1,102 @@
+//! The standby's copy of the log, as the primary sees it.
+//!
+//! Where flushes are acknowledged from memory, each superblock is marked on its way to the device,
+//! and the marks are only taken off once everything is persisted. A crash leaves them on.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use hotplate_cache::{SUPERBLOCK_OFFSETS, mark_volatile};
+use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, Zeroing};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::write_behind::WriteBehind;
+
+const SECTOR: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Acknowledge {
+    /// Once the device has the writes.
+    Persisted,
+    /// Once memory has them; they are lost if both machines fail together.
+    Memory,
+}
+
+pub struct MirrorCopy {
+    pub behind: WriteBehind,
+    acknowledge: Acknowledge,
+    /// The superblocks that this run has marked. An earlier run's marks are not ours to remove.
+    marked: Mutex<BTreeSet<u64>>,
+    marks_are_durable: AtomicBool,
+}
+
+impl MirrorCopy {
+    pub fn new(device: Arc<dyn Device>, memory: usize, acknowledge: Acknowledge) -> Self {
+        Self {
+            behind: WriteBehind::new(device, memory),
+            acknowledge,
+            marked: Mutex::default(),
+            marks_are_durable: AtomicBool::new(false),
+        }
+    }
+
+    /// When no more writes can come: persists them all, and says so on the device.
+    pub async fn settle(&self) -> io::Result<()> {
+        self.behind.flush().await?;
+        let marked = std::mem::take(&mut *self.marked.lock());
+        for offset in marked {
+            let mut sector = self.behind.read(offset, Buf::spanning(SECTOR)).await?;
+            mark_volatile(&mut sector[0], false);
+            let sector = sector.into_iter().map(Buf::freeze).collect();
+            self.behind.write(offset, sector).await?;
+            self.behind.flush().await?;
+        }
+        Ok(())
+    }
+}
+
+impl Device for MirrorCopy {
+    fn info(&self) -> DeviceInfo {
+        self.behind.info.clone()
+    }
+
+    fn read(&self, offset: u64, bufs: Vec<Buf>) -> IoFuture<'_, Vec<Buf>> {
+        Box::pin(self.behind.read(offset, bufs))
+    }
+
+    fn write(&self, offset: u64, mut data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        let marks = self.acknowledge == Acknowledge::Memory && SUPERBLOCK_OFFSETS.contains(&offset);
+        Box::pin(async move {
+            let Some(first) = data.first_mut().filter(|_| marks) else {
+                return self.behind.write(offset, data).await;
+            };
+            let mut superblock = Buf::copy_of(first);
+            mark_volatile(&mut superblock, true);
+            *first = superblock.freeze();
+            self.behind.write(offset, data).await?;
+            self.marked.lock().insert(offset);
+            Ok(())
+        })
+    }
+
+    fn zero(&self, _offset: u64, _len: u64, _how: Zeroing) -> IoFuture<'_, ()> {
+        Box::pin(async { Err(io::ErrorKind::Unsupported.into()) })
+    }
+
+    fn flush(&self) -> IoFuture<'_, ()> {
+        Box::pin(async {
+            if self.marks_are_durable.load(Relaxed) {
+                return self.behind.order().map(drop);
+            }
+            let has_all_marks = self.marked.lock().len() == SUPERBLOCK_OFFSETS.len();
+            self.behind.flush().await?;
+            self.marks_are_durable.fetch_or(has_all_marks, Relaxed);
+            Ok(())
+        })
+    }
+}

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use hotplate_device::{Extent, Zeroing};
 
+use crate::origin::Erasure;
 use crate::request::claim::Claim;
 use crate::state::stats::Kind;
 use crate::units::Blocks;
@@ -150,30 +151,76 @@ impl Client {
         how: Zeroing,
         fua: bool,
     ) -> Result<(), IoError> {
-        let (volume, bytes) = (self.volume(), self.range(offset, len)?);
-        self.check_writable()?;
-        let (whole, edges) = self.split_at_blocks(bytes);
-        for edge in edges.into_iter().filter(|edge| !edge.is_empty()) {
-            self.write_slice(edge.start, &vec![0; (edge.end - edge.start) as usize], fua)
-                .await?;
-        }
-        volume.zero_blocks(whole, Some(how)).await?;
-        if self.must_be_durable(fua) {
-            volume.flush_origin().await?;
-        }
-        Ok(())
+        self.zero(offset, len, Erasure::Zero(how), fua)
+            .await
+            .map(drop)
     }
 
-    /// Zeroes the range if the volume has `fast_zero`. Otherwise only frees its clean blocks.
-    pub async fn discard(&self, offset: u64, len: u64, fua: bool) -> Result<(), IoError> {
-        if self.volume().info().fast_zero {
-            return self
-                .write_zeroes(offset, len, Zeroing::Deallocate, fua)
-                .await;
+    /// Zeroes the range if that is much faster than writing it. Otherwise answers false at once;
+    /// only if the origin has changed its mind on the way is a part zeroed then.
+    pub async fn write_zeroes_fast(
+        &self,
+        offset: u64,
+        len: u64,
+        fua: bool,
+    ) -> Result<bool, IoError> {
+        self.range(offset, len)?;
+        self.check_writable()?;
+        Ok(
+            self.volume().served.fast_zero
+                && self.zero(offset, len, Erasure::ZeroFast, fua).await?,
+        )
+    }
+
+    /// Gives the range's space back, and takes none. With `discard_zeroes` it then reads as
+    /// zeroes. Otherwise its whole blocks may hold anything, or it is ignored, which false says.
+    pub async fn discard(&self, offset: u64, len: u64, fua: bool) -> Result<bool, IoError> {
+        let volume = self.volume();
+        if volume.info().discard_zeroes {
+            return self.zero(offset, len, Erasure::ZeroingDiscard, fua).await;
         }
         let (whole, _) = self.split_at_blocks(self.range(offset, len)?);
         self.check_writable()?;
-        self.volume().zero_blocks(whole, None).await
+        // It is only a hint, and not worth waiting or failing for.
+        if whole.is_empty() || volume.served.origin.is_troubled() {
+            return Ok(false);
+        }
+        volume.erase(whole, Some(Erasure::Discard), false).await
+    }
+
+    /// False if the origin has declined.
+    async fn zero(&self, offset: u64, len: u64, how: Erasure, fua: bool) -> Result<bool, IoError> {
+        let (whole, edges) = self.split_at_blocks(self.range(offset, len)?);
+        self.check_writable()?;
+        let durable = self.must_be_durable(fua);
+        if !self.volume().erase(whole, Some(how), durable).await? {
+            return Ok(false);
+        }
+        for edge in edges.into_iter().filter(|edge| !edge.is_empty()) {
+            // Zeroes that are written into a hole would fill it.
+            if how != Erasure::ZeroingDiscard || !self.stays_zero(edge.clone(), durable).await? {
+                self.write_slice(edge.start, &vec![0; (edge.end - edge.start) as usize], fua)
+                    .await?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether `bytes` are as good as newly zeroed.
+    async fn stays_zero(&self, bytes: Range<u64>, durable: bool) -> Result<bool, IoError> {
+        let volume = self.volume();
+        let claim = Claim::take(volume, volume.engine.block_size.touching(&bytes)).await?;
+        let origin = &volume.served.origin;
+        if origin.is_troubled() || origin.is_unsure(&bytes) {
+            return Ok(false);
+        }
+        let read = volume.read(bytes, false).await;
+        let is_zero = read.is_ok_and(|data| data.iter().flatten().all(|&byte| byte == 0));
+        drop(claim);
+        if is_zero && durable {
+            volume.flush().await?;
+        }
+        Ok(is_zero)
     }
 
     /// Whether the range starts with a hole, which reads as zeroes and takes no space, and for

@@ -23,8 +23,8 @@ pub struct VolumeInfo {
     pub block_size: u32,
     pub read_only: bool,
     pub write_cache: WriteCache,
-    /// Whether zeroing is cheap, and a discarded range reads as zeroes. If not, it is unchanged.
-    pub fast_zero: bool,
+    /// Whether a discarded range reads as zeroes. If not, it may hold anything until it is written.
+    pub discard_zeroes: bool,
     /// Whether attributes survive a restart, which takes flash.
     pub keeps_attributes: bool,
 }
@@ -45,9 +45,11 @@ pub(crate) struct Served {
     pub clients: Mutex<Vec<String>>,
     /// As the ledger has it.
     pub loss: async_lock::Mutex<Loss>,
+    /// Whether the origin may be able to zero much faster than it writes.
+    pub fast_zero: bool,
     unique_id: u128,
     sector_size: u32,
-    fast_zero: bool,
+    discard_zeroes: bool,
     read_only: AtomicBool,
     write_cache: AtomicU8,
     reserved: AtomicBool,
@@ -69,6 +71,7 @@ impl Served {
             unique_id: entry.id,
             sector_size: spec.sector_size,
             fast_zero: spec.origin.info().fast_zero,
+            discard_zeroes: spec.origin.zeroing_discards(),
             read_only: false.into(),
             write_cache: 0.into(),
             reserved: false.into(),
@@ -109,7 +112,7 @@ impl Volume {
             block_size: self.engine.block_size.bytes() as u32,
             read_only: served.read_only.load(Relaxed),
             write_cache: write_cache.unwrap_or(WriteCache::Off),
-            fast_zero: served.fast_zero,
+            discard_zeroes: served.discard_zeroes,
             keeps_attributes: served.has_flash.load(Relaxed),
         }
     }

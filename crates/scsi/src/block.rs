@@ -134,7 +134,7 @@ pub fn capacity_16(info: &VolumeInfo) -> Vec<u8> {
     put64(&mut data, 0, last_lba(info));
     put32(&mut data, 8, info.sector_size);
     data[13] = (PHYSICAL_SECTOR / info.sector_size).max(1).ilog2() as u8;
-    data[14] = LBPME | flag(info.fast_zero, LBPRZ);
+    data[14] = LBPME | flag(info.discard_zeroes, LBPRZ);
     data
 }
 

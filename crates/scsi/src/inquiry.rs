@@ -161,7 +161,7 @@ fn provisioning(info: &VolumeInfo) -> Vec<u8> {
     const LBPRZ: u8 = 0x04;
     const THIN_PROVISIONED: u8 = 2;
     let mut page = vec![0; 8];
-    page[5] = LBPU_LBPWS_LBPWS10 | flag(info.fast_zero, LBPRZ);
+    page[5] = LBPU_LBPWS_LBPWS10 | flag(info.discard_zeroes, LBPRZ);
     page[6] = THIN_PROVISIONED;
     page
 }

@@ -36,7 +36,7 @@ pub async fn unmap(access: &TaskAccess, geometry: Geometry, list: &[u8]) -> Resu
         if span.len > 0 {
             access
                 .write(span, |client| async move {
-                    client.discard(span.offset, span.len, false).await
+                    client.discard(span.offset, span.len, false).await.map(drop)
                 })
                 .await?;
         }

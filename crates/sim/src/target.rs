@@ -80,7 +80,7 @@ async fn through_cache(
             }
         }
         Kind::Flush => client.flush().await?,
-        Kind::Discard => client.discard(offset, len, false).await?,
+        Kind::Discard => drop(client.discard(offset, len, false).await?),
     }
     Ok(())
 }

@@ -1,119 +1,111 @@
-//! Writes and zeroings that go straight to the origin, in the order that invariant 5 asks for:
-//! clean copies are durably gone before the origin changes, and dirty ones only after it is flushed.
+//! Changes that go straight to the origin, in the order that invariant 5 asks for: clean copies
+//! are durably gone before the origin changes, and dirty ones only after it is flushed.
 
 use std::ops::Range;
+use std::pin::pin;
 
 use bytes::Bytes;
-use hotplate_device::{Buf, Zeroing};
 use hotplate_policy::{Heat, Tier};
 
 use super::STEP_BLOCKS;
 use super::claim::{Claim, Purpose};
 use super::durable::Patience;
+use super::stall::SILENCE;
 use super::write::{Route, Way};
-use crate::flash::slots::Masks;
+use crate::IoError;
 use crate::index::Location;
 use crate::state::State;
 use crate::units::{Block, Blocks, VolumeId};
-use crate::{IoError, Volume};
 
-/// Zeroing goes in pieces, so that it keeps readers out of only this much at a time.
-const ZERO_STEP_BYTES: u64 = 1 << 30;
-
-impl Volume {
-    /// `how` is `None` to leave the data alone and only drop its clean copies.
-    pub(crate) async fn zero_blocks(
-        &self,
-        blocks: Blocks,
-        how: Option<Zeroing>,
-    ) -> Result<(), IoError> {
-        let block_size = self.engine.block_size;
-        for step in blocks.pieces(block_size.count_in(ZERO_STEP_BYTES) as usize) {
-            let span = block_size.span(step);
-            let bytes = span.start..span.end.min(self.info().size);
-            let era = self.era().await?;
-            let claim = Claim::take(self, step).await?;
-            let zeroed = bytes.clone();
-            let zero = async move { claim.zero(zeroed, how).await };
-            self.engine
-                .to_the_end(zero)
-                .await
-                .ok_or(IoError::Closed)??;
-            if how.is_some() {
-                self.heal(bytes, era).await?;
-            }
-        }
-        Ok(())
-    }
+/// Why a change has not gone around the cache. In write-back it may go into it instead.
+pub(super) enum Detour {
+    /// The origin is in trouble or has stalled, or the blocks have become dirty.
+    Advised,
+    Failed(IoError),
 }
 
 impl Claim {
-    /// Writes whole sectors of blocks of which none is dirty.
-    pub async fn write_around(
-        self,
+    /// Writes whole sectors. `blocks` has a whole buffer for each block.
+    pub(super) async fn write_around(
+        &self,
         bytes: Range<u64>,
-        bufs: Vec<Buf>,
+        blocks: &[Bytes],
         route: Route,
-    ) -> Result<(), IoError> {
-        let engine = self.volume.engine.clone();
-        // If the caller gave up, the claim must still last until the origin has answered.
-        let write = async move {
-            let (id, engine) = (self.volume.id(), &self.volume.engine);
-            self.drop_clean_copies().await?;
-            let blocks: Vec<Bytes> = bufs.into_iter().map(Buf::freeze).collect();
-            let part = |(block, data): (Block, &Bytes)| {
-                data.slice(engine.block_size.within(block, &bytes))
-            };
-            let data = self.blocks.iter().zip(&blocks).map(part).collect();
-            let written = self
-                .volume
-                .served
-                .origin
-                .write_direct(bytes.start, data)
-                .await;
-            engine.with(|state| state.wrote_direct(id));
-            written?;
-            for (step, data) in self
-                .blocks
-                .pieces(STEP_BLOCKS)
-                .zip(blocks.chunks(STEP_BLOCKS))
-            {
-                engine.with(|state| state.remember_direct(id, step, &bytes, data, route));
-            }
-            Ok(())
-        };
-        engine.to_the_end(write).await.ok_or(IoError::Closed)?
+    ) -> Result<(), Detour> {
+        let (id, engine) = (self.volume.id(), &self.volume.engine);
+        // An adoption does not wait for a claim that is not going around yet.
+        if self.clear_the_way(true).await? {
+            return self.turn_back(Detour::Advised);
+        }
+        let part =
+            |(block, data): (Block, &Bytes)| data.slice(engine.block_size.within(block, &bytes));
+        let data = self.blocks.iter().zip(blocks).map(part).collect();
+        let (served, offset) = (self.volume.served.clone(), bytes.start);
+        let write = async move { served.origin.write_direct(offset, data).await };
+        self.await_origin(write, true).await?;
+        let steps = self.blocks.pieces(STEP_BLOCKS);
+        for (step, data) in steps.zip(blocks.chunks(STEP_BLOCKS)) {
+            engine.with(|state| state.remember_direct(id, step, &bytes, data, route));
+        }
+        Ok(())
     }
 
-    async fn zero(&self, bytes: Range<u64>, how: Option<Zeroing>) -> Result<(), IoError> {
-        let (id, engine, origin) = (
-            self.volume.id(),
-            &self.volume.engine,
-            &self.volume.served.origin,
-        );
+    /// `drop_clean_copies`, unless the cache is the better way.
+    pub(super) async fn clear_the_way(&self, may_give_up: bool) -> Result<bool, Detour> {
+        let volume = &self.volume;
+        if may_give_up && volume.served.origin.is_troubled() && volume.writes_back() {
+            return self.turn_back(Detour::Advised);
+        }
+        let mut dropping = pin!(self.drop_clean_copies());
         loop {
-            let has_dirty = self.drop_clean_copies().await?;
-            let Some(how) = how else { return Ok(()) };
-            let zeroed = origin.zero_direct(bytes.clone(), how).await;
-            engine.with(|state| state.wrote_direct(id));
-            zeroed?;
-            if !has_dirty {
-                return Ok(());
-            }
-            origin.flush_direct().await?;
-            if engine
-                .narrow_all(id, self.blocks, |_, _| Masks::NONE)
-                .await
-                .is_some()
-            {
-                return Ok(());
+            // It waits for fills and destages of the blocks, and so for the origin.
+            match volume.engine.within(2 * SILENCE, &mut dropping).await {
+                Some(Ok(has_dirty)) => return Ok(has_dirty),
+                Some(Err(error)) => return self.turn_back(Detour::Failed(error)),
+                None if may_give_up && volume.writes_back() => {
+                    return self.turn_back(Detour::Advised);
+                }
+                None => {}
             }
         }
+    }
+
+    /// Runs a direct change. One that is given up goes on as a stray, in a task of its own.
+    pub(super) async fn await_origin<T: Send>(
+        &self,
+        change: impl Future<Output = Result<T, IoError>> + Send + 'static,
+        may_give_up: bool,
+    ) -> Result<T, Detour> {
+        let (volume, mut change) = (self.volume.clone(), Box::pin(change));
+        let result = loop {
+            if !may_give_up {
+                break change.await;
+            }
+            if let Some(result) = volume.unless_origin_stalls(&mut change).await {
+                break result;
+            }
+            if volume.writes_back() {
+                let stray = volume.served.origin.pulse.count_stray();
+                self.volume.engine.runtime.spawn(Box::pin(async move {
+                    let _ = change.await;
+                    let _ = volume.with_attached(|state| state.wrote_direct(volume.id()));
+                    drop(stray);
+                }));
+                return self.turn_back(Detour::Advised);
+            }
+        };
+        volume.engine.with(|state| state.wrote_direct(volume.id()));
+        result.or_else(|error| self.turn_back(Detour::Failed(error)))
+    }
+
+    fn turn_back<T>(&self, detour: Detour) -> Result<T, Detour> {
+        self.set_purpose(Purpose::Writing);
+        Err(detour)
     }
 
     /// Leaves nothing of the blocks in DRAM, and only dirty sectors on flash. Says whether there
     /// are any.
-    async fn drop_clean_copies(&self) -> Result<bool, IoError> {
+    pub(super) async fn drop_clean_copies(&self) -> Result<bool, IoError> {
         loop {
             if let Some(has_dirty) = self.try_to_drop_clean_copies().await? {
                 return Ok(has_dirty);

@@ -1,8 +1,12 @@
 //! Waiting for writes to become durable: flush, FUA and write-through.
 
-use futures::future::join;
+use std::pin::pin;
+use std::time::Duration;
+
+use futures::future::{Either, join, select};
 
 use super::claim::{Claim, Purpose};
+use crate::origin::Mark;
 use crate::state::State;
 use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Blocks, VolumeId};
@@ -10,12 +14,16 @@ use crate::{IoError, Volume};
 
 /// Destage batches in a row that must achieve nothing before a waiting request fails.
 const FAILURES_TO_GIVE_UP: u32 = 3;
+/// How long a full flash may take nothing before only the origin is thought able to make room.
+const RECLAIM_TIME: Duration = Duration::from_secs(5);
 
 /// Ends a request's wait for the destager when the origin keeps failing. Nothing is lost by it:
 /// the data stays dirty, and the destager goes on trying.
 #[derive(Default)]
 pub(crate) struct Patience {
     failed_batches_at_start: Option<u64>,
+    /// Since when the flash has been full, with how many of the volume's frames saved.
+    starved: Option<(Duration, u64)>,
 }
 
 impl Patience {
@@ -39,8 +47,14 @@ impl Patience {
     /// For a wait that depends on the origin only when flash is full or gone.
     pub fn exhausted_saving(&mut self, state: &State, id: VolumeId) -> Option<IoError> {
         let volume = &state.volumes[id];
+        // A busy flash is full again and again, and reclaim makes room by itself.
+        let unchanged = self
+            .starved
+            .filter(|&(_, saved)| saved == volume.saved_frames);
+        self.starved = Some(unchanged.unwrap_or((state.now, volume.saved_frames)))
+            .filter(|_| state.log.as_ref().is_some_and(|log| log.starved));
         let needs_origin = volume.flash_use != FlashUse::Active
-            || state.log.as_ref().is_some_and(|log| log.starved);
+            || (self.starved).is_some_and(|(since, _)| state.now - since >= RECLAIM_TIME);
         self.exhausted(volume).filter(|_| needs_origin)
     }
 }
@@ -52,10 +66,35 @@ impl Volume {
         saved.and(flushed)
     }
 
-    /// Makes durable the writes that went straight to the origin.
+    /// Makes durable the acknowledged writes that went straight to the origin: there, or on flash
+    /// if the origin fails or stalls and the volume writes back.
     pub(crate) async fn flush_origin(&self) -> Result<(), IoError> {
+        let origin = &self.served.origin;
+        let Some(owed) = origin.owed() else {
+            return Ok(());
+        };
+        let (mut flush, mut adopt) = (pin!(self.flush_through(owed)), pin!(self.adopt(owed)));
+        let in_time = match origin.pulse.is_stalled() {
+            true => None,
+            false => self.unless_origin_stalls(&mut flush).await,
+        };
+        let flushed = match in_time {
+            Some(flushed) => flushed,
+            None => match select(&mut flush, &mut adopt).await {
+                Either::Left((flushed, _)) => flushed,
+                Either::Right((true, _)) => return Ok(()),
+                Either::Right((false, _)) => return flush.await,
+            },
+        };
+        if flushed.is_err() && adopt.await {
+            return Ok(());
+        }
+        flushed
+    }
+
+    async fn flush_through(&self, mark: Mark) -> Result<(), IoError> {
         // Not in the task below, or those who give up on a hung origin would leave one each.
-        let Some(turn) = self.served.origin.turn_to_flush().await else {
+        let Some(turn) = self.served.origin.turn_to_flush(mark).await else {
             return Ok(());
         };
         // If the caller gave up, a failure of this flush must still be noted.

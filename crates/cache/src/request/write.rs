@@ -7,6 +7,7 @@ use hotplate_device::Buf;
 use hotplate_policy::Tier;
 
 use super::STEP_BLOCKS;
+use super::around::Detour;
 use super::claim::Claim;
 use super::durable::Patience;
 use crate::flash::media::{SlotRead, SlotRef};
@@ -14,6 +15,7 @@ use crate::index::Location;
 use crate::state::State;
 use crate::state::dram::Touch;
 use crate::state::stats::Kind;
+use crate::state::volume::FlashUse;
 use crate::units::{Blocks, SECTOR, VolumeId};
 use crate::{IoError, Mode, Payload, Volume};
 
@@ -97,16 +99,13 @@ impl Volume {
             route.way != Way::Cache && !self.with_open(|state| state.has_dirty(id, blocks))?;
         match claim {
             Some(claim) if around => {
-                claim
-                    .write_around(bytes.clone(), payload.blocks.into_vec(), route)
-                    .await?;
-                if durable {
-                    self.flush_origin().await?;
-                }
+                self.write_direct(&bytes, payload, route, claim, durable)
+                    .await?
             }
             claim => {
-                self.write_logged(&bytes, payload, route.touch, claim, durable)
-                    .await?
+                self.write_cached(&bytes, payload.blocks, route.touch, claim.is_some())
+                    .await?;
+                self.complete_cached(blocks, claim, durable).await?
             }
         }
         let heals = self.with_attached(|state| {
@@ -120,20 +119,53 @@ impl Volume {
         }
     }
 
-    /// Through the cache, and on to flash or the origin as far as the mode and `durable` ask.
-    async fn write_logged(
+    /// Around the cache, or into it if the origin does not take the write (invariant 12).
+    async fn write_direct(
         &self,
         bytes: &Range<u64>,
         payload: Payload,
-        touch: Touch,
+        route: Route,
+        claim: Claim,
+        durable: bool,
+    ) -> Result<(), IoError> {
+        let data: Vec<_> = payload.blocks.into_iter().map(Buf::freeze).collect();
+        let written = bytes.clone();
+        // If the caller gave up, the claim must still last until the origin has answered.
+        let write = async move { (claim.write_around(written, &data, route).await, claim, data) };
+        let ended = self.engine.to_the_end(write).await;
+        let (outcome, claim, data) = ended.ok_or(IoError::Closed)?;
+        match outcome {
+            Ok(()) if durable => {
+                drop((claim, data));
+                self.flush_origin().await
+            }
+            Ok(()) => Ok(()),
+            Err(Detour::Failed(error)) if !self.writes_back() => Err(error),
+            Err(_) => {
+                let bufs = data.into_iter().map(|block| Buf::copy_of(&block));
+                self.write_cached(bytes, bufs.collect::<Vec<_>>(), route.touch, true)
+                    .await?;
+                self.complete_cached(claim.blocks, Some(claim), durable)
+                    .await
+            }
+        }
+    }
+
+    /// Whether a write may be acknowledged from the cache.
+    pub(super) fn writes_back(&self) -> bool {
+        self.with_attached(|state| state.volumes[self.id()].writes_back())
+            .unwrap_or(false)
+    }
+
+    /// Takes a write from DRAM on to flash or the origin, as far as the mode and `durable` ask.
+    pub(super) async fn complete_cached(
+        &self,
+        blocks: Blocks,
         claim: Option<Claim>,
         durable: bool,
     ) -> Result<(), IoError> {
-        let blocks = self.engine.block_size.touching(bytes);
-        self.write_cached(bytes, payload, touch, claim.is_some())
-            .await?;
         // Asked again, since the mode or the mirror may have changed while it waited.
-        if self.with_attached(|state| state.volumes[self.id()].writes_back())? {
+        if self.writes_back() {
             drop(claim);
             return if durable {
                 self.save(Some(blocks)).await
@@ -175,15 +207,16 @@ impl Volume {
         Ok(())
     }
 
-    async fn write_cached(
+    /// `bufs` has a whole buffer for each block.
+    pub(super) async fn write_cached(
         &self,
         bytes: &Range<u64>,
-        payload: Payload,
+        bufs: impl IntoIterator<Item = Buf>,
         touch: Touch,
         claimed: bool,
     ) -> Result<(), IoError> {
         let id = self.id();
-        let mut bufs = payload.blocks.into_iter();
+        let mut bufs = bufs.into_iter();
         let mut patience = Patience::default();
         for step in self.engine.block_size.touching(bytes).pieces(STEP_BLOCKS) {
             let mut loaded: Vec<(SlotRef, SlotRead)> = Vec::new();
@@ -193,10 +226,7 @@ impl Volume {
                         return None;
                     }
                     if !state.has_room_for_writes(id) {
-                        if state.volumes[id].destageable_blocks() > 0 {
-                            state.nudge_destager(id);
-                        }
-                        return patience.exhausted(&state.volumes[id]).map(Err);
+                        return state.wait_for_room(id, &mut patience).map(Err);
                     }
                     Some(match state.merge_slots(id, step, bytes, &loaded) {
                         Ok(None) => {
@@ -270,10 +300,32 @@ impl State {
             .any(|(_, location)| self.is_dirty(location))
     }
 
-    fn has_room_for_writes(&self, id: VolumeId) -> bool {
+    pub(super) fn has_room_for_writes(&self, id: VolumeId) -> bool {
         let volume = &self.volumes[id];
-        volume.lists.len.outgoing() < self.outgoing_limit()
+        // Evicted blocks that have nowhere to go take the place of clean ones.
+        let is_stranded = || {
+            volume.flash_use == FlashUse::None
+                && (volume.destager.failures > 0 || volume.origin_is_failing())
+        };
+        (volume.lists.len.outgoing() < self.outgoing_limit() || is_stranded())
             && volume.destageable_blocks() < self.dirty_allowance(id)
+    }
+
+    /// For a writer that has found no room. An error ends its wait.
+    pub(super) fn wait_for_room(
+        &mut self,
+        id: VolumeId,
+        patience: &mut Patience,
+    ) -> Option<IoError> {
+        let dirty = self.volumes[id].destageable_blocks();
+        if dirty > 0 {
+            self.nudge_destager(id);
+        }
+        if dirty >= self.dirty_allowance(id) {
+            patience.exhausted(&self.volumes[id])
+        } else {
+            patience.exhausted_saving(self, id)
+        }
     }
 
     /// Slots with sectors that the write leaves alone, and that a frame would need too.

@@ -330,6 +330,7 @@ impl State {
         let frame = &mut self.frames[id];
         let volume = &mut self.volumes[frame.volume];
         frame.saving = false;
+        volume.saved_frames += u64::from(durable);
         let done = match frame.saving_stamp.take() {
             // The older stamp stands for the newer writes too.
             Some(older) if !durable => frame.stamp.replace(older),

@@ -87,6 +87,8 @@ pub(crate) struct VolumeState {
     pub lost: RangeSet<u64>,
 
     pub last_stamp: u64,
+    /// Frames that have been saved, ever.
+    pub saved_frames: u64,
     /// By stamp. An entry stays until its writes are durable.
     pub unsaved: BTreeMap<u64, Unsaved>,
     /// Writes up to this stamp are to be saved now.
@@ -128,6 +130,7 @@ impl VolumeState {
             dirty_in_dram: 0,
             lost: RangeSet::new(),
             last_stamp: 0,
+            saved_frames: 0,
             unsaved: BTreeMap::new(),
             save_through: 0,
             urgent: BTreeMap::new(),
@@ -188,7 +191,7 @@ impl VolumeState {
     pub fn origin_is_failing(&self) -> bool {
         self.served
             .as_ref()
-            .is_none_or(|served| served.origin.monitor.is_failing())
+            .is_none_or(|served| served.origin.is_troubled())
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod caching;
 mod damage;
+mod detours;
+mod erasing;
 mod flash_failure;
 mod forgery;
 mod mirror;

@@ -150,7 +150,7 @@ fn abandoned_flushes_of_a_hung_origin_do_not_pile_up() {
 
 #[test]
 fn a_removal_flushes_a_write_that_lands_late_or_else_fails_and_serves_on() {
-    for origin_dies in [false, true] {
+    for flush_fails in [false, true] {
         let rig = Rig::new();
         let running = rig.start_in(Mode::WriteAround);
         rig.origin.inject(Fault::new(&[Write], Effect::Hold));
@@ -161,12 +161,14 @@ fn a_removal_flushes_a_write_that_lands_late_or_else_fails_and_serves_on() {
             pause(1).then(|()| running.cache.remove(&running.volume)),
             pause(60).map(|()| {
                 rig.origin.clear_faults();
-                rig.origin.set_dead(origin_dies);
+                if flush_fails {
+                    rig.origin.inject(Fault::new(&[Flush], Effect::Error));
+                }
             }),
         ));
-        assert_eq!(removed.is_err(), origin_dies);
-        rig.origin.set_dead(false);
-        match origin_dies {
+        assert_eq!(removed.is_err(), flush_fails);
+        rig.origin.clear_faults();
+        match flush_fails {
             true => running.expect([1], 0),
             false => assert_eq!(
                 (rig.origin.unflushed_writes(), rig.origin_block(0)),

@@ -8,7 +8,7 @@ use hotplate_cache::{Client, IoError, WriteCache};
 use hotplate_device::Zeroing;
 
 use crate::life::Life;
-use crate::model::{SECTOR, Value, ZEROES};
+use crate::model::{JUNK, SECTOR, Value, ZEROES};
 use crate::setup::pick;
 
 pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
@@ -37,7 +37,7 @@ pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
                     &mut rng,
                     &[sectors.end, sectors.end, size.min(sectors.end + 200)],
                 );
-                user.zero(sectors.start..end, fua, rng.bool()).await
+                user.erase(sectors.start..end, fua, &mut rng).await
             }
             96 => {
                 user.client.logout();
@@ -195,26 +195,48 @@ impl User<'_> {
         result.map(drop)
     }
 
-    async fn zero(&self, sectors: Range<u64>, fua: bool, discard: bool) -> Result<(), IoError> {
-        let (offset, len) = in_bytes(&sectors);
-        match (discard, self.client.volume().info().fast_zero) {
-            (true, false) => self.client.discard(offset, len as u64, fua).await,
-            (true, true) => {
-                self.recorded(
-                    sectors,
-                    ZEROES,
-                    fua,
-                    self.client.discard(offset, len as u64, fua),
-                )
-                .await
+    async fn erase(&self, sectors: Range<u64>, fua: bool, rng: &mut Rng) -> Result<(), IoError> {
+        let (client, (offset, len)) = (&self.client, in_bytes(&sectors));
+        let len = len as u64;
+        match rng.u8(..6) {
+            0..3 => {
+                let discard = client.discard(offset, len, fua);
+                if client.volume().info().discard_zeroes {
+                    return self.declinable(sectors, ZEROES, fua, discard).await;
+                }
+                let block = u64::from(self.life.setup.block_size) / SECTOR as u64;
+                let end = sectors.end / block * block;
+                let whole = sectors.start.next_multiple_of(block).min(end)..end;
+                self.declinable(whole, JUNK, fua, discard).await
             }
-            (false, _) => {
-                let zero =
-                    self.client
-                        .write_zeroes(offset, len as u64, Zeroing::KeepAllocated, fua);
+            3 => {
+                let zero = client.write_zeroes_fast(offset, len, fua);
+                self.declinable(sectors, ZEROES, fua, zero).await
+            }
+            _ => {
+                let how = pick(rng, &[Zeroing::KeepAllocated, Zeroing::Deallocate]);
+                let zero = client.write_zeroes(offset, len, how, fua);
                 self.recorded(sectors, ZEROES, fua, zero).await
             }
         }
+    }
+
+    /// A change that answers false must have left every sector as it was.
+    async fn declinable(
+        &self,
+        sectors: Range<u64>,
+        value: Value,
+        fua: bool,
+        change: impl Future<Output = Result<bool, IoError>>,
+    ) -> Result<(), IoError> {
+        let (durable, model) = (self.is_durable(fua), || self.life.model(self.volume));
+        let began = model().begin_write(sectors.clone(), value);
+        let result = change.await;
+        match result {
+            Ok(false) => model().cancel_write(sectors, began),
+            _ => model().end_write(sectors, began, result.is_ok(), durable),
+        }
+        result.map(drop)
     }
 
     async fn recorded(

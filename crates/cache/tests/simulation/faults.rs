@@ -18,6 +18,10 @@ pub enum Weather {
     OriginErrors,
     OriginFull,
     OriginOutage,
+    /// Some changes and flushes take minutes, and land long after they were given up.
+    OriginHangs,
+    /// The same, while other flushes fail and drop what they should have saved.
+    OriginHangsAndForgets,
     FlashErrors,
     FlashFull,
     FlashDies,
@@ -51,7 +55,7 @@ impl Weather {
     pub fn fails_requests(self) -> bool {
         !matches!(
             self,
-            Self::Fair | Self::Stalls | Self::BitRot | Self::MisdirectedWrites
+            Self::Fair | Self::Stalls | Self::OriginHangs | Self::BitRot | Self::MisdirectedWrites
         )
     }
 
@@ -109,6 +113,19 @@ impl Weather {
                     .after(soon)
                     .times(rng.u64(1..200)),
             ),
+            Self::OriginHangs | Self::OriginHangsAndForgets => {
+                let hang = Effect::Stall(Duration::from_secs(rng.u64(2..120)));
+                origin.inject(
+                    Fault::new(&[Write, Zero, Flush], hang)
+                        .with_probability(pick(rng, &[0.05, 0.3, 1.0]))
+                        .after(soon / 4)
+                        .times(rng.u64(1..20)),
+                );
+                if self == Self::OriginHangsAndForgets {
+                    origin
+                        .inject(Fault::new(&[Flush], Effect::LoseUnflushed).with_probability(0.5));
+                }
+            }
             Self::FlashFull => flash.inject(Fault::new(&[Write], Effect::NoSpace).after(soon)),
             Self::FlashDies => flash.inject(Fault::new(&everything, Effect::Error).after(soon)),
             Self::BitRot | Self::MisdirectedWrites if data.is_empty() => {}
@@ -166,6 +183,14 @@ impl Device for Wrapped {
 
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {
         self.inner.zero(offset, len, how)
+    }
+
+    fn zeroing_discards(&self) -> bool {
+        self.inner.zeroing_discards()
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        self.inner.discard(offset, len)
     }
 
     fn flush(&self) -> IoFuture<'_, ()> {

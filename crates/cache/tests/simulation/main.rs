@@ -73,6 +73,16 @@ fn failing_devices() {
     });
 }
 
+/// Writes turn back into the cache, and those that the origin cannot flush are adopted.
+#[test]
+fn hanging_origins() {
+    use Weather::*;
+    let weathers = [OriginHangs, OriginHangsAndForgets, OriginOutage];
+    for_each_seed("hanging_origins", 100, |seed| {
+        lives(Setup::draw(seed), |rng| setup::pick(rng, &weathers))
+    });
+}
+
 /// Each of these has found a bug that the quick seeds miss.
 #[test]
 fn seeds_that_once_failed() {

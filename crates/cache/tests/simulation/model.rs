@@ -2,10 +2,14 @@
 
 use std::ops::Range;
 
+use hotplate_device::Leftovers;
+
 pub const SECTOR: usize = 512;
 pub const ZEROES: Value = Value(0);
 /// What an origin holds before any client writes to it.
 pub const ORIGINAL: Value = Value(1);
+/// What a discard leaves on an origin that does not zero.
+pub const JUNK: Value = Value(u64::MAX);
 
 /// Stands for one write's data. The bytes also depend on the volume and the sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +32,9 @@ impl Value {
     pub fn of(bytes: &[u8], volume: usize, sector: u64) -> Self {
         let word = u64::from_le_bytes(bytes[..8].try_into().unwrap());
         let whole = bytes[8..] == bytes[..SECTOR - 8];
+        if whole && bytes[7] == Leftovers::JUNK_MARK {
+            return JUNK;
+        }
         let in_place = word == 0 || word & 0xff_ffff == (volume as u64) << 20 | sector;
         assert!(
             whole && in_place,
@@ -119,6 +126,13 @@ impl Model {
                 version.outdated_at = version.outdated_at.min(now);
                 version.gone |= durable;
             }
+        }
+    }
+
+    /// For a request that is known to have changed nothing.
+    pub fn cancel_write(&mut self, sectors: Range<u64>, began: Tick) {
+        for versions in &mut self.sectors[sectors.start as usize..sectors.end as usize] {
+            versions.retain(|version| version.began != began);
         }
     }
 

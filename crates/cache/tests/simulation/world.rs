@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::{join, join_all};
-use hotplate_device::{Media, PowerSupply, Simulation};
+use hotplate_device::{Leftovers, Media, PowerSupply, Simulation};
 
 use crate::faults::Weather;
 use crate::life::{Context, Life, Notebook};
@@ -58,7 +58,11 @@ impl World {
             let media = Media::new(&format!("origin{index}"), sectors * SECTOR as u64);
             media.poke(0, &ORIGINAL.bytes(index, 0..sectors));
             media.edit_info(|info| info.fast_zero = setup.fast_zero);
-            media.with_volatile_cache().with_power(&power)
+            let media = media.with_volatile_cache().with_power(&power);
+            match setup.seed % 5 {
+                1 | 3 => media.with_discard(Leftovers::Junk),
+                _ => media,
+            }
         };
         let sizes = || setup.volume_sectors.iter().enumerate();
         let mut world = Self {

@@ -30,6 +30,7 @@ impl From<IoError> for Failure {
 const PAST_THE_END: &str = "the request reaches past the end of the volume";
 const TOO_LONG: Failure = Failure(NBD_EINVAL, "the request is longer than 32 MiB");
 const READ_ONLY: Failure = Failure(NBD_EPERM, "the volume is read-only");
+const NOT_FAST: Failure = Failure(NBD_ENOTSUP, "zeroing is no faster than writing");
 
 pub(super) enum Success {
     Done,
@@ -71,10 +72,8 @@ pub(super) fn admit(request: &Request, agreement: &Agreement) -> Result<usize, F
             PAST_THE_END,
         ));
     }
-    if request.has(NBD_CMD_FLAG_FAST_ZERO)
-        && (!volume.fast_zero || request.has(NBD_CMD_FLAG_NO_HOLE))
-    {
-        return Err(Failure(NBD_ENOTSUP, "zeroing is no faster than writing"));
+    if request.has(NBD_CMD_FLAG_FAST_ZERO) && request.has(NBD_CMD_FLAG_NO_HOLE) {
+        return Err(NOT_FAST);
     }
     match request.command {
         NBD_CMD_READ | NBD_CMD_WRITE if request.len as usize > MAX_REQUEST_BYTES => Err(TOO_LONG),
@@ -104,7 +103,7 @@ pub(super) async fn execute(
     client: &Client,
     request: Request,
     payload: Option<Payload>,
-) -> Result<Success, IoError> {
+) -> Result<Success, Failure> {
     let (offset, len) = (request.offset, u64::from(request.len));
     let fua = request.has(NBD_CMD_FLAG_FUA);
     match (request.command, payload) {
@@ -112,8 +111,13 @@ pub(super) async fn execute(
         (NBD_CMD_READ, _) => return Ok(Success::Data(client.read(offset, len as usize).await?)),
         (NBD_CMD_BLOCK_STATUS, _) => return Ok(Success::Extents(extents(client, request).await?)),
         (NBD_CMD_FLUSH, _) => client.flush().await?,
-        (NBD_CMD_TRIM, _) => client.discard(offset, len, fua).await?,
+        (NBD_CMD_TRIM, _) => drop(client.discard(offset, len, fua).await?),
         (NBD_CMD_CACHE, _) => client.prefetch(offset, len).await?,
+        (NBD_CMD_WRITE_ZEROES, _) if request.has(NBD_CMD_FLAG_FAST_ZERO) => {
+            if !client.write_zeroes_fast(offset, len, fua).await? {
+                return Err(NOT_FAST);
+            }
+        }
         (NBD_CMD_WRITE_ZEROES, _) => {
             let keep = request.has(NBD_CMD_FLAG_NO_HOLE);
             let how = if keep {

@@ -212,9 +212,7 @@ impl Session<'_> {
     fn start(&mut self, request: Request, charge: Charge, payload: Option<Payload>) {
         let client = self.client;
         self.running.push(Box::pin(async move {
-            let outcome = commands::execute(client, request, payload)
-                .await
-                .map_err(Failure::from);
+            let outcome = commands::execute(client, request, payload).await;
             Finished {
                 request,
                 charge,

@@ -1,5 +1,6 @@
 //! Writes one batch of dirty blocks to the origin, merged into runs, and flushes it.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -51,32 +52,88 @@ struct Piece {
     item: usize,
     offset: u64,
     data: Bytes,
+    /// It is zeroes that stand for a deallocation.
+    is_hole: bool,
+}
+
+impl Piece {
+    fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.data.len() as u64
+    }
+
+    fn shares_a_run_with(&self, next: &Self) -> bool {
+        self.range().end == next.offset
+            && self.offset / MAX_RUN_BYTES == next.offset / MAX_RUN_BYTES
+            && self.is_hole == next.is_hole
+    }
 }
 
 impl Batch {
     pub const FULL_DEPTH: usize = 32;
 
-    /// One outcome for each item.
-    pub async fn write(&self, volume: &Volume) -> Vec<Outcome> {
-        let (origin, runtime) = (&volume.served.origin, &volume.engine.runtime);
+    /// Whether its data comes from frames, which are durable nowhere.
+    pub fn is_spill(&self) -> bool {
+        let first = self.items.first();
+        first.is_some_and(|item| matches!(item.source, Source::Frame(_)))
+    }
+
+    /// Writes what `load` has given. One outcome for each item.
+    pub async fn write(&self, volume: &Volume, reads: Vec<SlotRead>) -> Vec<Outcome> {
+        let origin = &volume.served.origin;
         let mut outcomes = vec![Outcome::Durable; self.items.len()];
         let mut pieces = Vec::with_capacity(self.items.len());
-        for (item, read) in self.load().await.into_iter().enumerate() {
-            let SlotRead::Good(data) = read else {
-                outcomes[item] = Outcome::Unreadable(read);
-                continue;
-            };
-            let start = volume.engine.block_size.offset(self.items[item].block);
-            let end = (self.size - start).min(data.len() as u64) as usize;
-            let piece = |run: std::ops::Range<usize>| Piece {
-                item,
-                offset: start + run.start as u64,
-                data: data.slice(run.start..run.end.min(end)),
-            };
-            pieces.extend(self.items[item].sectors.runs().map(piece));
+        for (item, read) in reads.into_iter().enumerate() {
+            match read {
+                SlotRead::Good(data) => pieces.extend(self.pieces(volume, item, &data)),
+                read => outcomes[item] = Outcome::Unreadable(read),
+            }
+        }
+        let attempt = origin.begin_attempt();
+        for (item, error) in self.send(volume, &pieces).await {
+            outcomes[item] = Outcome::Failed(error);
         }
 
-        let (attempt, started) = (origin.begin_destage(), runtime.now());
+        // Invariant 4: nothing is clean before this.
+        let written = |outcome: &Outcome| matches!(outcome, Outcome::Durable);
+        if outcomes.iter().any(written)
+            && let Err(error) = origin.flush_destaged(attempt).await
+        {
+            outcomes
+                .iter_mut()
+                .filter(|outcome| written(outcome))
+                .for_each(|outcome| *outcome = Outcome::Failed(error.clone()));
+        }
+        for piece in &pieces {
+            if piece.is_hole && written(&outcomes[piece.item]) {
+                origin.holes.lock().remove(piece.range());
+            }
+        }
+        outcomes
+    }
+
+    fn pieces(&self, volume: &Volume, item: usize, data: &Bytes) -> impl Iterator<Item = Piece> {
+        let start = volume.engine.block_size.offset(self.items[item].block);
+        let end = (self.size - start).min(data.len() as u64) as usize;
+        self.items[item].sectors.runs().map(move |run| {
+            let (offset, data) = (
+                start + run.start as u64,
+                data.slice(run.start..run.end.min(end)),
+            );
+            let is_hole = volume.served.origin.holes.lock().contains(&offset)
+                && data.iter().all(|&byte| byte == 0);
+            Piece {
+                item,
+                offset,
+                data,
+                is_hole,
+            }
+        })
+    }
+
+    /// Returns the items that failed.
+    async fn send(&self, volume: &Volume, pieces: &[Piece]) -> Vec<(usize, IoError)> {
+        let (origin, runtime) = (&volume.served.origin, &volume.engine.runtime);
+        let started = runtime.now();
         let last_error = Mutex::new(None::<IoError>);
         let write = async |run: &[Piece]| {
             if let Some(error) = last_error
@@ -90,17 +147,14 @@ impl Batch {
                 .write_destaged(
                     run[0].offset,
                     run.iter().map(|piece| piece.data.clone()).collect(),
+                    run[0].is_hole,
                 )
                 .await;
             *last_error.lock() = result.clone().err();
             result
         };
         let mut writes = Vec::new();
-        let adjacent = |a: &Piece, b: &Piece| {
-            a.offset + a.data.len() as u64 == b.offset
-                && a.offset / MAX_RUN_BYTES == b.offset / MAX_RUN_BYTES
-        };
-        for run in pieces.chunk_by(adjacent) {
+        for run in pieces.chunk_by(Piece::shares_a_run_with) {
             let write = &write;
             writes.push(async move {
                 let mut failed = Vec::new();
@@ -122,25 +176,11 @@ impl Batch {
             .buffer_unordered(self.depth)
             .collect()
             .await;
-        for (item, error) in failed.into_iter().flatten() {
-            outcomes[item] = Outcome::Failed(error);
-        }
-
-        // Invariant 4: nothing is clean before this.
-        let written = |outcome: &Outcome| matches!(outcome, Outcome::Durable);
-        if outcomes.iter().any(written)
-            && let Err(error) = origin.flush_destaged(attempt).await
-        {
-            outcomes
-                .iter_mut()
-                .filter(|outcome| written(outcome))
-                .for_each(|outcome| *outcome = Outcome::Failed(error.clone()));
-        }
-        outcomes
+        failed.into_iter().flatten().collect()
     }
 
     /// Each item's data: from DRAM if it is there, else from flash in slot order.
-    async fn load(&self) -> Vec<SlotRead> {
+    pub async fn load(&self) -> Vec<SlotRead> {
         let mut reads = Vec::with_capacity(self.items.len());
         let mut on_flash = Vec::new();
         for (index, item) in self.items.iter().enumerate() {

@@ -4,6 +4,7 @@ mod finish;
 mod io;
 mod pick;
 mod salvage;
+mod stall;
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +13,7 @@ use std::time::Duration;
 use hotplate_policy::{DestageState, Pace};
 
 use self::finish::Score;
-use self::io::Batch;
+use self::io::{Batch, Outcome};
 use crate::engine::{Engine, Waiters};
 use crate::flash::chunks::DirtyChunk;
 use crate::state::State;
@@ -99,7 +100,7 @@ pub(super) async fn run(volume: Volume) {
                 continue;
             }
             Step::Write(batch) => volume.destage(batch).await,
-            Step::FlushOrigin => volume.served.origin.flush_direct().await,
+            Step::FlushOrigin => volume.flush_watched().await,
             Step::GiveUpFlash => volume.give_up_flash().await,
             Step::FinishRescue => volume.finish_rescue().await,
         };
@@ -117,7 +118,14 @@ impl Volume {
             engine.with(|state| state.pick_more(id, &mut batch));
         }
         batch.items.sort_by_key(|item| item.block);
-        let outcomes = batch.write(self).await;
+        let (outcomes, taken_back) = self.write_watched(&batch).await;
+        if taken_back {
+            let failure = outcomes.into_iter().find_map(|outcome| match outcome {
+                Outcome::Failed(error) => Some(error),
+                _ => None,
+            });
+            return failure.map_or(Ok(()), Err);
+        }
 
         let mut score = Score::default();
         let step = engine.with(|state| state.blocks_per_step());
@@ -183,13 +191,13 @@ impl State {
             .served
             .as_ref()
             .filter(|served| !served.detached.load(Relaxed))?;
-        let (unflushed, urgent) = (
-            served.origin.needs_flush(),
-            served.origin.needs_flush_soon(),
-        );
+        let origin = &served.origin;
+        let (unflushed, urgent) = (origin.wants_flush(), origin.needs_flush_soon());
         let finished = match volume.is_closed() && (volume.drains == 0 || self.stopping) {
             true => {
-                volume.destager.retired || (volume.unsaved.is_empty() && volume.claims.is_empty())
+                // Whoever has the origin next knows nothing of what is still in flight to it.
+                let is_idle = volume.claims.is_empty() && !origin.is_busy();
+                volume.destager.retired || (volume.unsaved.is_empty() && is_idle)
             }
             false => {
                 volume.destageable_blocks() == 0
@@ -200,6 +208,10 @@ impl State {
         };
         if finished && !volume.flash_use.is_failing() {
             volume.destager.unflushed_since = None;
+            // No dirty zeroes are left for these to stand for, or the volume is closed.
+            if volume.claims.is_empty() {
+                origin.holes.lock().clear();
+            }
             return None;
         }
         let since = volume.destager.unflushed_since.unwrap_or(now);
@@ -362,8 +374,7 @@ impl State {
                 if let Pace::Rest(rest) = volume.decide.pacer.pace(&load) {
                     volume.destager.retry_at = self.now + rest;
                 }
-                // Flash can take these instead.
-                self.reconsider(id, List::ToOrigin);
+                self.do_without_origin(id);
             }
         }
     }

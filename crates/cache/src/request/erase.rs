@@ -1,0 +1,153 @@
+//! Zeroing and discarding whole blocks. Both go around the cache, and free what it has of them.
+
+use std::ops::Range;
+
+use hotplate_device::Zeroing;
+
+use super::STEP_BLOCKS;
+use super::around::Detour;
+use super::claim::Claim;
+use crate::flash::slots::Masks;
+use crate::origin::{Erasure, MAX_HELD_ZEROING};
+use crate::state::dram::Touch;
+use crate::units::Blocks;
+use crate::{IoError, Payload, Volume};
+
+/// Erasing goes in pieces, so that it keeps readers out of only this much at a time.
+const STEP_BYTES: u64 = 1 << 30;
+
+impl Volume {
+    /// `how` is `None` to leave the data alone and only drop its clean copies. False if the origin
+    /// has declined. With `durable` the change is durable on return.
+    pub(crate) async fn erase(
+        &self,
+        blocks: Blocks,
+        how: Option<Erasure>,
+        durable: bool,
+    ) -> Result<bool, IoError> {
+        let block_size = self.engine.block_size;
+        let mut discarded = false;
+        for step in blocks.pieces(block_size.count_in(STEP_BYTES) as usize) {
+            let span = block_size.span(step);
+            let bytes = span.start..span.end.min(self.info().size);
+            let era = self.era().await?;
+            let claim = Claim::take(self, step).await?;
+            let Some(how) = how else {
+                claim.drop_clean_copies().await?;
+                continue;
+            };
+            if self.erase_claimed(claim, &bytes, how, durable).await? {
+                discarded = true;
+                self.heal(bytes, era).await?;
+            } else if how != Erasure::Discard {
+                return Ok(false);
+            }
+        }
+        // A discard that is declined goes on, to free the clean copies.
+        Ok(discarded || how != Some(Erasure::Discard))
+    }
+
+    /// `erase`, for those who need no answer.
+    pub(crate) async fn zero_blocks(
+        &self,
+        blocks: Blocks,
+        how: Option<Erasure>,
+    ) -> Result<(), IoError> {
+        self.erase(blocks, how, false).await.map(drop)
+    }
+
+    async fn erase_claimed(
+        &self,
+        claim: Claim,
+        bytes: &Range<u64>,
+        how: Erasure,
+        durable: bool,
+    ) -> Result<bool, IoError> {
+        let is_short = bytes.end - bytes.start <= MAX_HELD_ZEROING;
+        // A long one may rightly keep the origin silent for a while.
+        let may_give_up = is_short && matches!(how, Erasure::Zero(_) | Erasure::ZeroingDiscard);
+        let erased = bytes.clone();
+        // If the caller gave up, the claim must still last until the origin has answered.
+        let erase = async move { (claim.erase(erased, how, may_give_up).await, claim) };
+        let (outcome, claim) = self.engine.to_the_end(erase).await.ok_or(IoError::Closed)?;
+        let zeroing = match (outcome, how) {
+            (Ok(done), _) => {
+                drop(claim);
+                if done && durable {
+                    self.flush_origin().await?;
+                }
+                return Ok(done);
+            }
+            (Err(Detour::Failed(error)), Erasure::Zero(zeroing)) if !is_short => {
+                let has_room = self.has_room_for(claim.blocks)?;
+                has_room.then_some(zeroing).ok_or(error)?
+            }
+            (Err(Detour::Failed(error)), _) if !may_give_up || !self.writes_back() => {
+                return Err(error);
+            }
+            (Err(_), how) => how.zeroing().expect("only zeroing is given up"),
+        };
+        self.zero_in_cache(claim, bytes, zeroing, durable).await?;
+        Ok(true)
+    }
+
+    /// Whether all of `blocks` may be acknowledged from the cache.
+    fn has_room_for(&self, blocks: Blocks) -> Result<bool, IoError> {
+        self.with_open(|state| {
+            let volume = &state.volumes[self.id()];
+            let dirty = volume.destageable_blocks() + blocks.len() as u64;
+            volume.writes_back() && dirty <= state.dirty_allowance(self.id())
+        })
+    }
+
+    async fn zero_in_cache(
+        &self,
+        claim: Claim,
+        bytes: &Range<u64>,
+        how: Zeroing,
+        durable: bool,
+    ) -> Result<(), IoError> {
+        let (block_size, holes) = (self.engine.block_size, &self.served.origin.holes);
+        match how {
+            Zeroing::Deallocate => holes.lock().insert(bytes.clone()),
+            Zeroing::KeepAllocated => holes.lock().remove(bytes.clone()),
+        }
+        let (zeroes, touch) = (vec![0; block_size.bytes()], Touch::new(bytes, true, true));
+        for step in claim.blocks.pieces(STEP_BLOCKS) {
+            let span = block_size.span(step);
+            let len = (span.end.min(bytes.end) - span.start) as usize;
+            let mut payload = Payload::new(span.start, len, block_size.bytes());
+            while payload.push(&zeroes) > 0 {}
+            self.write_cached(&payload.bytes(), payload.blocks, touch, true)
+                .await?;
+        }
+        self.complete_cached(claim.blocks, Some(claim), durable)
+            .await
+    }
+}
+
+impl Claim {
+    /// False if the origin has declined; dirty data then stays.
+    async fn erase(
+        &self,
+        bytes: Range<u64>,
+        how: Erasure,
+        may_give_up: bool,
+    ) -> Result<bool, Detour> {
+        let (id, engine) = (self.volume.id(), &self.volume.engine);
+        loop {
+            let has_dirty = self.clear_the_way(may_give_up).await?;
+            let (served, range) = (self.volume.served.clone(), bytes.clone());
+            let erase = async move { served.origin.erase_direct(range, how, has_dirty).await };
+            let done = self.await_origin(erase, may_give_up).await?;
+            if !done || !has_dirty {
+                return Ok(done);
+            }
+            let freed = engine.narrow_all(id, self.blocks, |_, _| Masks::NONE);
+            if freed.await.is_some() {
+                self.volume.served.origin.holes.lock().remove(bytes);
+                return Ok(true);
+            }
+        }
+    }
+}

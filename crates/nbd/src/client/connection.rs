@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::task::{Context, Poll, ready};
 
+use futures::FutureExt;
 use hotplate_device::{Extent, lay_over};
 use hotplate_net::{Expect, Transfer};
 use rustc_hash::FxHashMap;
@@ -39,6 +40,7 @@ pub(super) struct Connection {
     allocation_context: Option<u32>,
     sent: FxHashMap<u64, Sent>,
     body: Option<Body>,
+    has_left: bool,
 }
 
 impl Connection {
@@ -48,6 +50,7 @@ impl Connection {
             allocation_context,
             sent: FxHashMap::default(),
             body: None,
+            has_left: false,
         }
     }
 
@@ -102,6 +105,11 @@ impl Connection {
         while !self.sent.is_empty() {
             let _unwanted = poll_fn(|cx| self.poll_answer(cx)).await?;
         }
+        self.leave().await
+    }
+
+    async fn leave(&mut self) -> io::Result<()> {
+        self.has_left = true;
         self.link
             .replies
             .push_slice(&Operation::new(NBD_CMD_DISC, 0..0).request.encode());
@@ -161,6 +169,16 @@ impl Connection {
             error => Err(server_error(error)),
         };
         Ok((self.sent.remove(&cookie).ok_or(UNASKED)?.job, result))
+    }
+}
+
+impl Drop for Connection {
+    /// A process that ends drops its tasks without running them again. An idle socket has room for
+    /// the request, so there is nothing to wait for.
+    fn drop(&mut self) {
+        if self.sent.is_empty() && !self.has_left {
+            let _ = self.leave().now_or_never();
+        }
     }
 }
 

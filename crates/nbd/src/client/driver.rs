@@ -130,7 +130,7 @@ impl Driver {
         self.last_cookie
     }
 
-    /// A server that takes no flush has no write cache, or takes FUA, which every write then has.
+    /// With no flush nothing could ever leave it. Every write then has FUA, if the server takes that.
     pub fn keeps_journal(&self) -> bool {
         self.identity.offer.has(NBD_FLAG_SEND_FLUSH)
     }

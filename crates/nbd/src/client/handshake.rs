@@ -33,6 +33,18 @@ impl Offer {
     pub fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
+
+    pub fn zeroes_fast(&self) -> bool {
+        self.has(NBD_FLAG_SEND_WRITE_ZEROES) && self.has(NBD_FLAG_SEND_FAST_ZERO)
+    }
+
+    /// False for a trim or a fast zeroing that is not offered. A reconnect may change that.
+    pub fn allows(&self, request: &Request) -> bool {
+        match request.command {
+            NBD_CMD_TRIM => self.has(NBD_FLAG_SEND_TRIM),
+            _ => !request.has(NBD_CMD_FLAG_FAST_ZERO) || self.zeroes_fast(),
+        }
+    }
 }
 
 pub(super) async fn connect(url: &NbdUrl) -> io::Result<(Link, Offer)> {

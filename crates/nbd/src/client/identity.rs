@@ -142,7 +142,7 @@ impl Identity {
         if offer.size > known.size && !has_proof {
             return different(resized);
         }
-        self.offer.size = offer.size;
+        (self.offer.size, self.offer.flags) = (offer.size, offer.flags);
         Ok(Ok(()))
     }
 }

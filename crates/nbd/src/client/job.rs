@@ -48,8 +48,13 @@ impl Operation {
         self.request.offset..self.request.offset + u64::from(self.request.len)
     }
 
+    /// Whether it may change the contents.
     pub fn is_write(&self) -> bool {
-        matches!(self.request.command, NBD_CMD_WRITE | NBD_CMD_WRITE_ZEROES)
+        matches!(self.request.command, NBD_CMD_WRITE | NBD_CMD_WRITE_ZEROES) || self.is_trim()
+    }
+
+    pub fn is_trim(&self) -> bool {
+        self.request.command == NBD_CMD_TRIM
     }
 
     pub fn is_flush(&self) -> bool {

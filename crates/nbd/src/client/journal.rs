@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::job::Operation;
+use crate::wire::NBD_CMD_FLAG_FAST_ZERO;
 
 const MAX_BYTES: usize = 32 << 20;
 const MAX_WRITES: usize = 4096;
@@ -27,7 +28,10 @@ pub(super) struct Journal {
 impl Journal {
     pub fn record(&mut self, write: &Operation) {
         self.bytes += write.payload_len();
-        self.writes.push_back((write.repeat(), Instant::now()));
+        let mut again = write.repeat();
+        // Zeroes that were acknowledged must come back, however slowly.
+        again.request.flags &= !NBD_CMD_FLAG_FAST_ZERO;
+        self.writes.push_back((again, Instant::now()));
     }
 
     pub fn mark(&self) -> Mark {

@@ -41,8 +41,6 @@ const MAX_JOBS: usize = 128;
 const MAX_PIECES: usize = 8;
 /// Small beside the journal.
 const MAX_WRITE_BYTES: u64 = 4 << 20;
-/// Short enough to end in time on a server that writes the zeroes out.
-const MAX_ZERO_BYTES: u64 = 64 << 20;
 const MAX_STATUS_BYTES: u64 = 1 << 30;
 
 /// Must be used from a tokio runtime; the one that connects it must keep running.
@@ -163,23 +161,32 @@ impl NbdDevice {
         Ok(bufs)
     }
 
-    /// Puts `source` in any range.
-    async fn change(&self, range: Range<u64>, mut source: Source) -> io::Result<()> {
+    /// The whole aligned units in `range`. Within it, even if there are none.
+    fn narrowed(&self, range: &Range<u64>) -> Range<u64> {
+        let unit = self.offer.alignment;
+        let start = range.start.next_multiple_of(unit).min(range.end);
+        start..(range.end / unit * unit).max(start)
+    }
+
+    fn writable(&self, offset: u64, len: u64) -> io::Result<Range<u64>> {
+        let range = self.within(offset, len)?;
         if self.offer.has(NBD_FLAG_READ_ONLY) {
             return Err(io::Error::new(
                 ErrorKind::ReadOnlyFilesystem,
                 "the export is read-only",
             ));
         }
-        let unit = self.offer.alignment;
-        let head_end = range.start.next_multiple_of(unit).min(range.end);
-        let tail_start = (range.end / unit * unit).max(head_end);
-        self.rewrite(range.start..head_end, &mut source).await?;
+        Ok(range)
+    }
+
+    /// Puts `source` in any range.
+    async fn change(&self, range: Range<u64>, mut source: Source) -> io::Result<()> {
+        let whole = self.narrowed(&range);
+        self.rewrite(range.start..whole.start, &mut source).await?;
         let shared = self.in_time(self.rewriting.read()).await?;
-        self.change_aligned(head_end..tail_start, &mut source)
-            .await?;
+        self.change_aligned(whole.clone(), &mut source).await?;
         drop(shared);
-        self.rewrite(tail_start..range.end, &mut source).await
+        self.rewrite(whole.end..range.end, &mut source).await
     }
 
     async fn change_aligned(&self, range: Range<u64>, source: &mut Source) -> io::Result<()> {
@@ -187,9 +194,11 @@ impl NbdDevice {
             Source::Zeroes(how) if self.offer.has(NBD_FLAG_SEND_WRITE_ZEROES) => Some(*how),
             _ => None,
         };
-        let longest = zeroing.map_or(self.offer.max_payload.min(MAX_WRITE_BYTES), |_| {
-            MAX_ZERO_BYTES
-        });
+        // A server may hold a request without data to its maximum too ("Size constraints").
+        let longest = match zeroing {
+            Some(_) => self.offer.max_payload,
+            None => self.offer.max_payload.min(MAX_WRITE_BYTES),
+        };
         let writes = pieces(range, longest).map(|piece| match zeroing {
             Some(how) => {
                 let mut zero = Operation::new(NBD_CMD_WRITE_ZEROES, piece);
@@ -203,6 +212,32 @@ impl NbdDevice {
         let mut writes = stream::iter(writes).buffer_unordered(MAX_PIECES);
         while writes.try_next().await?.is_some() {}
         Ok(())
+    }
+
+    /// Sends a command that the server may decline, and returns how many bytes it has taken.
+    async fn propose(&self, command: u16, flags: u16, whole: Range<u64>) -> io::Result<u64> {
+        let _shared = self.in_time(self.rewriting.read()).await?;
+        let mut answers = pieces(whole, self.offer.max_payload).map(|piece| async move {
+            let mut operation = Operation::new(command, piece);
+            operation.request.flags = flags;
+            match self.submit(operation).await {
+                Ok(done) => Ok(u64::from(done.request.len)),
+                Err(error) if error.kind() == ErrorKind::Unsupported => Ok(0),
+                Err(error) => Err(error),
+            }
+        });
+        // The first goes alone, so that a refusal costs one request.
+        let mut taken = match answers.next() {
+            Some(first) => first.await?,
+            None => 0,
+        };
+        if taken > 0 {
+            let mut answers = stream::iter(answers).buffer_unordered(MAX_PIECES);
+            while let Some(more) = answers.try_next().await? {
+                taken += more;
+            }
+        }
+        Ok(taken)
     }
 
     /// Changes part of one aligned unit.
@@ -238,12 +273,13 @@ impl Device for NbdDevice {
             change_stamp: None,
             size: self.shared.size.load(Ordering::Relaxed),
             read_only: self.offer.has(NBD_FLAG_READ_ONLY),
-            // Only a server that can trim is likely to zero without writing.
             identity_is_proof: true,
             former_identity: None,
-            volatile: None,
-            fast_zero: self.offer.has(NBD_FLAG_SEND_WRITE_ZEROES)
-                && self.offer.has(NBD_FLAG_SEND_TRIM),
+            volatile: (!self
+                .offer
+                .has(NBD_FLAG_READ_ONLY | NBD_FLAG_SEND_FLUSH | NBD_FLAG_SEND_FUA))
+            .then_some("its NBD server offers neither flush nor FUA"),
+            fast_zero: self.offer.zeroes_fast(),
         }
     }
 
@@ -255,15 +291,42 @@ impl Device for NbdDevice {
     fn write(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
         let len = total_len(&data);
         Box::pin(async move {
-            self.change(self.within(offset, len)?, Source::Data(data.into()))
+            self.change(self.writable(offset, len)?, Source::Data(data.into()))
                 .await
         })
     }
 
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {
         Box::pin(async move {
-            self.change(self.within(offset, len)?, Source::Zeroes(how))
+            self.change(self.writable(offset, len)?, Source::Zeroes(how))
                 .await
+        })
+    }
+
+    fn zero_fast(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async move {
+            let range = self.writable(offset, len)?;
+            let whole = self.narrowed(&range);
+            let zero = self.propose(NBD_CMD_WRITE_ZEROES, NBD_CMD_FLAG_FAST_ZERO, whole.clone());
+            if !self.offer.zeroes_fast() || zero.await? < whole.end - whole.start {
+                return Ok(false);
+            }
+            let mut zeroes = Source::Zeroes(Zeroing::Deallocate);
+            self.rewrite(range.start..whole.start, &mut zeroes).await?;
+            self.rewrite(whole.end..range.end, &mut zeroes).await?;
+            Ok(true)
+        })
+    }
+
+    /// No flag promises that zeroing takes no space, and the reference server writes it all out.
+    fn zeroing_discards(&self) -> bool {
+        false
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> IoFuture<'_, bool> {
+        Box::pin(async move {
+            let whole = self.narrowed(&self.writable(offset, len)?);
+            Ok(self.propose(NBD_CMD_TRIM, 0, whole).await? > 0)
         })
     }
 

@@ -14,9 +14,9 @@ use tokio::time::{Interval, MissedTickBehavior, interval};
 use super::MAX_JOBS;
 use super::connection::Connection;
 use super::driver::Driver;
-use super::job::{Job, Operation};
+use super::job::{Job, Operation, server_error};
 use super::journal::Mark;
-use crate::wire::NBD_CMD_FLUSH;
+use crate::wire::{NBD_CMD_FLUSH, NBD_ENOTSUP};
 
 const CLOCK_TICK: Duration = Duration::from_millis(500);
 
@@ -105,6 +105,7 @@ impl<'a> Session<'a> {
                 self.driver
                     .journal
                     .writes()
+                    .filter(|write| self.driver.identity.offer.allows(&write.request))
                     .map(Operation::repeat)
                     .collect(),
             );
@@ -147,7 +148,9 @@ impl<'a> Session<'a> {
                     strays.unsettle(&range) || abandoned.iter().any(|write| overlap(write, &range))
                 }
             };
-            if is_unsettled && !operation.is_write() {
+            if !self.driver.identity.offer.allows(&operation.request) {
+                job.finish(Err(&server_error(NBD_ENOTSUP)));
+            } else if is_unsettled && !operation.is_write() {
                 self.driver.queue.push_back(job);
             } else if operation.is_flush() && !self.driver.keeps_journal() {
                 job.finish(Ok(()));
@@ -190,7 +193,11 @@ impl<'a> Session<'a> {
             self.driver.strays.acknowledged(&job.operation);
         }
         if matches!(self.phase, Phase::Replaying(_)) {
-            return result.map_err(End::ReplayRefused);
+            // A trim promises no contents, so none are lost with it.
+            return match job.operation.is_trim() {
+                true => Ok(()),
+                false => result.map_err(End::ReplayRefused),
+            };
         }
         self.driver.served();
         if !job.operation.is_write() && !job.operation.is_flush() {

@@ -1,3 +1,4 @@
+mod client_commands;
 mod client_faults;
 mod client_peers;
 mod parsers;

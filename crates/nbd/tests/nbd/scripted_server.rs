@@ -11,6 +11,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 
 pub const SIZE: usize = 1 << 20;
+/// What a trim leaves.
+pub const TRIMMED: u8 = 0xdb;
 
 #[derive(Default)]
 pub struct State {
@@ -23,7 +25,14 @@ pub struct State {
     pub crash_chance: f64,
     /// How many of those may still strike a write. Each makes the client wait for seconds.
     pub crashes_in_writes: usize,
+    /// The next request loses the cache and the connection.
+    pub crash_once: bool,
     pub offers_no_flush: bool,
+    /// Other transmission flags, for the next connection.
+    pub offers: u16,
+    pub zeroes_slowly: bool,
+    pub fail_trims: bool,
+    pub requests: Vec<Request>,
     pub fail_writes: bool,
     /// A failed flush loses the cache.
     pub fail_flushes: bool,
@@ -103,12 +112,14 @@ async fn negotiate(stream: &mut TcpStream, flags: u16) -> io::Result<()> {
 async fn serve(mut stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let flush = NBD_FLAG_SEND_FLUSH * u16::from(!state.lock().offers_no_flush);
-    negotiate(&mut stream, flush).await?;
+    let offers = state.lock().offers;
+    negotiate(&mut stream, flush | offers).await?;
     state.lock().connections += 1;
     let mut random = fastrand::Rng::with_seed(state.lock().connections as u64);
     let mut late = Vec::new();
     loop {
         let request = Request::parse(&take(&mut stream, Request::LEN).await?)?.unwrap();
+        state.lock().requests.push(request);
         let mut data = Vec::new();
         if request.command == NBD_CMD_WRITE {
             data = take(&mut stream, request.len as usize).await?;
@@ -138,8 +149,9 @@ impl State {
     fn crashes(&mut self, request: Request, draw: f64) -> bool {
         let in_write = usize::from(request.command == NBD_CMD_WRITE);
         let crashes = draw < self.crash_chance && in_write <= self.crashes_in_writes;
+        self.crashes_in_writes -= in_write * usize::from(crashes);
+        let crashes = crashes || std::mem::take(&mut self.crash_once);
         if crashes {
-            self.crashes_in_writes -= in_write;
             self.lose_cache();
         }
         crashes
@@ -181,6 +193,14 @@ impl State {
                 self.current[range].copy_from_slice(data);
                 self.unflushed_bytes += data.len();
                 self.most_unflushed_bytes = self.most_unflushed_bytes.max(self.unflushed_bytes);
+                simple(0)
+            }
+            NBD_CMD_WRITE_ZEROES if self.zeroes_slowly && request.has(NBD_CMD_FLAG_FAST_ZERO) => {
+                simple(NBD_ENOTSUP)
+            }
+            NBD_CMD_TRIM if self.fail_trims => simple(NBD_EIO),
+            NBD_CMD_WRITE_ZEROES | NBD_CMD_TRIM => {
+                self.current[range].fill(TRIMMED * u8::from(request.command == NBD_CMD_TRIM));
                 simple(0)
             }
             NBD_CMD_FLUSH if self.fail_flushes => {

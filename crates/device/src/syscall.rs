@@ -2,12 +2,12 @@
 //!
 //! A call owns all that the kernel touches, so whoever waits for it may give up at any time.
 
-use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::file::Descriptor;
 use crate::{Buf, uring};
 
 /// `IOV_MAX`. With more pieces the transfer comes out short.
@@ -20,7 +20,7 @@ pub(crate) enum Action {
 }
 
 pub(crate) struct Syscall {
-    pub file: Arc<File>,
+    pub file: Arc<Descriptor>,
     pub action: Action,
     /// Of the first piece.
     pub offset: u64,
@@ -40,7 +40,10 @@ impl Syscall {
         };
         match submitted {
             Ok(reply) => reply.await.map_err(|_| stopped()),
-            Err(mut call) => blocking(move || (call.run_here(), call)).await,
+            Err(mut call) => {
+                let file = call.file.clone();
+                file.blocking(move |_| (call.run_here(), call)).await
+            }
         }
     }
 
@@ -82,7 +85,7 @@ pub(crate) fn unwritten(data: &[Bytes], mut done: usize) -> impl Iterator<Item =
     rests.filter(|rest| !rest.is_empty()).take(MAX_PIECES)
 }
 
-/// Runs `work` off the event loop, if there is one.
+/// Runs `work` off the event loop, if there is one. The caller limits how many run at once.
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<T> {

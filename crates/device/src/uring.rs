@@ -1,4 +1,6 @@
 //! A worker's io_uring. Calls queue up while its tasks run, and enter the kernel together.
+//!
+//! Only each file's calls are limited, never their sum, so a file that hangs keeps no other out.
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
@@ -16,12 +18,15 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::oneshot;
 
 use crate::syscall::{Action, Syscall, unfilled, unwritten};
+use crate::workers::MAX_HELPER_THREADS;
 
-/// Calls in the kernel at once. The completion queue is twice as long, so it cannot overflow.
+/// Calls on one file in the kernel at once, and the length of the submission queue. Completions
+/// that do not fit into their queue wait in the kernel until it is entered again.
 const DEPTH: usize = 256;
 const RETRY: Duration = Duration::from_millis(1);
 
 type Outcome = (io::Result<usize>, Syscall);
+type Queue = VecDeque<(Syscall, oneshot::Sender<Outcome>)>;
 
 thread_local! {
     static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
@@ -29,10 +34,20 @@ thread_local! {
 
 struct Ring {
     ring: IoUring,
-    /// As long as its callers let it grow: each holds its buffers and waits.
-    waiting: VecDeque<(Syscall, oneshot::Sender<Outcome>)>,
+    /// By file descriptor, which a call keeps open.
+    lanes: Vec<Lane>,
+    /// Calls that their lanes have admitted, on their way to the kernel.
+    admitted: Queue,
     in_flight: Slab<InFlight>,
     driver: Option<Waker>,
+}
+
+#[derive(Default)]
+struct Lane {
+    /// Its calls that are admitted or in flight.
+    taken: usize,
+    /// As long as its callers let it grow: each holds its buffers and waits.
+    waiting: Queue,
 }
 
 struct InFlight {
@@ -52,12 +67,19 @@ pub(crate) fn start() -> io::Result<()> {
     // Before Linux 5.6 there is neither this nor the plain read that is used below.
     ring.submitter()
         .register_probe(&mut io_uring::Probe::new())?;
+    // Flushes and all else that must wait take the kernel's threads, of which there are four for
+    // each core. Linux lets that be raised from 5.15 on.
+    let mut limits = [MAX_HELPER_THREADS, 0];
+    if let Err(error) = ring.submitter().register_iowq_max_workers(&mut limits) {
+        tracing::debug!("a device that hangs may hold up others in io_uring: {error}");
+    }
     // SAFETY: the ring is closed by `stop`, after the runtime has dropped the task that owns this.
     let completions =
         unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
     RING.set(Some(Ring {
         ring,
-        waiting: VecDeque::new(),
+        lanes: Vec::new(),
+        admitted: Queue::new(),
         in_flight: Slab::with_capacity(DEPTH),
         driver: None,
     }));
@@ -83,7 +105,7 @@ pub(crate) fn submit(call: Syscall) -> Result<oneshot::Receiver<Outcome>, Syscal
             return Err(call);
         };
         let (reply, outcome) = oneshot::channel();
-        ring.waiting.push_back((call, reply));
+        ring.enqueue(call, reply);
         // The driver runs after the tasks that are ready now, which makes the batch.
         if let Some(driver) = ring.driver.take() {
             driver.wake();
@@ -111,18 +133,33 @@ fn drive(completions: &AsyncFd<RawFd>, context: &mut Context<'_>) -> Poll<io::Er
 }
 
 impl Ring {
+    fn enqueue(&mut self, call: Syscall, reply: oneshot::Sender<Outcome>) {
+        let index = lane_of(&call);
+        if index >= self.lanes.len() {
+            self.lanes.resize_with(index + 1, Lane::default);
+        }
+        let lane = &mut self.lanes[index];
+        if lane.taken < DEPTH {
+            lane.taken += 1;
+            self.admitted.push_back((call, reply));
+        } else {
+            lane.waiting.push_back((call, reply));
+        }
+    }
+
     fn turn(&mut self) -> io::Result<()> {
         loop {
             self.reap();
-            while self.in_flight.len() < DEPTH
-                && let Some((call, reply)) = self.waiting.pop_front()
+            while !self.ring.submission().is_full()
+                && let Some((call, reply)) = self.admitted.pop_front()
             {
                 self.push(call, reply);
             }
-            if self.ring.submission().is_empty() {
+            let has_calls = !self.ring.submission().is_empty();
+            if !has_calls && !self.ring.submission().cq_overflow() {
                 return Ok(());
             }
-            if self.ring.submit()? == 0 {
+            if self.ring.submit()? == 0 && has_calls {
                 return Err(io::ErrorKind::WouldBlock.into());
             }
         }
@@ -139,7 +176,7 @@ impl Ring {
         // `in_flight` owns them all, untouched, until the completion is reaped, and moving their
         // owners does not move them. `drop` waits for every completion.
         let pushed = unsafe { self.ring.submission().push(&entry.user_data(key as u64)) };
-        pushed.expect("the submission queue has a place for each call in flight");
+        pushed.expect("the submission queue has room");
     }
 
     fn reap(&mut self) {
@@ -147,9 +184,18 @@ impl Ring {
             let finished = self.in_flight.remove(completion.user_data() as usize);
             let result = usize::try_from(completion.result())
                 .map_err(|_| io::Error::from_raw_os_error(-completion.result()));
+            let lane = &mut self.lanes[lane_of(&finished.call)];
+            match lane.waiting.pop_front() {
+                Some(next) => self.admitted.push_back(next),
+                None => lane.taken -= 1,
+            }
             let _ = finished.reply.send((result, finished.call));
         }
     }
+}
+
+fn lane_of(call: &Syscall) -> usize {
+    call.file.as_raw_fd() as usize
 }
 
 fn describe(call: &mut Syscall) -> (squeue::Entry, Vec<libc::iovec>) {
@@ -189,7 +235,8 @@ impl Drop for Ring {
     fn drop(&mut self) {
         while !self.in_flight.is_empty() {
             match self.ring.submit_and_wait(1) {
-                Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                // On older kernels, busy means that completions wait for room in their queue.
+                Err(error) if !matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY)) => {
                     // The kernel may still use these buffers, so nobody else ever may.
                     mem::forget(mem::take(&mut self.in_flight));
                 }

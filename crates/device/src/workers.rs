@@ -15,8 +15,9 @@ use tokio::task::JoinHandle;
 
 use crate::{Runtime, uring};
 
-/// For each worker. They stand in for io_uring, so this bounds the queue depth without it.
-const BLOCKING_THREADS: usize = 64;
+/// For each worker, of blocking threads and of the kernel's threads for its ring. Each device has
+/// a much lower limit of its own, so that those that hang cannot take all of these.
+pub(crate) const MAX_HELPER_THREADS: u32 = 1 << 15;
 
 static POOLS: AtomicUsize = AtomicUsize::new(0);
 
@@ -110,7 +111,7 @@ impl Worker {
     fn start(pool: usize, index: usize) -> io::Result<(Self, Handle)> {
         let event_loop = Builder::new_current_thread()
             .enable_all()
-            .max_blocking_threads(BLOCKING_THREADS)
+            .max_blocking_threads(MAX_HELPER_THREADS as usize)
             .thread_name("blocking-io")
             .build()?;
         let handle = event_loop.handle().clone();

@@ -3,13 +3,13 @@
 //! Linux reports a failed write-back to a single `fdatasync`. Were two to run together, or one to
 //! be abandoned, a caller could be told that lost writes are safe.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use tokio::sync::Mutex;
 
+use super::Descriptor;
 use crate::IoFuture;
 use crate::syscall::{Action, Syscall};
 
@@ -28,7 +28,7 @@ struct Turn {
 }
 
 impl Flushes {
-    pub async fn flush(&self, file: &Arc<File>, use_ring: bool) -> io::Result<()> {
+    pub async fn flush(&self, file: &Arc<Descriptor>, use_ring: bool) -> io::Result<()> {
         self.share(|| {
             let call = Syscall {
                 file: file.clone(),

@@ -2,9 +2,21 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
+use std::io;
 use std::os::fd::AsRawFd;
 
 use rustix::ioctl::{Direction, opcode};
+
+/// `BLKGETSIZE64`. Unlike seeking to the end, it takes no lock that a hanging call may hold.
+pub(super) fn block_device_size(device: &File) -> io::Result<u64> {
+    let mut size = 0_u64;
+    let request = opcode::read::<usize>(0x12, 114);
+    // SAFETY: whatever the size in its number says, this request writes one 64-bit number.
+    match unsafe { libc::ioctl(device.as_raw_fd(), request as _, &raw mut size) } {
+        0 => Ok(size),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
 
 /// `BLKZNAME` of OpenZFS: a zvol's dataset.
 pub(super) fn zvol_dataset(zvol: &File) -> Option<String> {

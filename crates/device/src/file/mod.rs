@@ -1,11 +1,13 @@
 //! Files and block devices.
 
 mod bystanders;
+mod descriptor;
 mod filesystem;
 mod flush;
 mod footprint;
 mod identity;
 mod ioctl;
+mod measure;
 mod mounts;
 mod open;
 mod range_lock;
@@ -16,44 +18,49 @@ mod zero;
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
+use tokio::sync::Semaphore;
 
+pub(crate) use descriptor::Descriptor;
 pub use filesystem::is_on_local_filesystem;
 use flush::Flushes;
 pub use footprint::Footprint;
 use identity::Identity;
+use measure::Measure;
 pub use open::{FileOptions, OpenError};
 use range_lock::RangeLocks;
 
 use crate::ranges::{check_range, total_len};
-use crate::syscall::blocking;
 use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Zeroing};
+
+/// At once, on one device. Each takes a thread.
+const ZEROINGS: usize = 64;
 
 /// A file or block device, held exclusively. Its size is never changed.
 pub struct FileDevice {
     name: String,
     identity: Identity,
     volatile: Option<&'static str>,
-    file: Arc<File>,
+    file: Arc<Descriptor>,
     /// The same file without `O_DIRECT`, for writing a last sector that the file ends in.
-    buffered: Option<Arc<File>>,
+    buffered: Option<Arc<Descriptor>>,
     /// A loop device's file, locked against being served too.
-    _backing: Option<File>,
+    _backing: Option<Arc<Descriptor>>,
     /// What offsets, lengths and addresses must be multiples of: 1 without `O_DIRECT`.
     alignment: u64,
     regular: bool,
     read_only: bool,
     created: bool,
     use_ring: bool,
-    size: AtomicU64,
+    measure: Measure,
     fast_zero: AtomicBool,
     locks: Arc<RangeLocks>,
+    zeroings: Semaphore,
     flushes: Flushes,
 }
 
@@ -68,16 +75,9 @@ impl FileDevice {
         self.alignment > 1
     }
 
-    fn measure(&self) -> u64 {
-        if let Ok(size) = seek(&*self.file, SeekFrom::End(0)) {
-            self.size.store(size, Relaxed);
-        }
-        self.size.load(Relaxed)
-    }
-
     fn check(&self, offset: u64, len: u64) -> io::Result<()> {
-        check_range(offset, len, self.size.load(Relaxed))
-            .or_else(|_| check_range(offset, len, self.measure()))
+        check_range(offset, len, self.measure.size())
+            .or_else(|_| check_range(offset, len, self.measure.again().0))
     }
 
     fn check_writable(&self, offset: u64, len: u64) -> io::Result<()> {
@@ -90,12 +90,12 @@ impl FileDevice {
 
 impl Device for FileDevice {
     fn info(&self) -> DeviceInfo {
-        let metadata = self.regular.then(|| self.file.metadata().ok()).flatten();
+        let (size, change_stamp) = self.measure.again();
         DeviceInfo {
             name: self.name.clone(),
             identity: self.identity.text.clone(),
-            change_stamp: metadata.map(|m| format!("{}.{:09}", m.mtime(), m.mtime_nsec())),
-            size: self.measure(),
+            change_stamp,
+            size,
             read_only: self.read_only,
             identity_is_proof: self.identity.is_proof,
             former_identity: self.identity.former.clone(),
@@ -121,6 +121,7 @@ impl Device for FileDevice {
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {
         Box::pin(async move {
             self.check_writable(offset, len)?;
+            let _turn = self.zeroings.acquire().await;
             self.zero_any(offset..offset + len, how).await
         })
     }
@@ -159,18 +160,9 @@ impl Device for FileDevice {
             if !self.regular {
                 return Ok(Extent { len, hole: false });
             }
-            let file = self.file.clone();
-            blocking(move || find_extent(&file, offset, len)).await
+            let find = move |file: &File| find_extent(file, offset, len);
+            self.file.blocking(find).await
         })
-    }
-}
-
-impl Drop for FileDevice {
-    /// Flushes leave the modification time out, and it is the change stamp of the next start.
-    fn drop(&mut self) {
-        if self.regular && !self.read_only {
-            let _ = self.file.sync_all();
-        }
     }
 }
 

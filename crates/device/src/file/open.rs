@@ -9,13 +9,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, OFlags, StatxFlags, fcntl_setfl, ioctl_blksszget, statx};
+use tokio::sync::Semaphore;
 
 use super::identity::Identity;
+use super::measure::Measure;
 use super::sysfs::BlockDevice;
-use super::{FileDevice, is_on_local_filesystem, volatility};
+use super::{Descriptor, FileDevice, ZEROINGS, is_on_local_filesystem, volatility};
 
 /// A killed process keeps its devices until the kernel has finished its last requests.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// This process closes its files in the background, and syncs them first.
+const PATIENCE_WITH_OWN: Duration = Duration::from_secs(10);
 /// Where the kernel does not tell.
 const SAFE_ALIGNMENT: u32 = 4096;
 
@@ -93,29 +97,18 @@ impl FileDevice {
             None => (claim_file(path, &metadata, options.read_only)?, None),
         };
         let examine = failed("examine", path);
-        let (identity, volatile) = match &block {
-            Some(device) => (
-                Identity::of_block_device(device, &file),
-                volatility::of_block_device(device),
-            ),
-            None => (
-                Identity::of_file(&file).map_err(&examine)?,
-                volatility::of_file(&file),
-            ),
+        let identity = identify(&name, &file, block.as_ref()).map_err(&examine)?;
+        let volatile = match &block {
+            Some(device) => volatility::of_block_device(device),
+            None => volatility::of_file(&file),
         };
-        if block.is_some() && !identity.is_proof {
-            tracing::warn!(
-                "{name} has no id that is surely its own, so it is known by its path and its \
-                 contents: make sure that the path leads to it after every boot"
-            );
-        }
         let direct = options.direct.then(|| go_direct(&file, block.is_some()));
         if direct == Some(None) {
             tracing::warn!("{name} does not support O_DIRECT; using the page cache for it");
         }
         let alignment = direct.flatten().map_or(1, u64::from);
         let buffered = (alignment > 1 && block.is_none() && !options.read_only)
-            .then(|| open_again(path, &file).map(Arc::new))
+            .then(|| open_again(path, &file).map(|file| Descriptor::new(file, false)))
             .transpose()
             .map_err(&examine)?;
         let is_local = block.is_some() || is_on_local_filesystem(&file);
@@ -125,26 +118,41 @@ impl FileDevice {
             Some(device) => device.whole_disk().number("queue/write_zeroes_max_bytes") > Some(0),
             None => is_local,
         };
-        let device = Self {
+        // Flushes leave the modification time out, and it is the change stamp of the next start.
+        let file = Descriptor::new(file, block.is_none() && !options.read_only);
+        Ok(Self {
             name,
             identity,
             volatile,
-            file: Arc::new(file),
+            measure: Measure::new(file.clone(), block.is_none()).map_err(&examine)?,
+            file,
             buffered,
-            _backing: backing,
+            _backing: backing.map(|file| Descriptor::new(file, false)),
             alignment,
             regular: block.is_none(),
             read_only: options.read_only,
             created,
             use_ring,
-            size: 0.into(),
             fast_zero: fast_zero.into(),
             locks: Arc::default(),
+            zeroings: Semaphore::new(ZEROINGS),
             flushes: Default::default(),
-        };
-        device.measure();
-        Ok(device)
+        })
     }
+}
+
+fn identify(name: &str, file: &File, block: Option<&BlockDevice>) -> io::Result<Identity> {
+    let Some(device) = block else {
+        return Identity::of_file(file);
+    };
+    let identity = Identity::of_block_device(device, file);
+    if !identity.is_proof {
+        tracing::warn!(
+            "{name} has no id that is surely its own, so it is known by its path and its \
+             contents: make sure that the path leads to it after every boot"
+        );
+    }
+    Ok(identity)
 }
 
 /// False if someone else was quicker.
@@ -259,8 +267,12 @@ fn lock(path: &Path, file: &File, shared: bool) -> Result<(), OpenError> {
 fn patiently<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {
+        let patience = match Descriptor::is_any_closing() {
+            true => PATIENCE_WITH_OWN,
+            false => PATIENCE,
+        };
         match attempt() {
-            Err(error) if error.kind() == ErrorKind::ResourceBusy && start.elapsed() < PATIENCE => {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy && start.elapsed() < patience => {
                 thread::sleep(PATIENCE / 100);
             }
             outcome => return outcome,

@@ -4,7 +4,6 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
@@ -12,7 +11,7 @@ use super::FileDevice;
 use super::range_lock::{Access, RangeGuard};
 use crate::Buf;
 use crate::ranges::{lay_over, total_len};
-use crate::syscall::{Action, Syscall, blocking};
+use crate::syscall::{Action, Syscall};
 
 impl FileDevice {
     pub(super) async fn read_any(&self, offset: u64, mut bufs: Vec<Buf>) -> io::Result<Vec<Buf>> {
@@ -38,7 +37,7 @@ impl FileDevice {
             return self.write_aligned(offset, data, guard).await;
         }
         let sectors = self.sectors_of(range.clone());
-        if sectors.end > self.size.load(Relaxed) {
+        if sectors.end > self.measure.size() {
             let split = offset.max(sectors.end - self.alignment);
             let last = split_off(&mut data, (range.end - split) as usize);
             self.write_last_sector(split, last).await?;
@@ -67,9 +66,9 @@ impl FileDevice {
     /// A direct write of the whole sector would grow the file. The page cache is coherent with
     /// direct writes unless they run together, and its pages can be of any size, so all wait.
     async fn write_last_sector(&self, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
-        let file = self.buffered.clone().ok_or(ErrorKind::InvalidInput)?;
+        let file = self.buffered.as_ref().ok_or(ErrorKind::InvalidInput)?;
         let guard = self.locks.lock(0..u64::MAX, Access::Exclusive).await;
-        blocking(move || {
+        file.blocking(move |file| {
             let _guard = guard;
             file.write_all_at(&bytes, offset)
         })
@@ -147,7 +146,7 @@ impl FileDevice {
     }
 
     fn ended_early(&self, position: u64) -> io::Error {
-        let size = self.measure();
+        let size = self.measure.again().0;
         let message = format!("the transfer stopped at byte {position}; the size is now {size}");
         io::Error::new(ErrorKind::UnexpectedEof, message)
     }

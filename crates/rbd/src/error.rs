@@ -2,6 +2,8 @@
 
 use std::io;
 
+use crate::{Occupant, RbdUrl};
+
 #[derive(Debug, thiserror::Error)]
 #[error("{url}: {problem}")]
 pub struct OpenError {
@@ -38,11 +40,49 @@ pub enum Problem {
     },
     #[error("the image is given twice; the flash and each origin need their own")]
     AlreadyOpen,
+    #[error("the image is in use by {0}; {remedy}", remedy = .0.remedy())]
+    InUse(Occupant),
     #[error(
-        "the image is in use by {0}; stop that first, or make this a waiting gateway with `serve \
-         --wait-to-take-over`"
+        "the image is a mirror that is not primary, which only rbd-mirror may write; serve the \
+         primary, or run `rbd mirror image promote {0}`"
     )]
-    InUse(String),
+    NotPrimary(String),
+    #[error(
+        "Ceph does not let this user do that ({cause}); it needs the capabilities mon 'profile \
+         rbd' and osd 'profile rbd pool={pool}'"
+    )]
+    Forbidden { pool: String, cause: io::Error },
+    #[error(
+        "cannot blocklist its last holder, {client} at {address}: {cause}; the Ceph user needs \
+         the capability mon 'profile rbd'"
+    )]
+    CannotFence {
+        client: String,
+        address: String,
+        cause: io::Error,
+    },
+    #[error(
+        "nobody holds the image, but Ceph refuses its lock: {0}; see `rbd info` and `rbd status`"
+    )]
+    LockRefused(io::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl OpenError {
+    /// Any of a dozen calls may be the first to find the image gone, or a capability missing.
+    pub(crate) fn new(url: &RbdUrl, problem: Problem) -> Self {
+        let problem = match problem {
+            Problem::Io(cause) if cause.kind() == io::ErrorKind::NotFound => {
+                Problem::NoImage(url.image_spec())
+            }
+            Problem::Io(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                let pool = url.pool.pool.clone();
+                Problem::Forbidden { pool, cause }
+            }
+            other => other,
+        };
+        let url = url.to_string();
+        Self { url, problem }
+    }
 }

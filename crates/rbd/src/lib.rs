@@ -2,12 +2,13 @@
 //!
 //! - `librbd` wraps the C libraries, and has all the `unsafe`.
 //! - `tenancy` shows the cluster that this process lives, and `lease` is what that earns it.
-//! - `takeover` gets an image from its last holder.
+//! - `holder` finds out who has an image, and `takeover` gets it from them.
 //!
 //! `docs/ceph.md` explains the protocol.
 
 mod device;
 mod error;
+mod holder;
 mod lease;
 mod librbd;
 mod session;
@@ -17,6 +18,7 @@ mod url;
 
 pub use device::RbdDevice;
 pub use error::{OpenError, Problem};
+pub use holder::Occupant;
 pub use lease::Lease;
 pub use librbd::exit_at_once;
 pub use session::{Access, Session};

@@ -69,22 +69,15 @@ impl Session {
 
     /// Blocks, also for as long as the image's pool is down.
     pub fn open(&self, url: &RbdUrl, access: Access) -> Result<RbdDevice, OpenError> {
-        self.try_open(url, access).map_err(|problem| OpenError {
-            url: url.to_string(),
-            problem,
-        })
+        self.try_open(url, access)
+            .map_err(|problem| OpenError::new(url, problem))
     }
 
     fn try_open(&self, url: &RbdUrl, access: Access) -> Result<RbdDevice, Problem> {
         self.lease.check_not_lost()?;
         let connection = self.connect(&url.login)?;
         let pool = Arc::new(Pool::open(connection.cluster.clone(), &url.pool)?);
-        let view = match Image::open(pool, Opening::ReadOnly { name: &url.image }) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Err(Problem::NoImage(url.image_spec()));
-            }
-            opened => opened?,
-        };
+        let view = Image::open(pool, Opening::ReadOnly { name: &url.image })?;
         if !view.can_be_locked()? {
             return Err(Problem::NoLockFeature(url.image_spec()));
         }
@@ -93,7 +86,6 @@ impl Session {
             Access::Peek => (view, None),
             Access::Read => claim.check_vacant().map(|()| (view, None))?,
             Access::Hold | Access::WaitAndHold => {
-                view.check_options()?;
                 let (image, hold) = claim.take(access == Access::WaitAndHold)?;
                 (image, Some(hold))
             }

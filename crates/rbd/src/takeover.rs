@@ -4,11 +4,12 @@
 //! so the image is only ours once that holder's lease has run out too.
 
 use std::ffi::CStr;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use crate::librbd::{Image, Locker, Opening, Pool};
+use crate::holder::{Holder, Observer};
+use crate::librbd::{Image, Lock, Locker, Opening, Pool};
 use crate::session::{Connection, Tenant};
 use crate::tenancy::{Heartbeat, HeldLock};
 use crate::{Problem, RbdUrl, Session};
@@ -17,8 +18,10 @@ use crate::{Problem, RbdUrl, Session};
 /// It names the one to fence even if somebody else has broken the lock.
 const HOLDER_ATTRIBUTE: &CStr = c"hotplate.holder";
 const PROBE_PERIOD: Duration = Duration::from_millis(200);
-/// If Ceph keeps us waiting this long, it may be keeping the holder from beating too.
-const SLOW_PROBE: Duration = Duration::from_secs(1);
+/// How long librbd may go on asking for a lock that another has taken since we found it free.
+const RIVAL_PATIENCE: Duration = Duration::from_secs(2);
+/// A free lock is refused now and then, when its holder lets go just after saying no.
+const MAX_REFUSALS: u32 = 5;
 /// A volume that was just removed may not have let go of its image yet.
 const OWN_LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -31,20 +34,11 @@ pub(crate) struct Claim<'a> {
     header: String,
 }
 
-/// A heartbeat, and since when it has been seen unchanged.
-struct Sighting {
-    client: String,
-    heartbeat: Heartbeat,
-    since: Instant,
-}
-
-enum Holder {
-    /// Or a client that Ceph knows to be gone, whose lock librbd breaks by itself.
-    Nobody,
-    Silent(Locker),
-    Alive(String),
-    Ourselves,
-    NotKnownYet,
+enum Attempt {
+    Won(Image),
+    /// Another client was quicker.
+    Lost,
+    Refused(io::Error),
 }
 
 /// Our hold on an image.
@@ -59,7 +53,7 @@ impl Hold {
         let header = self.lock.header.clone();
         drop(self.lock);
         let pool = &image.pool;
-        if matches!(pool.locker(&header), Ok(Some(l)) if l.client == pool.cluster.client()) {
+        if (pool.lock_on(&header)).is_ok_and(|lock| lock.is_held_by(&pool.cluster.client())) {
             let _then_we_are_fenced_needlessly = pool.remove_attribute(&header, HOLDER_ATTRIBUTE);
         }
         drop(image);
@@ -85,46 +79,68 @@ impl<'a> Claim<'a> {
         })
     }
 
+    /// An advisory lock is no obstacle to reading: it shows that no hotplate has the image.
     pub fn check_vacant(&self) -> Result<(), Problem> {
-        self.await_vacancy(false, &mut None).map(drop)
+        match self.await_vacancy(false, &mut self.observer()) {
+            Err(Problem::InUse(occupant)) if occupant.is_advisory() => Ok(()),
+            vacancy => vacancy.map(drop),
+        }
     }
 
     pub fn take(&self, wait: bool) -> Result<(Image, Hold), Problem> {
-        let (pool, mut sighting) = (&self.view.pool, None);
+        let (pool, mut observer, mut refusals) = (&self.view.pool, self.observer(), 0);
+        self.check_usable(self.view)?;
         loop {
-            if let Some(silent) = self.await_vacancy(wait, &mut sighting)? {
-                self.fence(&silent, sighting.as_ref())?;
+            let silent = self.await_vacancy(wait, &mut observer)?;
+            // Its first beat shows that we may write here, before anybody is blocklisted.
+            let tenant = (self.session).move_in(self.connection, &self.url.pool, pool)?;
+            if let Some(silent) = silent {
+                self.fence(&silent, &observer)?;
                 pool.break_lock(&self.header, &silent)?;
             }
-            let tenant = (self.session).move_in(self.connection, &self.url.pool, pool)?;
             let image = Image::open(pool.clone(), Opening::Writable { id: &self.id })?;
-            // They were checked before the wait, and this handle has read them anew.
-            image.check_options()?;
-            if image.lock()? {
-                let lock = self.sign()?;
-                tenant.tenancy.iter().for_each(|t| t.guard(&lock));
-                return Ok((image, Hold { lock, tenant }));
+            // The view shows the image as it was before the wait.
+            self.check_usable(&image)?;
+            match self.try_lock(image)? {
+                Attempt::Won(image) => {
+                    if let Some(lock) = self.sign(&observer)? {
+                        tenant.tenancy.iter().for_each(|t| t.guard(&lock));
+                        return Ok((image, Hold { lock, tenant }));
+                    }
+                }
+                Attempt::Lost => refusals = 0,
+                Attempt::Refused(_) if refusals < MAX_REFUSALS => refusals += 1,
+                Attempt::Refused(cause) => return Err(Problem::LockRefused(cause)),
             }
-            // Another waiting gateway was quicker.
             thread::sleep(PROBE_PERIOD);
         }
+    }
+
+    fn check_usable(&self, image: &Image) -> Result<(), Problem> {
+        if !image.can_be_locked()? {
+            return Err(Problem::NoLockFeature(self.url.image_spec()));
+        }
+        if image.is_non_primary()? {
+            return Err(Problem::NotPrimary(self.url.image_spec()));
+        }
+        image.check_options()
     }
 
     /// Returns the holder that must be fenced, if there is one.
     fn await_vacancy(
         &self,
         wait: bool,
-        sighting: &mut Option<Sighting>,
+        observer: &mut Observer<'_>,
     ) -> Result<Option<Locker>, Problem> {
-        let (started, mut announced) = (Instant::now(), String::new());
+        let (started, mut announced) = (Instant::now(), None);
         loop {
-            match self.probe(sighting)? {
+            match observer.probe()? {
                 Holder::Nobody => return Ok(None),
                 Holder::Silent(locker) => return Ok(Some(locker)),
                 Holder::Alive(who) if !wait => return Err(Problem::InUse(who)),
-                Holder::Alive(who) if who != announced => {
+                Holder::Alive(who) if announced.as_ref() != Some(&who) => {
                     tracing::info!("waiting to take over {} from {who}", self.url);
-                    announced = who;
+                    announced = Some(who);
                 }
                 Holder::Ourselves if started.elapsed() > OWN_LOCK_PATIENCE => {
                     return Err(Problem::AlreadyOpen);
@@ -135,89 +151,87 @@ impl<'a> Claim<'a> {
         }
     }
 
-    fn probe(&self, sighting: &mut Option<Sighting>) -> io::Result<Holder> {
-        let started = Instant::now();
-        let Some(locker) = self.pool().locker(&self.header)? else {
-            return Ok(Holder::Nobody);
-        };
-        let Locker {
-            client, address, ..
-        } = &locker;
-        if *client == self.connection.cluster.client() {
-            return Ok(Holder::Ourselves);
-        }
-        if self.connection.fenced.lock().contains(client) {
-            return Ok(Holder::Silent(locker));
-        }
-        let Some(heartbeat) = Heartbeat::read(self.pool(), client)? else {
-            return Ok(match self.view.is_watched_by(client)? {
-                true => Holder::Alive(format!("another program ({client} at {address})")),
-                false => Holder::Nobody,
-            });
-        };
-        let holder = match sighting.as_ref().filter(|last| last.client == *client) {
-            Some(last) if last.heartbeat != heartbeat => {
-                let (pid, host) = (heartbeat.pid, heartbeat.host.escape_debug());
-                Holder::Alive(format!("another hotplate (process {pid} on {host})"))
+    /// librbd cannot be called off, and never returns while a rival does not answer. So it waits
+    /// on a thread of its own, which closes the image if nobody wants the outcome any more.
+    fn try_lock(&self, image: Image) -> io::Result<Attempt> {
+        let (report, outcome) = mpsc::sync_channel(0);
+        let locking = move || drop(report.send(image.lock().map(|()| image)));
+        let thread = thread::Builder::new().name("ceph-lock".into());
+        thread.spawn(locking)?;
+        loop {
+            let refusal = match outcome.recv_timeout(RIVAL_PATIENCE) {
+                Ok(Ok(image)) => return Ok(Attempt::Won(image)),
+                Ok(Err(refusal)) => Some(refusal),
+                Err(mpsc::RecvTimeoutError::Timeout) => None,
+                Err(ended) => return Err(io::Error::other(ended)),
+            };
+            let lock = self.pool().lock_on(&self.header)?;
+            if lock != Lock::Free && !lock.is_held_by(&self.connection.cluster.client()) {
+                return Ok(Attempt::Lost);
             }
-            Some(last) if started.elapsed() < SLOW_PROBE => {
-                let silence = started.saturating_duration_since(last.since);
-                return Ok(match silence >= heartbeat.longest_lease() {
-                    true => Holder::Silent(locker),
-                    false => Holder::NotKnownYet,
-                });
+            if let Some(refusal) = refusal {
+                return Ok(Attempt::Refused(refusal));
             }
-            _ => Holder::NotKnownYet,
-        };
-        *sighting = Some(Sighting {
-            client: locker.client,
-            heartbeat,
-            since: Instant::now(),
-        });
-        Ok(holder)
+        }
     }
 
     /// Afterwards that client can neither write nor answer.
-    fn fence(&self, holder: &Locker, sighting: Option<&Sighting>) -> io::Result<()> {
+    fn fence(&self, holder: &Locker, observer: &Observer<'_>) -> Result<(), Problem> {
         let (client, url) = (&holder.client, self.url);
         if !self.connection.fenced.lock().contains(client) {
             tracing::warn!("taking over {url}: blocklisting its last holder, {client}");
-            self.connection.cluster.blocklist(holder).map_err(|error| {
-                io::Error::other(format!(
-                    "cannot blocklist its last holder, {client}: {error}; the Ceph user needs \
-                     the capability mon 'profile rbd'"
-                ))
+            let blocklisted = self.connection.cluster.blocklist(holder);
+            blocklisted.map_err(|cause| Problem::CannotFence {
+                client: client.clone(),
+                address: holder.address.clone(),
+                cause,
             })?;
             // This beat is its last, but may be newer than the one that was watched.
             if let Some(last) = Heartbeat::read(self.pool(), client)? {
-                let watched = sighting.filter(|s| s.client == *client && s.heartbeat == last);
-                let passed = watched.map_or(Duration::ZERO, |sighting| sighting.since.elapsed());
+                let passed = observer.silence(client, &last);
                 thread::sleep(last.longest_lease().saturating_sub(passed));
             }
             self.connection.fenced.lock().insert(client.clone());
         }
-        self.pool().remove(&Heartbeat::object(client))
+        Ok(self.pool().remove(&Heartbeat::object(client))?)
     }
 
     /// With the lock in hand, fences the last holder unless it left in good order, and puts our
-    /// name in its place.
-    fn sign(&self) -> io::Result<Arc<HeldLock>> {
+    /// name in its place. `None` if the lock was taken from us meanwhile.
+    fn sign(&self, observer: &Observer<'_>) -> Result<Option<Arc<HeldLock>>, Problem> {
         let (pool, header, us) = (self.pool(), &self.header, self.connection.cluster.client());
         // Another may have blocklisted the last holder.
         self.connection.cluster.catch_up()?;
-        if let Some(last) = pool.attribute(header, HOLDER_ATTRIBUTE)? {
-            let last: Locker = serde_json::from_slice(&last)?;
-            if last.client != us {
-                self.fence(&last, None)?;
-            }
+        if let Some(last) = self.last_signer()?.filter(|last| last.client != us) {
+            self.fence(&last, observer)?;
         }
-        let ours = pool.locker(header)?.filter(|locker| locker.client == us);
-        let ours = ours.ok_or_else(|| io::Error::other("the lock was taken away at once"))?;
-        pool.set_attribute(header, HOLDER_ATTRIBUTE, &serde_json::to_vec(&ours)?)?;
-        Ok(Arc::new(HeldLock {
+        let ours = match pool.lock_on(header)? {
+            Lock::Managed(locker) if locker.client == us => locker,
+            _ => return Ok(None),
+        };
+        let signature = serde_json::to_vec(&ours).map_err(io::Error::from)?;
+        pool.set_attribute(header, HOLDER_ATTRIBUTE, &signature)?;
+        Ok(Some(Arc::new(HeldLock {
             header: header.clone(),
             url: self.url.to_string(),
-        }))
+        })))
+    }
+
+    fn last_signer(&self) -> io::Result<Option<Locker>> {
+        let (header, name) = (&self.header, HOLDER_ATTRIBUTE.to_string_lossy());
+        let damaged = |error| {
+            io::Error::other(format!(
+                "the name of its last holder is damaged: {error}; once no other hotplate runs on \
+                 it, run `rados rmxattr {header} {name}` in its pool"
+            ))
+        };
+        let parse = |bytes: Vec<u8>| serde_json::from_slice(&bytes).map_err(damaged);
+        let signature = self.pool().attribute(header, HOLDER_ATTRIBUTE)?;
+        signature.map(parse).transpose()
+    }
+
+    fn observer(&self) -> Observer<'_> {
+        Observer::new(self.connection, self.url, self.view, &self.header)
     }
 
     fn pool(&self) -> &Pool {

@@ -33,7 +33,12 @@ impl Heartbeat {
 
     pub fn read(pool: &Pool, client: &str) -> io::Result<Option<Self>> {
         let object = Self::object(client);
-        let damaged = |error| io::Error::other(format!("the object {object} is damaged: {error}"));
+        let damaged = |error| {
+            io::Error::other(format!(
+                "the heartbeat of its holder, {client}, is damaged: {error}; once that process \
+                 has ended, remove the object {object} with `rados rm`"
+            ))
+        };
         let parse = |bytes: Vec<u8>| serde_json::from_slice(&bytes).map_err(damaged);
         pool.read(&object)?.map(parse).transpose()
     }
@@ -154,7 +159,7 @@ impl Shared {
             let Some(header) = lock.upgrade().map(|lock| lock.header.clone()) else {
                 continue;
             };
-            let is_ours = self.pool.locker(&header)?.is_some_and(|l| l.client == us);
+            let is_ours = self.pool.lock_on(&header)?.is_held_by(&us);
             // It may have been given up meanwhile.
             if let (false, Some(lock)) = (is_ours, lock.upgrade()) {
                 self.lease.lose(lock_is_gone(&lock.url));

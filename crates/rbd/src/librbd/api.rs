@@ -33,6 +33,15 @@ pub struct ConfigOption {
     source: c_int,
 }
 
+/// `rbd_mirror_image_info_t`.
+#[repr(C)]
+#[derive(Default)]
+pub struct MirrorInfo {
+    global_id: *mut c_char,
+    pub state: c_int,
+    pub primary: bool,
+}
+
 macro_rules! api {
     ($($name:ident($($argument:ty),*) $(-> $result:ty)?;)*) => {
         pub struct Api {
@@ -91,6 +100,8 @@ api! {
     rbd_get_features(Handle, *mut u64) -> c_int;
     rbd_resize2(Handle, u64, bool, extern "C" fn(u64, u64, Handle) -> c_int, Handle) -> c_int;
     rbd_lock_acquire(Handle, c_int) -> c_int;
+    rbd_mirror_image_get_info(Handle, *mut MirrorInfo, usize) -> c_int;
+    rbd_mirror_image_get_info_cleanup(*mut MirrorInfo);
     rbd_watchers_list(Handle, *mut Watcher, *mut usize) -> c_int;
     rbd_watchers_list_cleanup(*mut Watcher, usize);
     rbd_config_image_list(Handle, *mut ConfigOption, *mut c_int) -> c_int;

@@ -4,13 +4,14 @@ use std::ffi::{CStr, c_int};
 use std::sync::Arc;
 use std::{io, ptr};
 
-use super::api::{Api, ConfigOption, Handle, Watcher};
+use super::api::{Api, ConfigOption, Handle, MirrorInfo, Watcher};
 use super::rados::FORCED_OPTIONS;
 use super::{MAX_VALUE_BYTES, Pool, c_text, check, optional, text_in};
 use crate::Problem;
 
 const RBD_FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
 const RBD_LOCK_MODE_EXCLUSIVE: c_int = 0;
+const RBD_MIRROR_IMAGE_ENABLED: c_int = 1;
 const MAX_WATCHERS: usize = 4096;
 const MAX_OPTIONS: usize = 1024;
 
@@ -79,15 +80,24 @@ impl Image {
         Ok(features & RBD_FEATURE_EXCLUSIVE_LOCK != 0)
     }
 
-    /// Returns false if another keeps the lock. Once asked like this, librbd neither hands the
-    /// lock to a client that wants it, nor fetches it for a write.
-    pub fn lock(&self) -> io::Result<bool> {
+    /// Whether it is the receiving side of RBD mirroring, or has been demoted to become that.
+    pub fn is_non_primary(&self) -> io::Result<bool> {
+        let (mut info, get) = (MirrorInfo::default(), self.api.rbd_mirror_image_get_info);
+        // SAFETY: the handle is live, and the structure has the size given.
+        check(unsafe { get(self.handle, &mut info, size_of::<MirrorInfo>()) })?;
+        let is_non_primary = info.state == RBD_MIRROR_IMAGE_ENABLED && !info.primary;
+        // SAFETY: it was filled, and is not used again.
+        unsafe { (self.api.rbd_mirror_image_get_info_cleanup)(&mut info) };
+        Ok(is_non_primary)
+    }
+
+    /// If another has the lock, this asks for it, and returns only when that one answers or goes.
+    /// Once asked like this, librbd neither hands the lock to a client that wants it, nor fetches
+    /// it for a write.
+    pub fn lock(&self) -> io::Result<()> {
+        let acquire = self.api.rbd_lock_acquire;
         // SAFETY: the handle is live.
-        let returned = unsafe { (self.api.rbd_lock_acquire)(self.handle, RBD_LOCK_MODE_EXCLUSIVE) };
-        match -returned {
-            libc::EROFS | libc::EBUSY | libc::EAGAIN => Ok(false),
-            _ => check(returned).map(|_| true),
-        }
+        check(unsafe { acquire(self.handle, RBD_LOCK_MODE_EXCLUSIVE) }).map(drop)
     }
 
     /// Whether that client has the image open, as far as the OSD knows.

@@ -3,6 +3,7 @@
 
 mod api;
 mod image;
+mod lock;
 mod rados;
 mod request;
 
@@ -10,7 +11,8 @@ use std::ffi::{CStr, CString, c_int};
 use std::io;
 
 pub(crate) use image::{Image, Opening};
-pub(crate) use rados::{Cluster, Locker, Pool};
+pub(crate) use lock::{Lock, Locker};
+pub(crate) use rados::{Cluster, Pool};
 pub(crate) use request::Request;
 
 /// What Ceph calls EBLOCKLISTED.

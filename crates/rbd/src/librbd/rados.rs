@@ -4,15 +4,11 @@ use std::ffi::CStr;
 use std::sync::Arc;
 use std::{io, ptr};
 
-use serde::{Deserialize, Serialize};
-
 use super::api::{Api, Handle};
-use super::{c_text, check, optional, text_in};
+use super::{Locker, c_text, check, optional, text_in};
 use crate::Problem;
 use crate::url::{Login, PoolName};
 
-/// The lock on an image's header object that every RBD client, the kernel's too, knows.
-const RBD_LOCK_NAME: &CStr = c"rbd_lock";
 /// Five years. After Ceph's default of an hour, a paused holder's writes would land after all.
 const BLOCKLIST_SECONDS: u32 = 5 * 365 * 86_400;
 const LOGIN_SECONDS: &str = "20";
@@ -64,10 +60,8 @@ impl Cluster {
         }
         // No flush is ever sent, so even a cache that was turned on unseen would write through.
         cluster.set("rbd_cache_writethrough_until_flush", "true")?;
-        cluster.set(
-            "rbd_blocklist_expire_seconds",
-            &BLOCKLIST_SECONDS.to_string(),
-        )?;
+        // With any other value, librbd 16 fails to blocklist, and so cannot break a lock.
+        cluster.set("rbd_blocklist_expire_seconds", "0")?;
         // SAFETY: the handle is live and not yet connected.
         check(unsafe { (api.rados_connect)(handle) }).map_err(Problem::Login)?;
         Ok(cluster)
@@ -116,15 +110,6 @@ impl Drop for Cluster {
         // SAFETY: every pool keeps its cluster alive, so nothing uses the handle any more.
         unsafe { (self.api.rados_shutdown)(self.handle) }
     }
-}
-
-/// The holder of an image's exclusive lock.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Locker {
-    pub client: String,
-    pub address: String,
-    #[serde(skip)]
-    cookie: String,
 }
 
 pub struct Pool {
@@ -190,53 +175,6 @@ impl Pool {
         let (object, remove) = (c_text(object)?, self.cluster.api.rados_rmxattr);
         // SAFETY: the handle is live, and the strings outlast the call.
         check(unsafe { remove(self.handle, object.as_ptr(), name.as_ptr()) }).map(drop)
-    }
-
-    /// Asks the OSD, where librbd would answer from what it last heard.
-    pub fn locker(&self, header: &str) -> io::Result<Option<Locker>> {
-        let header = c_text(header)?;
-        let mut lists = [[0; SMALL_VALUE_BYTES]; 4];
-        let [tag, clients, cookies, addresses] = &mut lists;
-        let [tag_len, clients_len, cookies_len, addresses_len] = &mut [SMALL_VALUE_BYTES; 4];
-        // SAFETY: the handle is live, and each buffer has the length given with it.
-        let count = check(unsafe {
-            (self.cluster.api.rados_list_lockers)(
-                self.handle,
-                header.as_ptr(),
-                RBD_LOCK_NAME.as_ptr(),
-                &mut 0,
-                tag.as_mut_ptr(),
-                tag_len,
-                clients.as_mut_ptr(),
-                clients_len,
-                cookies.as_mut_ptr(),
-                cookies_len,
-                addresses.as_mut_ptr(),
-                addresses_len,
-            )
-        })?;
-        Ok((count > 0).then(|| Locker {
-            client: text_in(clients),
-            address: text_in(addresses),
-            cookie: text_in(cookies),
-        }))
-    }
-
-    /// Does nothing if the lock has gone to another since.
-    pub fn break_lock(&self, header: &str, locker: &Locker) -> io::Result<()> {
-        let header = c_text(header)?;
-        let (client, cookie) = (c_text(&locker.client)?, c_text(&locker.cookie)?);
-        // SAFETY: the handle is live, and the strings outlast the call.
-        let broken = check(unsafe {
-            (self.cluster.api.rados_break_lock)(
-                self.handle,
-                header.as_ptr(),
-                RBD_LOCK_NAME.as_ptr(),
-                client.as_ptr(),
-                cookie.as_ptr(),
-            )
-        });
-        optional(broken).map(drop)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -49,6 +50,29 @@ impl Cluster {
     #[track_caller]
     pub fn rbd(&self, line: &str) -> String {
         self.site.run(&format!("rbd -c ceph.conf {line}"))
+    }
+
+    #[track_caller]
+    pub fn rados(&self, line: &str) -> String {
+        self.site.run(&format!("rados -c ceph.conf {line}"))
+    }
+
+    #[track_caller]
+    pub fn ceph(&self, line: &str) -> String {
+        self.site.run(&format!("ceph -c ceph.conf {line}"))
+    }
+
+    /// `url`, for a new user with these capabilities.
+    pub fn with_user(&self, url: &str, user: &str, mon: &str, osd: &str) -> String {
+        let keyring = self.site.path(&format!("{user}.keyring"));
+        let creation = Command::new("ceph")
+            .args(["-c", &self.conf(), "auth", "get-or-create"])
+            .args([&format!("client.{user}"), "mon", mon, "osd", osd, "-o"])
+            .arg(&keyring)
+            .status();
+        assert!(creation.unwrap().success());
+        let login = format!("user={user}&keyring={}", keyring.display());
+        url.replace("user=hotplate", &login)
     }
 
     /// Returns its URL.

@@ -3,6 +3,7 @@
 mod cluster;
 mod device;
 mod gateways;
+mod locks;
 mod mirrored;
 mod refusals;
 
@@ -28,6 +29,12 @@ fn on_a_real_cluster() {
         gateways::a_cache_that_is_turned_on_during_the_wait_is_refused,
         gateways::a_paused_gateway_changes_nothing,
         gateways::an_origin_knows_its_flash_on_every_machine,
+        locks::a_dead_programs_lock_is_broken_by_a_user_who_may,
+        locks::a_living_program_keeps_its_lock_until_it_is_blocklisted,
+        locks::a_crashed_servers_images_are_taken_one_by_one,
+        locks::an_advisory_lock_is_named_and_left_alone,
+        locks::a_demoted_mirror_is_refused_until_it_is_promoted,
+        locks::damaged_records_of_the_holder_are_named_with_a_way_on,
         mirrored::an_image_fences_and_bears_witness,
         refusals::each_names_its_cause,
     ];

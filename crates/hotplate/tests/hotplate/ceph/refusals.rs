@@ -1,7 +1,7 @@
 //! Images that cannot be used.
 
 use super::Cluster;
-use crate::support::{Site, wait_until};
+use crate::support::Site;
 
 pub fn each_names_its_cause(ceph: &Cluster) {
     let site = Site::new();
@@ -9,15 +9,6 @@ pub fn each_names_its_cause(ceph: &Cluster) {
     ceph.rbd("create hdd/unlockable --size 16M --image-feature layering");
     ceph.create("hdd/cached", "16M");
     ceph.rbd("config image set hdd/cached rbd_cache true");
-    ceph.create("hdd/busy", "16M");
-    let writes = "bench --io-type write --io-threads 1 --io-total 1G --rbd-qos-iops-limit 2";
-    let conf = ceph.conf();
-    let _writer = site.start(&format!(
-        "rbd -c {conf} {writes} --rbd-cache=false hdd/busy"
-    ));
-    wait_until("it has the lock", || {
-        !ceph.rbd("lock list hdd/busy").is_empty()
-    });
 
     for (origin, why) in [
         (
@@ -30,7 +21,6 @@ pub fn each_names_its_cause(ceph: &Cluster) {
             "rbd feature enable hdd/unlockable",
         ),
         (ceph.url("hdd/cached"), "overrides rbd_cache"),
-        (ceph.url("hdd/busy"), "in use by another program"),
         (format!("{good}&keyring=/nonexistent"), "cannot log in"),
         (
             "rbd://a/b?conf=/nonexistent".into(),

@@ -1,3 +1,5 @@
+mod plain_certificates;
+
 use std::path::Path;
 
 use hotplate_nbd::ServerTls;

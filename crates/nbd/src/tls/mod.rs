@@ -1,5 +1,8 @@
 //! Certificates and keys, read from PEM files.
 
+mod stand_in;
+mod verifier;
+
 use std::fmt::Display;
 use std::io;
 use std::path::Path;
@@ -9,10 +12,12 @@ use tokio::io::BufReader;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::{ClientConfig, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use self::stand_in::{Leniency, StandIn};
+use self::verifier::Verifier;
 use crate::wire::require;
 use crate::{Link, Stream};
 
@@ -30,17 +35,12 @@ impl ServerTls {
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?;
         let builder = match client_ca {
-            Some(path) => {
-                let verifier =
-                    WebPkiClientVerifier::builder_with_provider(roots(path)?.into(), provider())
-                        .build();
-                builder.with_client_cert_verifier(verifier.map_err(|e| unusable(path, e))?)
-            }
+            Some(path) => builder.with_client_cert_verifier(verifier(path)?),
             None => builder.with_no_client_auth(),
         };
-        let config = builder.with_single_cert(certificates(certificate)?, private_key(key)?);
+        let config = builder.with_cert_resolver(identity(certificate, key)?);
         Ok(Self {
-            acceptor: Arc::new(config.map_err(|e| mismatch(certificate, key, e))?).into(),
+            acceptor: Arc::new(config).into(),
             authenticates: client_ca.is_some(),
         })
     }
@@ -72,14 +72,14 @@ pub(crate) fn connector(folder: &Path) -> io::Result<TlsConnector> {
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(io::Error::other)?
-        .with_root_certificates(roots(&folder.join("ca-cert.pem"))?);
+        .dangerous()
+        .with_custom_certificate_verifier(verifier(&folder.join("ca-cert.pem"))?);
     let (certificate, key) = (
         folder.join("client-cert.pem"),
         folder.join("client-key.pem"),
     );
     let config = if certificate.exists() || key.exists() {
-        let config = builder.with_client_auth_cert(certificates(&certificate)?, private_key(&key)?);
-        config.map_err(|e| mismatch(&certificate, &key, e))?
+        builder.with_client_cert_resolver(identity(&certificate, &key)?)
     } else {
         builder.with_no_client_auth()
     };
@@ -109,12 +109,21 @@ fn private_key(path: &Path) -> io::Result<PrivateKeyDer<'static>> {
         .map_err(|_| unusable(path, "it holds no unencrypted private key in PEM form"))
 }
 
-fn roots(path: &Path) -> io::Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    for certificate in certificates(path)? {
-        roots.add(certificate).map_err(|e| unusable(path, e))?;
-    }
-    Ok(roots)
+/// What this side shows of itself.
+fn identity(certificate: &Path, key: &Path) -> io::Result<Arc<SingleCertAndKey>> {
+    let chain = certificates(certificate)?;
+    let stand_in = StandIn::new(&chain[0], Leniency::default()).certificate;
+    let matched =
+        CertifiedKey::from_der(vec![stand_in.into_owned()], private_key(key)?, &provider())
+            .map_err(|e| mismatch(certificate, key, e))?;
+    Ok(Arc::new(CertifiedKey::new(chain, matched.key).into()))
+}
+
+/// Trusts the authorities in that file.
+fn verifier(path: &Path) -> io::Result<Arc<Verifier>> {
+    let algorithms = provider().signature_verification_algorithms;
+    let verifier = Verifier::new(certificates(path)?, algorithms);
+    verifier.map(Arc::new).map_err(|e| unusable(path, e))
 }
 
 fn mismatch(certificate: &Path, key: &Path, why: impl Display) -> io::Error {

@@ -85,6 +85,10 @@ impl Process {
         Self(child)
     }
 
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.0), signal)?)
+    }
+
     pub fn is_running(&mut self) -> bool {
         matches!(self.0.try_wait(), Ok(None))
     }
@@ -99,7 +103,7 @@ impl Process {
 
     /// Sends SIGTERM, and waits for a clean end.
     pub fn stop(mut self) -> Result<()> {
-        kill_process(Pid::from_child(&self.0), Signal::TERM)?;
+        self.signal(Signal::TERM)?;
         ensure!(self.0.wait()?.success(), "the server did not stop cleanly");
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 mod ceph_take_over;
 mod ceph_tiering;
+mod hanging_origin;
 mod idle_volumes;
 mod index_memory;
 mod mirror;
@@ -24,6 +25,8 @@ pub enum Experiment {
     CephTakeOver,
     /// HOSD's experiment: uniform random load beside Ceph's cache tiering and plain RBD
     CephTiering(ceph_tiering::Settings),
+    /// A volume's flushes while another's origin hangs under 1,000 requests
+    HangingOrigin,
     /// A busy volume beside 1,000 idle ones, and what each of those costs
     IdleVolumes,
     /// Memory for each cached block, and the speed of a restart, with 10 million blocks
@@ -60,6 +63,7 @@ impl Experiment {
             Self::CephTakeOver => ceph_take_over::run(bench),
             Self::CephTiering(settings) => ceph_tiering::run(bench, settings),
             Self::Soak(settings) => soak::run(bench, settings),
+            Self::HangingOrigin => hanging_origin::run(bench),
             Self::IdleVolumes => idle_volumes::run(bench),
             Self::IndexMemory(settings) => index_memory::run(bench, settings),
             Self::Priorities(settings) => priorities::run(settings),

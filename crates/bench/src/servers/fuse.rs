@@ -5,7 +5,8 @@ use std::process::Stdio;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::process::{Process, START_TIMEOUT, command};
@@ -36,6 +37,21 @@ impl FuseFile {
             sleep(Duration::from_millis(10));
         }
         Ok(file)
+    }
+
+    /// No call on the file ends until the result is dropped.
+    pub fn hang(&self) -> Result<Hang<'_>> {
+        let nbdfuse = self.nbdfuse.as_ref().context("it is not mounted")?;
+        nbdfuse.signal(Signal::STOP)?;
+        Ok(Hang(nbdfuse))
+    }
+}
+
+pub struct Hang<'a>(&'a Process);
+
+impl Drop for Hang<'_> {
+    fn drop(&mut self) {
+        let _already_ended = self.0.signal(Signal::CONT);
     }
 }
 

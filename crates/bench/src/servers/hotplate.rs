@@ -25,12 +25,22 @@ pub struct Hotplate<'a> {
 impl<'a> Hotplate<'a> {
     /// `flags` are those of `serve`, separated by spaces. A relative path in them is in a new folder.
     pub fn start(bench: &'a Bench, origin: impl AsRef<OsStr>, flags: &str) -> Result<Self> {
-        let (folder, [iscsi, nbd]) = (bench.scratch()?, free_addresses()?);
+        let source = ["--origin".as_ref(), origin.as_ref()];
+        Self::serve(bench, bench.scratch()?, source, flags)
+    }
+
+    /// `config` is the text of a configuration file.
+    pub fn configured(bench: &'a Bench, config: &str) -> Result<Self> {
+        let folder = bench.scratch()?;
+        std::fs::write(folder.path().join("hotplate.toml"), config)?;
+        let source = ["--config", "hotplate.toml"].map(OsStr::new);
+        Self::serve(bench, folder, source, "")
+    }
+
+    fn serve(bench: &'a Bench, folder: TempDir, source: [&OsStr; 2], flags: &str) -> Result<Self> {
+        let [iscsi, nbd] = free_addresses()?;
         let mut serve = command(&bench.hotplate);
-        serve
-            .current_dir(&folder)
-            .args(["serve", "--origin"])
-            .arg(origin);
+        serve.current_dir(&folder).arg("serve").args(source);
         serve.args(format!("--iscsi {iscsi} --nbd {nbd} {flags}").split_whitespace());
         Ok(Self {
             process: Process::start(&mut serve, nbd)?,

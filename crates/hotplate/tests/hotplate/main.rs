@@ -8,6 +8,7 @@ mod configuration;
 mod crashes;
 mod failures;
 mod formatting;
+mod hanging_origin;
 mod import_tgt;
 mod linux_initiator;
 mod logs;

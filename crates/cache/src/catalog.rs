@@ -1,45 +1,32 @@
 //! Saves the superblocks of the flash and its mirror, with the catalog as it stands in memory.
+//!
+//! A new mark goes first to the copy that leads, then to the mirror, and last to the ledger. So no
+//! record outside the copies ever has a higher mark than a copy that is current.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::Engine;
+use crate::flash::catalog::{self, CatalogEntry};
 use crate::flash::media::Media;
-use crate::flash::superblock::{CatalogEntry, Superblock, Turns};
+use crate::flash::superblock::Superblock;
 use crate::state::State;
 use crate::units::VolumeId;
-use crate::{Error, IoError, Pairing, Role};
+use crate::{Error, IoError, Mark, Pairing, Role};
 
 const LEDGER_RETRY: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
-pub(crate) struct Superblocks {
-    /// `None` with no flash.
-    pub own: Option<Superblock>,
-    /// As last saved. After a flash failure the one in memory no longer matches the slots.
-    pub catalog: Vec<CatalogEntry>,
-    pub mirror_turns: Turns,
-    /// What the ledger was last told. `None` if it is yet to be told.
-    pub mirror_is_current: Option<bool>,
-}
-
-impl Superblocks {
-    pub async fn write_mirror(
-        &mut self,
-        mirror: &Media,
-        role: Role,
-        catalog: &[u8],
-    ) -> Result<(), IoError> {
-        let Some(own) = &self.own else { return Ok(()) };
-        let mut superblock = Superblock {
-            role,
-            turns: self.mirror_turns,
-            ..own.clone()
-        };
-        let written = superblock.write(mirror, catalog).await;
-        self.mirror_turns = superblock.turns;
-        written
-    }
+/// The copies, as one attempt to save the superblocks found them.
+struct Copies {
+    lead: Arc<Media>,
+    mirror_is_current: bool,
+    mirror_leads: bool,
+    /// The count of `Unrecorded::changes` that this attempt covers, if any is to be recorded.
+    change: Option<u64>,
+    is_take_over: bool,
+    recorded: (Mark, bool),
+    lacks_clean: bool,
 }
 
 impl Engine {
@@ -48,107 +35,120 @@ impl Engine {
         self: &Arc<Self>,
         change: impl FnOnce(&mut Superblock),
     ) -> Result<(), Error> {
-        let superblocks = &mut *self.superblocks.lock().await;
+        let own = &mut *self.superblocks.lock().await;
         let current =
-            self.with(|state| Some((state.working_log()?.media.clone(), state.catalog())));
-        let (Some(own), Some((media, catalog))) = (&mut superblocks.own, current) else {
+            self.with(|state| Some((state.working_log()?.media.geometry, state.catalog())));
+        let (Some(own), Some((geometry, entries))) = (own, current) else {
             return Ok(());
         };
-        let encoded = Superblock::encode_catalog(&media.geometry, &catalog)?;
-        superblocks.catalog = catalog;
-        let catalog = encoded;
+        let catalog = catalog::encode(&geometry, &entries)?;
+        own.has_lost_ranges |= entries.iter().any(|entry| !entry.lost.is_empty());
         change(own);
-        loop {
-            let current = self.with(|state| state.mirror_is_current());
-            if !current {
-                self.tell_ledger(superblocks, false).await;
-            }
-            let own = superblocks.own.as_mut().expect("checked above");
-            own.role = if current { Role::Primary } else { Role::Alone };
-            for _ in 0..2 {
-                let writes = own.next_copy(&catalog);
-                self.write_flash(|| media.write_durably(writes.clone()))
-                    .await?;
-                own.copy_written();
-            }
-            if let Some(mirror) = media.mirror() {
-                let role = if current {
-                    Role::Mirror
-                } else {
-                    Role::Incomplete
-                };
-                self.check_mirror(
-                    &mirror,
-                    superblocks.write_mirror(&mirror, role, &catalog).await,
-                );
-            }
-            if current && self.with(|state| state.mirror_is_current()) {
-                self.tell_ledger(superblocks, true).await;
-            }
-            let settled = self.with(|state| {
-                state.mirror_loss_unrecorded &= current;
-                !state.mirror_loss_unrecorded
-            });
-            if settled {
-                return Ok(());
-            }
-        }
+        while !self.try_to_save(own, &catalog).await? {}
+        Ok(())
     }
 
-    /// After the flash has failed: tells the mirror that a volume has gone on without the cache.
-    pub async fn outdate_on_mirror(self: &Arc<Self>, id: VolumeId) {
-        // An operator may have taken the mirror over, now that the flash is dead.
-        self.look_at_mirror().await;
-        let superblocks = &mut *self.superblocks.lock().await;
-        let (media, unique_id, current) = self.with(|state| {
-            state.volumes[id].entry.outdated = true;
-            (
-                state.media(),
-                state.volumes[id].entry.id,
-                state.mirror_is_current(),
-            )
-        });
-        for entry in &mut superblocks.catalog {
-            entry.outdated |= entry.id == unique_id;
+    /// False if the copies changed meanwhile.
+    async fn try_to_save(
+        self: &Arc<Self>,
+        own: &mut Superblock,
+        catalog: &[u8],
+    ) -> Result<bool, Error> {
+        let copies = self.with(State::copies)?;
+        let is_current = copies.mirror_is_current;
+        own.role = if is_current {
+            Role::Primary
+        } else {
+            Role::Alone
+        };
+        (own.lacks_clean, own.is_stand_in) = (copies.lacks_clean, copies.mirror_leads);
+        if copies.is_take_over {
+            own.mark = own.mark.next_epoch(self.runtime.random());
+        } else if copies.change.is_some() {
+            own.mark = own.mark.next(own.mark.cache);
         }
-        if let Some(mirror) = media.and_then(|media| media.mirror()).filter(|_| current) {
-            let catalog = Superblock::encode_catalog(&mirror.geometry, &superblocks.catalog)
-                .expect("room was kept for the mark");
-            self.check_mirror(
-                &mirror,
-                superblocks
-                    .write_mirror(&mirror, Role::Mirror, &catalog)
-                    .await,
-            );
+        if let Some(ledger) = &self.ledger
+            && own.mark.epoch > copies.recorded.0.epoch
+        {
+            self.until_recorded(|| ledger.reserve(own.mark)).await?;
         }
-        if !self.with(|state| state.mirror_is_current()) {
-            self.tell_ledger(superblocks, false).await;
+        for _ in 0..2 {
+            let write = self.with_retries(|| own.write_next_copy(&copies.lead, catalog));
+            if let Err(error) = self.patiently(&copies.lead, write).await {
+                self.replace_lead(&copies.lead, error).await?;
+                return Ok(false);
+            }
         }
+        if let Some(mirror) = copies.lead.mirror() {
+            let role = if is_current {
+                Role::Mirror
+            } else {
+                Role::Incomplete
+            };
+            let superblock = Superblock {
+                role,
+                ..own.clone()
+            };
+            self.on_mirror(&mirror, superblock.write(&mirror, catalog))
+                .await;
+        }
+        if self.with(|state| state.unrecorded_change()) != copies.change {
+            return Ok(false);
+        }
+        self.record_pairing(own.mark, &copies).await
     }
 
-    /// That the mirror is stale must be known before anything more is promised, so that waits.
-    async fn tell_ledger(&self, superblocks: &mut Superblocks, mirror_is_current: bool) {
-        let (Some(ledger), Some(own)) = (&self.ledger, &superblocks.own) else {
-            return;
-        };
-        let pairing = Pairing {
-            cache_id: own.cache_id,
-            epoch: own.epoch,
-            mirror_is_current,
-            revision: own.revision(),
-        };
-        while superblocks.mirror_is_current != Some(mirror_is_current) {
-            superblocks.mirror_is_current = None;
-            match ledger.record_pairing(pairing).await {
-                Ok(()) => superblocks.mirror_is_current = Some(mirror_is_current),
-                Err(error) => {
-                    tracing::error!("cannot record the state of the mirror: {error}");
-                    if mirror_is_current {
-                        return;
-                    }
-                    self.runtime.sleep(LEDGER_RETRY).await;
+    async fn record_pairing(self: &Arc<Self>, mark: Mark, copies: &Copies) -> Result<bool, Error> {
+        let mut recorded = (mark, copies.mirror_is_current);
+        if let Some(ledger) = self.ledger.as_ref().filter(|_| recorded != copies.recorded) {
+            let pairing = Pairing {
+                mark,
+                mirror_is_current: copies.mirror_is_current,
+                mirror_leads: copies.mirror_leads,
+                leaves_a_copy: copies.change.is_some(),
+                is_take_over: copies.is_take_over,
+            };
+            match self.until_recorded(|| ledger.record_pairing(pairing)).await {
+                // With no copy left behind, nothing depends on it. The next save tries again.
+                Err(error) if copies.change.is_none() => {
+                    tracing::warn!("{error}");
+                    recorded = copies.recorded;
                 }
+                result => result?,
             }
+        }
+        Ok(self.with(|state| {
+            if let Some(log) = &mut state.log {
+                (log.mark, log.recorded) = (mark, recorded);
+            }
+            let is_settled = state.unrecorded_change() == copies.change;
+            if is_settled {
+                (state.mirror_loss_unrecorded, state.unrecorded.is_take_over) = (false, false);
+            }
+            is_settled
+        }))
+    }
+
+    /// While clients are served, nothing more can be promised without the record, so this waits.
+    async fn until_recorded<F>(self: &Arc<Self>, record: impl Fn() -> F) -> Result<(), IoError>
+    where
+        F: Future<Output = io::Result<()>>,
+    {
+        loop {
+            let Err(cause) = record().await else {
+                return Ok(());
+            };
+            let action = "recording which copy is current for";
+            let error = IoError::device(action.into(), "the cache", cause);
+            let must_wait = |state: &mut State| {
+                let is_serving = state.volumes.iter().any(|(_, v)| v.served.is_some());
+                is_serving && state.mirror_loss_unrecorded && state.working_log().is_some()
+            };
+            if !self.with(must_wait) {
+                return Err(error);
+            }
+            tracing::error!("{error}; durable writes wait until that is mended");
+            self.runtime.sleep(LEDGER_RETRY).await;
         }
     }
 
@@ -168,11 +168,34 @@ impl Engine {
             Ok::<_, Error>(std::mem::replace(&mut state.volumes[id].entry, entry))
         })?;
         let saved = self.save_superblock(|_| {}).await;
-        saved.inspect_err(|_| self.with(|state| state.volumes[id].entry = before))
+        saved.inspect_err(|_| {
+            self.with(|state| {
+                let entry = &mut state.volumes[id].entry;
+                // Healings have gone on meanwhile.
+                let lost = std::mem::take(&mut entry.lost);
+                *entry = CatalogEntry { lost, ..before };
+            })
+        })
     }
 }
 
 impl State {
+    fn copies(&mut self) -> Result<Copies, IoError> {
+        let (mirror_is_current, change) = (self.mirror_is_current(), self.unrecorded_change());
+        let (is_take_over, failure) = (self.unrecorded.is_take_over, self.flash_failure());
+        let mirror_leads = self.mirror_leads();
+        let log = self.working_log().ok_or(failure)?;
+        Ok(Copies {
+            lead: log.media.clone(),
+            mirror_is_current,
+            mirror_leads,
+            change,
+            is_take_over,
+            recorded: log.recorded,
+            lacks_clean: !log.unbacked.is_empty(),
+        })
+    }
+
     pub fn catalog(&self) -> Vec<CatalogEntry> {
         self.volumes
             .iter()
@@ -183,7 +206,7 @@ impl State {
     /// A catalog that did not fit would stop checkpoints, so nothing enters it unchecked.
     pub fn check_catalog(&self, catalog: Vec<CatalogEntry>) -> Result<(), Error> {
         match &self.log {
-            Some(log) => Superblock::check_catalog(&log.media.geometry, catalog),
+            Some(log) => catalog::check_fit(&log.media.geometry, catalog),
             None => Ok(()),
         }
     }

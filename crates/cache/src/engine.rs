@@ -9,7 +9,7 @@ use futures::future::{Either, select};
 use hotplate_device::Runtime;
 use parking_lot::Mutex;
 
-use crate::catalog::Superblocks;
+use crate::flash::superblock::Superblock;
 use crate::state::State;
 use crate::units::BlockSize;
 use crate::{Ledger, jobs};
@@ -18,8 +18,10 @@ pub(crate) struct Engine {
     pub runtime: Arc<dyn Runtime>,
     pub block_size: BlockSize,
     pub ledger: Option<Arc<dyn Ledger>>,
-    /// Held while the superblocks are written.
-    pub superblocks: async_lock::Mutex<Superblocks>,
+    /// The leading copy's; `None` with no flash. Held while the superblocks are written.
+    pub superblocks: async_lock::Mutex<Option<Superblock>>,
+    /// Held by whoever looks for a copy to take the place of a lead that has failed.
+    pub replacing_lead: async_lock::Mutex<()>,
     pub has_mirror: bool,
     /// Held while the set of volumes, their catalog entries or the flash are changed.
     pub admin: async_lock::Mutex<()>,
@@ -53,14 +55,15 @@ impl Engine {
     pub fn new(
         runtime: Arc<dyn Runtime>,
         state: State,
-        superblocks: Superblocks,
+        superblock: Option<Superblock>,
         ledger: Option<Arc<dyn Ledger>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             runtime,
             block_size: state.block_size,
             ledger,
-            superblocks: async_lock::Mutex::new(superblocks),
+            superblocks: async_lock::Mutex::new(superblock),
+            replacing_lead: async_lock::Mutex::new(()),
             has_mirror: state.mirror.is_some(),
             admin: async_lock::Mutex::new(()),
             state: Mutex::new(state),

@@ -36,7 +36,16 @@ impl IoError {
         }
     }
 
+    pub(crate) fn is_timeout(&self) -> bool {
+        matches!(self, Self::Device { cause, .. } if cause.kind() == io::ErrorKind::TimedOut)
+    }
+
     /// Whether a device ran out of space, which both protocols report apart from other errors.
+    /// Whether it is the ledger that has failed, and no device.
+    pub fn is_of_ledger(&self) -> bool {
+        matches!(self, Self::Device { action, .. } if action.starts_with("recording"))
+    }
+
     pub fn is_no_space(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         matches!(self, Self::Device { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded))
@@ -50,6 +59,9 @@ pub enum Error {
     Io(#[from] IoError),
     #[error("{problem}; {remedy}")]
     Refused { problem: String, remedy: String },
+    /// The ledger's words, which say what to do too.
+    #[error("{0}")]
+    Objection(String),
     #[error(
         "flash {device} holds data that is not hotplate's; if that can be destroyed, run \
          `hotplate format --force --flash {device}`"
@@ -59,32 +71,10 @@ pub enum Error {
         "flash {device} has a newer format ({needs}) than this hotplate reads; upgrade hotplate"
     )]
     NewerFormat { device: String, needs: String },
-    #[error(
-        "flash {device} cannot be used as it is: {why}; if this copy is current, use --take-over"
-    )]
-    NeedsTakeOver { device: String, why: &'static str },
     #[error("this copy of the cache is out of date: {newer} has gone on without it")]
     Superseded { newer: String },
     #[error("flash {device} is damaged: {what}")]
     DamagedFlash { device: String, what: String },
-    #[error(
-        "the flash caches volume {volume} for another origin: {expected}, not {found}; give that \
-         origin, or drain it and run `hotplate format --force` on the flash"
-    )]
-    WrongOrigin {
-        volume: String,
-        expected: String,
-        found: String,
-    },
-    #[error(
-        "the origin of volume {volume} was changed while the cache was stopped ({evidence}), and \
-         the cache holds {dirty_bytes} bytes of dirty data for it"
-    )]
-    OriginChanged {
-        volume: String,
-        evidence: String,
-        dirty_bytes: u64,
-    },
     #[error(
         "volume {volume} has lost data to damage on flash, at bytes {}",
         list_ranges(ranges)

@@ -1,54 +1,59 @@
 //! What the engine needs kept outside the flash, since it is about the flash being out of date.
+//!
+//! Each method returns once its record is durable. The engine promises nothing that depends on a
+//! record before then.
 
 use std::ops::Range;
 
 use hotplate_device::IoFuture;
-use serde::{Deserialize, Serialize};
 
-/// What a failed flash has cost one volume. It must be kept somewhere other than that flash.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Loss {
-    /// The cache that the volume went on without. If it returns, only `lost` is taken from it.
-    pub failed_cache: Option<u128>,
-    /// Byte ranges whose newest data was on that flash alone. They fail until overwritten.
-    pub lost: Vec<Range<u64>>,
-}
+use crate::{FlashLabel, Losses, Mark};
 
-impl Loss {
-    /// A stored range may be empty, which a `RangeSet` does not take.
-    pub(crate) fn ranges(&self) -> rangemap::RangeSet<u64> {
-        self.lost
-            .iter()
-            .filter(|range| !range.is_empty())
-            .cloned()
-            .collect()
-    }
-}
-
-/// Whether a cache's mirror may be taken over.
+/// The cache's copies, as the superblocks now have them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pairing {
-    pub cache_id: u128,
-    pub epoch: u64,
+    /// Every current copy carries this mark, and no other copy does.
+    pub mark: Mark,
+    /// Whether both copies are current.
     pub mirror_is_current: bool,
-    /// If it is current, a copy of an earlier revision is some other, stale one.
-    pub revision: Revision,
+    pub mirror_leads: bool,
+    /// A copy that may have been current until now does not get this mark.
+    pub leaves_a_copy: bool,
+    /// This is the first mark of a new epoch, in which no mirror has been current before.
+    pub is_take_over: bool,
 }
 
-/// Rises at each opening and each checkpoint, and so whenever a mirror is brought up to date.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Revision {
-    pub generation: u64,
-    pub checkpoint: u64,
+/// A volume that is about to be served.
+pub struct Attachment {
+    pub name: String,
+    pub id: u128,
+    pub losses: Losses,
+    /// Whether the flash holds data that the origin lacks.
+    pub is_dirty: bool,
 }
 
 pub trait Ledger: Send + Sync {
-    /// Replaces the volume's record, durably. It comes back in `VolumeSpec::loss`.
-    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()>;
+    /// A copy is about to be given this mark, in a new epoch. The mark must never be drawn again,
+    /// but condemns no other copy yet.
+    fn reserve(&self, mark: Mark) -> IoFuture<'_, ()>;
 
-    /// Puts this, durably, where a server that takes the cache over would look. Only a cache that
-    /// has or had a mirror calls it. No write is made durable until a stale mirror is recorded.
-    fn record_pairing(&self, _pairing: Pairing) -> IoFuture<'_, ()> {
-        Box::pin(async { Ok(()) })
-    }
+    fn record_pairing(&self, pairing: Pairing) -> IoFuture<'_, ()>;
+
+    /// These volumes are on the cache with this mark, and on no other. `None` is for no cache.
+    fn record_attached<'a>(
+        &'a self,
+        mark: Option<Mark>,
+        volumes: &'a [Attachment],
+    ) -> IoFuture<'a, ()>;
+
+    /// The volume goes on without the cache, and lacks `losses`.
+    fn record_failure<'a>(&'a self, volume: &'a str, losses: &'a Losses) -> IoFuture<'a, ()>;
+
+    /// These bytes have been overwritten, durably.
+    fn record_healing<'a>(&'a self, volume: &'a str, bytes: Range<u64>) -> IoFuture<'a, ()>;
+
+    /// Why the device `name`, which holds `found`, may not become the mirror of the copy at `own`.
+    /// `None` if it may. It is asked only about what is no plain follower of that copy.
+    fn objection_to_overwriting(&self, own: Mark, name: &str, found: &FlashLabel)
+    -> Option<String>;
 }

@@ -18,7 +18,10 @@ mod flash;
 mod health;
 mod index;
 mod jobs;
+mod label;
 mod ledger;
+mod losses;
+mod mark;
 mod mirror;
 mod origin;
 mod payload;
@@ -30,15 +33,20 @@ mod sweep;
 mod units;
 mod volume;
 
-pub use admin::inspect::{FlashCheck, FlashLabel, FlashSummary, VolumeCheck};
+pub use admin::inspect::{FlashCheck, FlashSummary, VolumeCheck};
+pub use admin::open::Recovery;
+pub use admin::origin_check::Contents;
 pub use cache::{Cache, MAX_VOLUMES};
 pub use client::{Client, MAX_REQUEST_BYTES};
 pub use error::{Error, IoError, list_ranges};
-pub use flash::superblock::{Role, SUPERBLOCK_OFFSETS, mark_volatile};
-pub use ledger::{Ledger, Loss, Pairing, Revision};
+pub use flash::superblock::{Role, SUPERBLOCK_OFFSETS, mark_volatile, role_in};
+pub use label::{FlashLabel, Kinship, KnownVolume};
+pub use ledger::{Attachment, Ledger, Pairing};
+pub use losses::{Losses, packed as packed_losses};
+pub use mark::{Id, Mark};
 pub use payload::Payload;
 pub use settings::{
-    CacheOptions, MirrorOptions, MirrorSource, Mode, OnMirrorLoss, Progress, VolumeSettings,
+    CacheOptions, Keep, MirrorOptions, MirrorSource, Mode, OnMirrorLoss, Progress, VolumeSettings,
     VolumeSpec, WriteCache,
 };
 pub use status::{

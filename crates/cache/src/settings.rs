@@ -6,7 +6,7 @@ use hotplate_device::{Device, IoFuture};
 use hotplate_policy::PolicySettings;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Ledger, Loss};
+use crate::{Error, Ledger, Losses};
 
 /// Told how much of a long job is done, and of how much.
 pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
@@ -48,11 +48,11 @@ pub struct CacheOptions {
     /// Memory that the process may use. Opening fails if DRAM and the index need more.
     pub memory_limit: Option<u64>,
     pub mirror: Option<MirrorOptions>,
-    /// Opens `flash`, which may be either copy, as the only current one, and raises its epoch.
-    /// The caller has made sure that it is current, and that its old server can write no more.
+    /// The mirror is the copy to open. `flash`, if it is there, is filled from it, and then leads.
+    pub mirror_leads: bool,
+    /// Opens the copy as the only current one, in a new epoch. The caller has made sure that it is
+    /// current, and that its old server can write no more.
     pub take_over: bool,
-    /// Opens flash whose mirror is away. The caller has made sure that nobody took that over.
-    pub mirror_is_unclaimed: bool,
     /// Without one, volumes cannot go on writing once the flash has failed.
     pub ledger: Option<Arc<dyn Ledger>>,
     /// Follows the loading of the checkpoint.
@@ -75,8 +75,8 @@ impl CacheOptions {
             chunk_size: 512 << 10,
             memory_limit: None,
             mirror: None,
+            mirror_leads: false,
             take_over: false,
-            mirror_is_unclaimed: false,
             ledger: None,
             progress: None,
             accept_damage: false,
@@ -174,20 +174,30 @@ impl Default for VolumeSettings {
     }
 }
 
+/// What a volume keeps of the data that the flash has of it, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keep {
+    /// The origin has been served without this cache.
+    Nothing,
+    /// The volume went on without this cache when it failed, and still lacks some of its data.
+    WhatWasLost,
+    /// The origin may have changed.
+    DirtyData,
+    Everything,
+}
+
 #[derive(Clone)]
 pub struct VolumeSpec {
     pub name: String,
     pub origin: Arc<dyn Device>,
     /// The logical sector that clients are told: 512 or 4096.
     pub sector_size: u32,
-    /// The identifier for a volume that the flash does not know yet; `None` draws one.
+    /// The volume on the flash that this one continues, or else the identifier of a new one.
+    /// `None` goes by the name, and draws an identifier for a new volume.
     pub id: Option<u128>,
     pub settings: VolumeSettings,
-    /// What the [`Ledger`] was last told about the volume.
-    pub loss: Loss,
-    /// The operator's word that this is the right origin, though it has another identity or was
-    /// changed without the cache. Dirty data will be written over it; clean data is dropped.
-    pub accept_origin: bool,
+    pub keep: Keep,
+    pub losses: Losses,
 }
 
 impl VolumeSpec {
@@ -198,8 +208,8 @@ impl VolumeSpec {
             sector_size: 512,
             id: None,
             settings: VolumeSettings::default(),
-            loss: Loss::default(),
-            accept_origin: false,
+            keep: Keep::Everything,
+            losses: Losses::default(),
         }
     }
 }

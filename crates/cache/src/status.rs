@@ -33,7 +33,7 @@ pub struct CacheStatus {
     pub checksum_errors: u64,
     pub scrubbed_bytes: u64,
     pub flash_health: Health,
-    /// The flash was given up, and the volumes go on without it.
+    /// The flash was given up, and the volumes go on from its mirror or without it.
     pub flash_failed: bool,
     /// Raised by each take-over; zero with no flash.
     pub epoch: u64,
@@ -111,6 +111,9 @@ pub struct Health {
 pub struct MirrorStatus {
     pub device: String,
     pub state: MirrorState,
+    /// The flash has failed, and the cache runs on the mirror.
+    #[serde(default)]
+    pub leads: bool,
     /// Why it is not current.
     pub problem: Option<String>,
 }

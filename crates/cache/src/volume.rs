@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use parking_lot::Mutex;
 
 use crate::engine::Engine;
-use crate::flash::superblock::CatalogEntry;
+use crate::flash::catalog::CatalogEntry;
 use crate::origin::Origin;
 use crate::state::State;
 use crate::units::{BlockSize, VolumeId};
-use crate::{Client, Error, IoError, Loss, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
+use crate::{Client, Error, IoError, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VolumeInfo {
@@ -43,8 +43,8 @@ pub(crate) struct Served {
     /// Held by whoever is detaching or removing it.
     pub leaving: async_lock::Mutex<()>,
     pub clients: Mutex<Vec<String>>,
-    /// As the ledger has it.
-    pub loss: async_lock::Mutex<Loss>,
+    /// Held while the ledger is told of a change to the lost ranges.
+    pub recording: async_lock::Mutex<()>,
     /// Whether the origin may be able to zero much faster than it writes.
     pub fast_zero: bool,
     unique_id: u128,
@@ -67,7 +67,7 @@ impl Served {
             detached: false.into(),
             leaving: ().into(),
             clients: Mutex::default(),
-            loss: spec.loss.clone().into(),
+            recording: ().into(),
             unique_id: entry.id,
             sector_size: spec.sector_size,
             fast_zero: spec.origin.info().fast_zero,

@@ -8,6 +8,7 @@ use hotplate_device::OpenError;
 
 use crate::devices::NbdFailure;
 use crate::systemd;
+use crate::trust::Step;
 
 const UNREACHABLE: &str = "Check the address, and that a server is running there";
 
@@ -27,26 +28,21 @@ pub fn explain(error: &anyhow::Error) -> String {
 pub fn all_succeeded(results: Vec<Result<()>>) -> Result<()> {
     let mut errors: Vec<_> = results.into_iter().filter_map(Result::err).collect();
     if errors.len() > 1 {
-        bail!(errors.iter().map(explain).collect::<Vec<_>>().join("\n"));
+        bail!(Several(errors));
     }
     errors.pop().map_or(Ok(()), Err)
 }
 
+/// Errors that are shown together, each on a line of its own.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.iter().map(explain).collect::<Vec<_>>().join("\n"))]
+pub struct Several(pub Vec<anyhow::Error>);
+
 pub fn for_engine(error: &Error) -> Option<String> {
     Some(match error {
-        Error::DamagedFlash { device, .. } => format!(
-            "`hotplate check --flash {device}` shows what is left; to go on with that, add \
-             --accept-damage to `serve` or `drain`"
-        ),
-        Error::OriginChanged { volume, .. } => format!(
-            "To write the dirty data over the origin all the same, add --accept-origin {volume} to \
-             `serve` or `drain`; to keep the origin as it is, run `hotplate abandon {volume} \
-             --flash DEVICE`"
-        ),
-        Error::LostData { volume, .. } => format!(
-            "All the rest is on the origin. Overwrite those ranges, or stop the server and accept \
-             the origin's older bytes with `hotplate abandon {volume} --flash DEVICE`"
-        ),
+        Error::DamagedFlash { device, .. } => Step::for_damage(device)
+            .map(|step| step.to_string())
+            .join(". "),
         Error::Undrained { .. } => "That data is kept; mend the device, and try again".into(),
         Error::Superseded { .. } => "Serve the newer copy, and make this one its mirror".into(),
         Error::Io(IoError::Closed) => "The server is stopping; try again once it runs".into(),
@@ -55,8 +51,8 @@ pub fn for_engine(error: &Error) -> Option<String> {
         Error::Refused { .. }
         | Error::ForeignFlash { .. }
         | Error::NewerFormat { .. }
-        | Error::NeedsTakeOver { .. }
-        | Error::WrongOrigin { .. } => return None,
+        | Error::LostData { .. }
+        | Error::Objection(_) => return None,
     })
 }
 
@@ -64,6 +60,11 @@ fn for_device(error: &OpenError) -> Option<String> {
     let (path, kind, otherwise) = match error {
         OpenError::Io { path, cause, .. } => (path, cause.kind(), for_system(cause)),
         OpenError::ReadOnly { path } => (path, ErrorKind::ReadOnlyFilesystem, None),
+        OpenError::Missing { .. } => {
+            let advice = "Check the name, or have a new file made by giving its size (--origin-size, \
+                          --flash-size)";
+            return Some(advice.into());
+        }
         _ => return None,
     };
     match kind {

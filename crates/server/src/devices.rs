@@ -1,18 +1,21 @@
 //! Opening devices, and making sure that none is used twice.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use hotplate_device::{Device, Footprint, OpenError, Runtime};
+use hotplate_device::{Device, Footprint, Likeness, OpenError, Runtime};
 use hotplate_policy::Size;
 use parking_lot::Mutex;
 
 use crate::config::{DeviceSpec, VolumeConfig};
 use crate::created::Created;
 use crate::machine::Machine;
+use crate::records::{Record, Records};
+use crate::status::VolatileDevice;
 
 /// Starts the identity of every simulated device.
 pub const SIMULATED: &str = "sim:";
@@ -32,7 +35,7 @@ pub enum Use {
 /// Marks the error of a device that is not there now, but may appear.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Away(String);
+pub struct Away(pub String);
 
 /// Why an NBD server could not be used.
 #[derive(Debug, thiserror::Error)]
@@ -53,6 +56,17 @@ pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
     is_local || is_newer || crate::machine::local::ceph::is_in_use(error)
 }
 
+/// Whether the error is that of a device that is there but fails, and so may recover.
+pub fn is_failing(error: &anyhow::Error) -> bool {
+    error.chain().any(|cause| {
+        let by_engine = matches!(cause.downcast_ref(), Some(hotplate_cache::Error::Io(_)));
+        by_engine
+            || cause.is::<hotplate_cache::IoError>()
+            || cause.is::<std::io::Error>()
+            || cause.is::<rustix::io::Errno>()
+    })
+}
+
 pub struct Opened {
     pub device: Arc<dyn Device>,
     pub spec: DeviceSpec,
@@ -60,9 +74,26 @@ pub struct Opened {
     /// Such as "the flash".
     role: String,
     footprint: Option<Footprint>,
+    volatile: Option<VolatileDevice>,
 }
 
 impl Opened {
+    /// The record of this device as an origin. An identity that proves nothing needs the path too.
+    pub fn record_among<'a>(&self, records: &'a Records) -> Option<&'a Record> {
+        let info = self.device.info();
+        let is_it = |record: &&Record| match info.likeness(&record.origin_identity) {
+            Likeness::Same => true,
+            Likeness::Alike => {
+                record.origin_identity == self.identity || self.is_named(&record.origin)
+            }
+            Likeness::Unknown | Likeness::Other => false,
+        };
+        records
+            .iter()
+            .filter(is_it)
+            .max_by_key(|record| record.custody.mark)
+    }
+
     /// Whether `name` leads to this device, or to one that overlaps it.
     pub fn is_named(&self, name: &str) -> bool {
         match name.parse() {
@@ -86,12 +117,25 @@ impl Opened {
 pub struct Devices {
     machine: Arc<dyn Machine>,
     in_use: Arc<Mutex<Vec<Weak<Opened>>>>,
+    /// A lost mirror is opened again every second, which must not fill the log.
+    warned_of: Arc<Mutex<BTreeSet<String>>>,
 }
 
 impl Devices {
     pub fn new(machine: Arc<dyn Machine>) -> Self {
-        let in_use = Arc::default();
-        Self { machine, in_use }
+        let (in_use, warned_of) = Default::default();
+        Self {
+            machine,
+            in_use,
+            warned_of,
+        }
+    }
+
+    /// Those that are open.
+    pub fn volatile(&self) -> Vec<VolatileDevice> {
+        let in_use = self.in_use.lock().clone();
+        let open = in_use.iter().filter_map(Weak::upgrade);
+        open.filter_map(|opened| opened.volatile.clone()).collect()
     }
 
     pub fn machine(&self) -> &Arc<dyn Machine> {
@@ -137,6 +181,18 @@ impl Devices {
             .await
     }
 
+    /// For an origin that is only asked for its witness.
+    pub async fn open_origin_at(
+        &self,
+        volume: &str,
+        spec: &DeviceSpec,
+        access: Use,
+    ) -> Result<Arc<Opened>> {
+        let role = format!("the origin of volume {volume}");
+        self.open(role, spec, None, access, &mut Created::default())
+            .await
+    }
+
     async fn open(
         &self,
         role: String,
@@ -163,7 +219,18 @@ impl Devices {
             bail!("cannot use {role}: {spec} is read-only; make it writable, or give another");
         }
         self.refuse_shared(&role, spec, |other| other.identity == info.identity)?;
+        let volatile = (info.volatile.as_ref()).filter(|_| access != Use::Read && !info.read_only);
+        let volatile = volatile.map(|why| VolatileDevice {
+            device: spec.to_string(),
+            why: why.to_string(),
+        });
+        if let Some(volatile) = &volatile
+            && self.warned_of.lock().insert(volatile.device.clone())
+        {
+            tracing::warn!("{volatile}");
+        }
         let opened = Arc::new(Opened {
+            volatile,
             device,
             spec: spec.clone(),
             identity: info.identity,

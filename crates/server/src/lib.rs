@@ -14,6 +14,7 @@ pub mod mirror;
 pub mod offline;
 pub mod output;
 pub mod problems;
+pub mod records;
 pub mod report;
 pub mod server;
 pub mod standby;
@@ -22,6 +23,8 @@ pub mod status;
 mod storage;
 pub mod systemd;
 mod tasks;
+pub mod trust;
+mod witness;
 
 /// An error that gives exit status 2, like those of the argument parser.
 #[derive(Debug, thiserror::Error)]

@@ -22,7 +22,9 @@ fn failure(health: &Health) -> Option<String> {
 
 fn of_flash(cache: &CacheStatus) -> Vec<String> {
     let mut problems = Vec::new();
-    if cache.flash_failed {
+    if cache.mirror.as_ref().is_some_and(|mirror| mirror.leads) {
+        // The mirror's own line says it all.
+    } else if cache.flash_failed {
         let why = cache
             .flash_health
             .last_error

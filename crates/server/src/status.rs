@@ -9,7 +9,7 @@ use hotplate_scsi::ReservationStatus;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::state::{Id, Record};
+use crate::records::{Id, Record};
 
 /// As JSON this is one object, with one object for each volume.
 #[derive(Debug)]
@@ -31,6 +31,9 @@ pub struct ServerStatus {
     /// Volumes that should be served, but could not be attached.
     pub failed_volumes: Vec<FailedVolume>,
     pub awaited_caches: Vec<AwaitedCache>,
+    /// The devices that cannot make data durable.
+    #[serde(default)]
+    pub volatile_devices: Vec<VolatileDevice>,
     pub iscsi_sessions: Vec<SessionStatus>,
 }
 
@@ -73,6 +76,22 @@ pub struct FailedVolume {
     pub error: String,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VolatileDevice {
+    pub device: String,
+    pub why: String,
+}
+
+impl std::fmt::Display for VolatileDevice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { device, why } = self;
+        write!(
+            f,
+            "{device} cannot make data durable, so a power cut there loses flushed writes: {why}"
+        )
+    }
+}
+
 /// An absent cache that may hold dirty data of an origin.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AwaitedCache {
@@ -84,11 +103,11 @@ pub struct AwaitedCache {
 
 impl AwaitedCache {
     pub fn of(record: &Record, present: Option<Id>) -> Option<Self> {
-        record.awaited_flash(present).map(|flash| Self {
+        record.custody.awaited(present).map(|cache_id| Self {
             volume: record.volume.clone(),
             origin: record.origin.clone(),
-            flash: flash.device.clone(),
-            cache_id: flash.cache_id,
+            flash: (record.flash.clone()).unwrap_or_else(|| "of another server".into()),
+            cache_id,
         })
     }
 }

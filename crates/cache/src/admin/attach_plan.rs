@@ -1,218 +1,126 @@
-//! The checks before volumes are attached: who each one is, and what of its data can be trusted.
+//! The checks before volumes are attached, and the catalog entries that they are to have.
 
 use hotplate_device::DeviceInfo;
 
-use super::origin_check::evidence_of_change;
-use crate::flash::superblock::CatalogEntry;
+use crate::flash::catalog::CatalogEntry;
 use crate::state::State;
 use crate::units::{Block, BlockSize, SECTOR, VolumeId};
-use crate::{Cache, Error, IoError, Loss, MAX_VOLUMES, Mode, VolumeSpec};
-
-/// What of a volume's data on flash can be trusted.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Trust {
-    Everything,
-    /// The origin has changed, or nothing clean is wanted.
-    DirtyData,
-    /// The volume went on without this flash, which has now come back.
-    WhatWasLost,
-}
+use crate::{Cache, Error, IoError, Keep, MAX_VOLUMES, Mode, VolumeSpec};
 
 pub(super) struct Plan {
     pub spec: VolumeSpec,
     pub entry: CatalogEntry,
+    /// Whether the flash has the volume already.
     pub known: bool,
-    pub trust: Trust,
-    /// The ledger's record of a failure is to be cleared. That goes also for a flash that no
-    /// longer knows the volume, or its next opening would drop new data.
-    pub flash_has_returned: bool,
+    pub keep: Keep,
+}
+
+impl Plan {
+    pub fn id(&self) -> VolumeId {
+        VolumeId(self.entry.number)
+    }
 }
 
 impl Cache {
-    /// Writes to no device, but may mark a volume as outdated.
-    pub(super) async fn plan_attachments(
-        &self,
-        specs: Vec<VolumeSpec>,
-        opening: bool,
-    ) -> Result<Vec<Plan>, Error> {
-        let origins: Vec<DeviceInfo> = specs.iter().map(|spec| spec.origin.info()).collect();
-        let ids: Vec<u128> = specs
-            .iter()
-            .map(|spec| spec.id.unwrap_or_else(|| self.engine.runtime.random_id()))
-            .collect();
-        let entries = self
-            .engine
-            .with(|state| state.match_volumes(&specs, &origins, &ids, opening))?;
-        let mut plans = Vec::new();
-        for (spec, (entry, known)) in specs.into_iter().zip(entries) {
-            let failed_here = spec
-                .loss
-                .failed_cache
-                .is_some_and(|id| Some(id) == self.id());
-            let outdated = |state: &mut State| state.volumes[VolumeId(entry.number)].entry.outdated;
-            let trust = match known {
-                true if failed_here || self.engine.with(outdated) => Trust::WhatWasLost,
-                true => self.judge_origin(&spec, &entry).await?,
-                false => Trust::Everything,
-            };
-            if trust == Trust::WhatWasLost {
-                // Any copy of the catalog that is saved from now on says so, until the data is dropped.
-                self.engine
-                    .with(|state| state.volumes[VolumeId(entry.number)].entry.outdated = true);
-            }
-            plans.push(Plan {
-                flash_has_returned: failed_here
-                    || (trust == Trust::WhatWasLost && spec.loss != Loss::default()),
-                spec,
-                entry,
-                known,
-                trust,
-            });
-        }
-        Ok(plans)
+    /// Fails if these volumes could not be attached. Changes nothing.
+    pub fn check_specs(&self, specs: &[VolumeSpec]) -> Result<(), Error> {
+        self.plan(specs.to_vec()).map(drop)
     }
 
-    async fn judge_origin(&self, spec: &VolumeSpec, entry: &CatalogEntry) -> Result<Trust, Error> {
-        let id = VolumeId(entry.number);
-        let (old, stored, samples) = self.engine.with(|state| {
-            (
-                state.volumes[id].entry.clone(),
-                state.stored_volume(id),
-                state.samples(id),
-            )
-        });
-
-        if stored.cached_bytes == 0 {
-            return Ok(Trust::Everything);
-        }
-        let evidence = match old.origin_identity == entry.origin_identity {
-            true => {
-                evidence_of_change(&spec.origin, old.size, old.fingerprint.as_ref(), &samples)
-                    .await?
-            }
-            false => Some("it is another device".into()),
+    pub(super) fn plan(&self, specs: Vec<VolumeSpec>) -> Result<Vec<Plan>, Error> {
+        let with_facts = |spec: VolumeSpec| {
+            let id = spec.id.unwrap_or_else(|| self.engine.runtime.random_id());
+            (spec.origin.info(), id, spec)
         };
-        match evidence {
-            Some(evidence) if stored.dirty_bytes > 0 && !spec.accept_origin => {
-                Err(Error::OriginChanged {
-                    volume: spec.name.clone(),
-                    evidence,
-                    dirty_bytes: stored.dirty_bytes,
-                })
-            }
-            Some(evidence) => {
-                tracing::warn!(
-                    volume = spec.name,
-                    "the origin was changed without the cache ({evidence}); dropping its clean blocks"
-                );
-                Ok(Trust::DirtyData)
-            }
-            // A short last sector was cached with zeroes where the origin now has bytes.
-            None if entry.size != old.size && !old.size.is_multiple_of(SECTOR as u64) => {
-                Ok(Trust::DirtyData)
-            }
-            None if spec.settings.mode == Mode::PassThrough => Ok(Trust::DirtyData),
-            None => Ok(Trust::Everything),
-        }
+        let specs = specs.into_iter().map(with_facts).collect();
+        self.engine.with(|state| state.plan(specs))
     }
 }
 
 impl State {
-    /// Each volume's catalog entry to be, and whether the flash knows the volume already.
-    fn match_volumes(
-        &mut self,
-        specs: &[VolumeSpec],
-        origins: &[DeviceInfo],
-        ids: &[u128],
-        opening: bool,
-    ) -> Result<Vec<(CatalogEntry, bool)>, Error> {
+    /// Each spec comes with its origin's facts, and the id that it gets if it is new.
+    fn plan(&self, specs: Vec<(DeviceInfo, u128, VolumeSpec)>) -> Result<Vec<Plan>, Error> {
         if self.stopping {
             return Err(IoError::Closed.into());
         }
-        let mut catalog = self.catalog();
-        let mut taken: Vec<u16> = self
-            .volumes
-            .iter()
-            .filter(|(_, volume)| volume.served.is_some())
-            .map(|(id, _)| id.0)
-            .collect();
+        let served = self.volumes.iter().filter(|(_, v)| v.served.is_some());
+        let mut taken: Vec<u16> = served.map(|(id, _)| id.0).collect();
         if taken.len() + specs.len() > MAX_VOLUMES {
             return Err(Error::refused(
                 format!("one cache serves at most {MAX_VOLUMES} volumes"),
                 "move some to another server",
             ));
         }
-        let mut matched = Vec::new();
-        for ((spec, origin), &id) in specs.iter().zip(origins).zip(ids) {
-            check_spec(spec, origin)?;
-            let same_name = catalog.iter().position(|entry| entry.name == spec.name);
-            let same_origin = catalog
-                .iter()
-                .position(|entry| entry.origin_identity == origin.identity);
-            if let Some(other) = [same_name, same_origin]
-                .into_iter()
-                .flatten()
-                .find(|&at| taken.contains(&catalog[at].number))
-            {
-                let what = if Some(other) == same_name {
-                    "name"
-                } else {
-                    "origin"
-                };
-                return Err(Error::refused(
-                    format!(
-                        "volume {} has the same {what} as volume {}",
-                        spec.name, catalog[other].name
-                    ),
-                    "give each its own",
-                ));
-            }
-            let wrong_origin = |entry: &CatalogEntry| Error::WrongOrigin {
-                volume: entry.name.clone(),
-                expected: format!("{} ({})", entry.origin, entry.origin_identity),
-                found: format!("{} ({})", origin.name, origin.identity),
-            };
-            let at = match (same_name, same_origin) {
-                (Some(at), Some(other)) if at != other => return Err(wrong_origin(&catalog[at])),
-                (Some(at), None) if !spec.accept_origin => return Err(wrong_origin(&catalog[at])),
-                // With the same origin under a new name, the volume was renamed.
-                (Some(at), _) | (None, Some(at)) => at,
-                (None, None) => {
-                    let number = (0..u16::MAX)
-                        .find(|number| catalog.iter().all(|entry| entry.number != *number));
-                    catalog.push(CatalogEntry::new(number.unwrap_or(u16::MAX), id));
-                    catalog.len() - 1
-                }
-            };
+        let (mut catalog, mut plans) = (self.catalog(), Vec::new());
+        for (origin, id, spec) in specs {
+            check_spec(&spec, &origin)?;
+            let is_it = |e: &CatalogEntry| spec.id.map_or(e.name == spec.name, |id| e.id == id);
+            let known = catalog.iter().position(is_it);
+            check_apart(&catalog, &taken, known, &spec.name, &origin)?;
+            let at = known.unwrap_or_else(|| {
+                let is_free = |number: &u16| catalog.iter().all(|entry| entry.number != *number);
+                let number = (0..u16::MAX).find(is_free).unwrap_or(u16::MAX);
+                catalog.push(CatalogEntry::new(number, id));
+                catalog.len() - 1
+            });
             let entry = &mut catalog[at];
-            check_size(origin, &entry.name, entry.size, self.block_size)?;
-            (entry.name, entry.origin, entry.origin_identity) = (
-                spec.name.clone(),
-                origin.name.clone(),
-                origin.identity.clone(),
-            );
-            (entry.size, entry.fingerprint, entry.outdated) = (origin.size, None, false);
+            let keep = spec.keep.min(most_to_keep(&spec, entry.size, origin.size));
+            if keep == Keep::Nothing {
+                entry.attributes.clear();
+            }
+            let least = if keep == Keep::Nothing { 0 } else { entry.size };
+            check_size(&origin, &entry.name, least, self.block_size)?;
+            (entry.name, entry.origin) = (spec.name.clone(), origin.name);
+            (entry.origin_identity, entry.size) = (origin.identity, origin.size);
+            entry.fingerprint = None;
             taken.push(entry.number);
-            matched.push((entry.clone(), same_name.or(same_origin).is_some()));
-        }
-        if let (true, Some((_, stranger)), Some(origin)) =
-            (opening, self.volumes.iter().next(), origins.first())
-            && matched.iter().all(|(_, known)| !known)
-        {
-            let CatalogEntry {
-                name,
-                origin: expected,
-                ..
-            } = stranger.entry.clone();
-            return Err(Error::WrongOrigin {
-                volume: name,
-                expected,
-                found: origin.name.clone(),
+            plans.push(Plan {
+                entry: entry.clone(),
+                known: known.is_some(),
+                keep,
+                spec,
             });
         }
         self.check_catalog(catalog)?;
-        Ok(matched)
+        Ok(plans)
     }
+}
+
+fn most_to_keep(spec: &VolumeSpec, old_size: u64, new_size: u64) -> Keep {
+    // A short last sector was cached with zeroes where the origin now has bytes.
+    let had_short_sector = new_size != old_size && !old_size.is_multiple_of(SECTOR as u64);
+    if had_short_sector || spec.settings.mode == Mode::PassThrough {
+        Keep::DirtyData
+    } else {
+        Keep::Everything
+    }
+}
+
+/// Fails if the volume would share its name or its origin. `known` is its own place, if it has one.
+fn check_apart(
+    catalog: &[CatalogEntry],
+    taken: &[u16],
+    known: Option<usize>,
+    name: &str,
+    origin: &DeviceInfo,
+) -> Result<(), Error> {
+    for (at, other) in catalog.iter().enumerate() {
+        let is_own = known == Some(at);
+        if !is_own && other.name != name && other.origin_identity != origin.identity {
+            continue;
+        }
+        let is_taken = taken.contains(&other.number);
+        let what = if other.name == name && (is_taken || !is_own) {
+            "name"
+        } else if is_taken {
+            "origin"
+        } else {
+            continue;
+        };
+        let problem = format!("volume {name} has the same {what} as volume {}", other.name);
+        return Err(Error::refused(problem, "give each its own"));
+    }
+    Ok(())
 }
 
 fn check_spec(spec: &VolumeSpec, origin: &DeviceInfo) -> Result<(), Error> {

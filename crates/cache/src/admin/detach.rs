@@ -4,35 +4,46 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::origin_check;
+use crate::flash::catalog::{CatalogEntry, OriginFingerprint, Probe};
 use crate::flash::slots::Masks;
-use crate::flash::superblock::OriginFingerprint;
 use crate::index::Location;
 use crate::state::State;
 use crate::state::frames::List;
-use crate::state::volume::FlashUse;
+use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Blocks, VolumeId};
-use crate::{Cache, Error, IoError, Volume};
+use crate::{Cache, Error, Id, IoError, Losses, Volume};
 
 /// How long a stop waits for an origin's requests in flight, once every write is durable.
 const ORIGIN_GRACE: Duration = Duration::from_secs(10);
+
+/// What an origin looked like when it had come to rest.
+pub(super) struct Seal(Option<OriginFingerprint>, Vec<Probe>);
+
+impl CatalogEntry {
+    pub(super) fn put_seal(&mut self, seal: Option<Seal>) {
+        if let Some(Seal(fingerprint, probes)) = seal {
+            (self.fingerprint, self.probes) = (fingerprint, probes);
+        }
+    }
+}
 
 impl Cache {
     /// Stops serving the volume, and keeps its data on flash as an absent volume.
     pub async fn detach(&self, volume: &Volume) -> Result<(), Error> {
         let _turn = volume.served.leaving.lock().await;
         let closed = async {
-            let fingerprint = volume.close().await?;
+            let seal = volume.close().await?;
             volume.wait_until_idle().await?;
             // Writes that were in flight may have been acknowledged since.
             volume.flush().await?;
-            Ok::<_, Error>(fingerprint)
+            Ok::<_, Error>(seal)
         };
-        let fingerprint = closed.await.inspect_err(|_| volume.reopen())?;
+        let seal = closed.await.inspect_err(|_| volume.reopen())?;
         let _admin = self.engine.admin.lock().await;
         match volume.let_go().await? {
             FlashUse::Active => {
                 self.engine
-                    .change_entry(volume.id(), |entry| entry.fingerprint = fingerprint)
+                    .change_entry(volume.id(), |entry| entry.put_seal(seal))
                     .await
             }
             _ => self.forget(volume.id()).await,
@@ -41,6 +52,12 @@ impl Cache {
 
     /// Drains the volume, stops serving it and forgets it. If the drain fails it stays served.
     pub async fn remove(&self, volume: &Volume) -> Result<(), Error> {
+        self.drain_and_detach(volume).await?;
+        self.abandon(volume.name()).await
+    }
+
+    /// Leaves it an absent volume with no dirty data. If the drain fails it stays served.
+    pub async fn drain_and_detach(&self, volume: &Volume) -> Result<(), Error> {
         let _turn = volume.served.leaving.lock().await;
         let draining = volume.begin_draining()?;
         volume.finish_draining().await?;
@@ -58,7 +75,23 @@ impl Cache {
         volume.wait_until_idle().await?;
         let _admin = self.engine.admin.lock().await;
         volume.let_go().await?;
-        self.forget(volume.id()).await
+        Ok(())
+    }
+
+    /// Notes on the flash that an absent volume has gone on without it, and lacks `losses`.
+    pub async fn mark_outdated(&self, volume: Id, losses: Losses) -> Result<(), Error> {
+        let _admin = self.engine.admin.lock().await;
+        let absent = self.engine.with(|state| {
+            let is_it = |v: &VolumeState| v.entry.id == volume.0 && v.served.is_none();
+            let (id, _) = state.volumes.iter().find(|(_, v)| is_it(v))?;
+            (state.volumes[id].entry.outdated, state.volumes[id].lost) = (true, losses);
+            state.put_losses_in_catalog(id);
+            Some(id)
+        });
+        match absent {
+            Some(_) => self.engine.save_superblock(|_| {}).await,
+            None => Ok(()),
+        }
     }
 
     /// Forgets an absent volume and all its cached data, dirty or not.
@@ -97,9 +130,9 @@ impl Cache {
 }
 
 impl Volume {
-    /// Refuses new requests and makes every write durable. Returns the origin's fingerprint, if it has
+    /// Refuses new requests and makes every write durable. Returns the origin's seal, if it has
     /// come to rest.
-    pub(super) async fn close(&self) -> Result<Option<OriginFingerprint>, Error> {
+    pub(super) async fn close(&self) -> Result<Option<Seal>, Error> {
         self.with_attached(|state| {
             self.served.closed.store(true, Relaxed);
             state.volumes[self.id()].waiters.wake();
@@ -107,7 +140,7 @@ impl Volume {
         })?;
         self.flush().await?;
         let origin = &self.served.origin;
-        let fingerprint = async {
+        let seal = async {
             self.wait_until_idle().await?;
             self.with_attached(|state| state.volumes[self.id()].destager.retired = true)?;
             // Writes that were in flight, or part of a failed destage, must not change it later.
@@ -119,9 +152,11 @@ impl Volume {
                     .await
                     .ok_or(IoError::Closed)??;
             }
-            origin_check::fingerprint(&origin.device, self.info().size).await
+            let (device, size) = (&origin.device, self.info().size);
+            let fingerprint = origin_check::fingerprint(device, size).await;
+            Ok::<_, IoError>(Seal(fingerprint, origin_check::probes(device, size).await))
         };
-        match self.engine.within(ORIGIN_GRACE, fingerprint).await {
+        match self.engine.within(ORIGIN_GRACE, seal).await {
             Some(Err(error)) if origin.needs_flush() => Err(error.into()),
             taken => Ok(taken.and_then(Result::ok)),
         }

@@ -86,7 +86,7 @@ impl Volume {
     pub async fn lost_ranges(&self) -> Vec<Range<u64>> {
         let known = self.with_attached(|state| {
             let volume = &state.volumes[self.id()];
-            (volume.lost.clone(), volume.holdings.tally.lost > 0)
+            (volume.lost.ranges(), volume.holdings.tally.lost > 0)
         });
         match known.unwrap_or_default() {
             (lost, true) => {

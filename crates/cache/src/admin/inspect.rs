@@ -13,18 +13,7 @@ use crate::flash::media::SlotRead;
 use crate::flash::superblock::Superblock;
 use crate::state::State;
 use crate::units::ChunkId;
-use crate::{Cache, CacheOptions, Error, Progress, Revision, Role, StoredVolume};
-
-/// What a flash's superblock says.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct FlashLabel {
-    pub cache_id: u128,
-    pub epoch: u64,
-    pub role: Role,
-    pub revision: Revision,
-    /// A standby acknowledged writes to it from memory, and did not stop in good order.
-    pub may_lack_writes: bool,
-}
+use crate::{Cache, CacheOptions, Error, FlashLabel, Progress, StoredVolume};
 
 /// What a formatted flash holds.
 #[derive(Clone, Debug, Serialize)]
@@ -60,37 +49,9 @@ pub struct VolumeCheck {
 }
 
 impl Cache {
-    /// The flash's cache id, from its superblocks alone. `None` if it is blank.
-    pub async fn identify(flash: Arc<dyn Device>) -> Result<Option<u128>, Error> {
-        Ok(Self::label(flash).await?.map(|label| label.cache_id))
-    }
-
-    /// `None` if the flash is blank.
+    /// From the flash's superblocks alone. `None` if it is blank.
     pub async fn label(flash: Arc<dyn Device>) -> Result<Option<FlashLabel>, Error> {
-        let label = |superblock: Superblock| FlashLabel {
-            cache_id: superblock.cache_id,
-            epoch: superblock.epoch,
-            role: superblock.role,
-            revision: superblock.revision(),
-            may_lack_writes: superblock.was_volatile,
-        };
-        Ok(Superblock::find(&flash)
-            .await?
-            .map(|found| label(found.superblock)))
-    }
-
-    /// The flash's volumes, from its superblocks alone, and so with no count of their bytes.
-    pub async fn catalog(flash: Arc<dyn Device>) -> Result<Vec<StoredVolume>, Error> {
-        let found = Superblock::find(&flash).await?;
-        let entries = found.into_iter().flat_map(|found| found.catalog);
-        let stored = entries.map(|entry| StoredVolume {
-            name: entry.name,
-            origin: entry.origin,
-            origin_identity: entry.origin_identity,
-            cached_bytes: 0,
-            dirty_bytes: 0,
-        });
-        Ok(stored.collect())
+        Ok(Superblock::find(&flash).await?.map(|found| found.label()))
     }
 
     /// Reads the flash's metadata and writes nothing. `None` if it is blank.
@@ -121,7 +82,13 @@ impl Cache {
         flash: Arc<dyn Device>,
         progress: Option<Progress>,
     ) -> Result<Option<FlashCheck>, Error> {
-        let Some((state, cache_id, Findings { repaired, damage })) = read_only(&flash).await?
+        let Some((
+            state,
+            cache_id,
+            Findings {
+                repaired, damage, ..
+            },
+        )) = read_only(&flash).await?
         else {
             return Ok(None);
         };
@@ -177,6 +144,6 @@ async fn read_only(flash: &Arc<dyn Device>) -> Result<Option<(State, u128, Findi
         return Ok(None);
     };
     let (state, superblock, findings) =
-        read_flash(flash, found, &CacheOptions::new(None, 1 << 20)).await?;
+        read_flash(flash, None, found, &CacheOptions::new(None, 1 << 20)).await?;
     Ok(Some((state, superblock.cache_id, findings)))
 }

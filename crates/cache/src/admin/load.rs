@@ -2,23 +2,34 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
+use crate::flash::catalog::CatalogEntry;
 use crate::flash::checkpoint::split_history;
 use crate::flash::chunks::{Chunks, Holdings};
 use crate::flash::media::Media;
 use crate::flash::recover::Recovered;
 use crate::flash::slots::Masks;
-use crate::flash::superblock::{CatalogEntry, Role, Superblock};
+use crate::flash::superblock::{Role, Superblock};
 use crate::index::Index;
 use crate::state::State;
 use crate::state::log::Log;
 use crate::state::volume::VolumeState;
-use crate::units::{ChunkId, VolumeId};
+use crate::units::{ChunkId, Slot, VolumeId};
 
 /// What recovery has to say, in sentences.
 #[derive(Default)]
 pub(super) struct Findings {
     pub repaired: Vec<String>,
     pub damage: Vec<String>,
+    pub mends: Vec<(Slot, Bytes)>,
+}
+
+impl Findings {
+    pub fn log(&self, flash: &str) {
+        (self.repaired.iter()).for_each(|what| tracing::warn!("flash {flash}: {what}"));
+        (self.damage.iter()).for_each(|what| tracing::error!("flash {flash}: {what}"));
+    }
 }
 
 impl State {
@@ -37,8 +48,10 @@ impl State {
             owners,
             chunks_used,
             history,
+            healings,
             repaired,
             mut damage,
+            mends,
             ..
         } = recovered;
         self.slots = slots;
@@ -55,6 +68,9 @@ impl State {
         for entry in catalog {
             let capacity = self.capacity(entry.size);
             self.volumes.insert(VolumeState::absent(entry, capacity));
+        }
+        for (page, id, bytes) in healings {
+            self.apply_healing(page, id, bytes);
         }
         for (id, history) in split_history(&history) {
             if let Some(volume) = self.volumes.get_mut(id) {
@@ -76,7 +92,7 @@ impl State {
         }
         for chunk in owned {
             let id = owner(&chunk).volume;
-            if !damage.is_empty() || superblock.role == Role::Mirror {
+            if !damage.is_empty() || superblock.role == Role::Mirror || superblock.lacks_clean {
                 self.keep_only_dirty(id, chunk);
             }
             let mut unowned = Holdings::default();
@@ -93,7 +109,11 @@ impl State {
             .iter()
             .map(|(_, volume)| volume.dirty_blocks())
             .sum();
-        Findings { repaired, damage }
+        Findings {
+            repaired,
+            damage,
+            mends,
+        }
     }
 
     /// Builds the volume's index from its chunks. Returns how many slots it had to free.

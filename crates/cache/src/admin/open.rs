@@ -1,13 +1,15 @@
 //! Opening the cache: recovery and every check first, then the first writes.
+//!
+//! The engine opens the copy that it is told to. Whether that copy is current is for the caller
+//! to judge, from the labels and from its own records.
 
 use std::sync::Arc;
 
 use hotplate_device::{Device, Runtime};
-use hotplate_policy::Size;
 
 use super::format::{blank_superblock, block_size, check_block_size, check_writable};
 use super::load::Findings;
-use crate::catalog::Superblocks;
+use super::memory::check_memory;
 use crate::engine::Engine;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::Media;
@@ -16,243 +18,258 @@ use crate::flash::superblock::{Formatted, Superblock};
 use crate::jobs::{checkpoint, scrub};
 use crate::mirror::{Candidate, Mirror, watch};
 use crate::state::State;
-use crate::{Cache, CacheOptions, Error, IoError, MirrorState, Role, Volume, VolumeSpec};
+use crate::{Cache, CacheOptions, Error, IoError, Mark, Role, Volume, VolumeSpec};
 
-/// The slot table, the index and the default policy's history.
-const RAM_PER_SLOT: u64 = 20;
-
-const MIN_FRAMES: u64 = 8;
-/// The index has 31 bits for a frame, and requests in flight need some too.
-const MAX_FRAMES: u64 = 1 << 30;
 /// With more dirty data than this, a mirror is filled while clients are served.
 const SYNC_BEFORE_SERVING: u64 = 256 << 20;
 
+/// A cache that has been read, and to which nothing has been written yet.
+pub struct Recovery {
+    cache: Cache,
+    options: CacheOptions,
+    /// `None` with no flash.
+    opening: Option<Opening>,
+}
+
 /// What was on the devices.
 struct Opening {
-    /// The flash's superblock, as it was.
+    /// The superblock of the copy that leads, as it was.
     found: Superblock,
     findings: Findings,
-    /// An error if it is away.
-    mirror: Option<Result<Candidate, Error>>,
+    /// The other copy. An error if it is away.
+    follower: Option<Result<Candidate, Error>>,
 }
 
 impl Cache {
-    /// Recovers the cache and attaches `volumes`, in that order. Everything is checked before
-    /// anything is written. Volumes on the flash that are not among them stay, as absent ones,
-    /// but flash that has volumes and shares none with a non-empty `volumes` is refused.
+    /// For a caller that keeps no records: recovers the cache and attaches `volumes`, in that
+    /// order. Volumes on the flash that are not among them stay, as absent ones.
     pub async fn open(
         runtime: Arc<dyn Runtime>,
         options: CacheOptions,
         volumes: Vec<VolumeSpec>,
     ) -> Result<(Self, Vec<Volume>), Error> {
-        let mut superblocks = Superblocks {
-            mirror_is_current: Some(false),
-            ..Superblocks::default()
-        };
-        let (mut state, opening) = match &options.flash {
-            Some(flash) => {
-                let (state, superblock, opening) =
-                    examine(runtime.as_ref(), flash, &options).await?;
-                if options.mirror.is_some() || options.take_over || options.mirror_is_unclaimed {
-                    superblocks.mirror_is_current = None;
-                }
-                superblocks.own = Some(superblock);
-                (state, Some(opening))
+        let recovery = Self::recover(runtime, options).await?;
+        recovery.cache.check_specs(&volumes)?;
+        let cache = recovery.start(Mark::default()).await?;
+        let attached = cache.attach_all(volumes, Mark::default()).await?;
+        Ok((cache, attached.into_iter().collect::<Result<_, _>>()?))
+    }
+
+    /// Reads the flash and its mirror, and writes to neither.
+    pub async fn recover(
+        runtime: Arc<dyn Runtime>,
+        options: CacheOptions,
+    ) -> Result<Recovery, Error> {
+        let (lead, follower) = match (&options.flash, &options.mirror) {
+            (flash, Some(mirror)) if options.mirror_leads => {
+                let follower = match flash {
+                    Some(flash) => Candidate::read(flash.clone()).await,
+                    None => Err(Error::refused("the flash cannot be used", "replace it")),
+                };
+                (Some(mirror.open().await?), Some(follower))
             }
-            None if options.mirror.is_some() || options.take_over => {
-                return Err(Error::refused(
-                    "a mirror and a take-over both need a flash device",
-                    "give --flash",
-                ));
+            (Some(flash), Some(mirror)) => {
+                (Some(flash.clone()), Some(Candidate::connect(mirror).await))
+            }
+            (None, mirror) if mirror.is_some() || options.take_over => {
+                let problem = "a mirror and a take-over both need a flash device";
+                return Err(Error::refused(problem, "give --flash"));
+            }
+            (flash, _) => (flash.clone(), None),
+        };
+        let (mut state, superblock, opening) = match lead {
+            Some(lead) => {
+                let (state, superblock, opening) =
+                    examine(runtime.as_ref(), &lead, follower, &options).await?;
+                (state, Some(superblock), Some(opening))
             }
             None => {
                 check_memory(&options, &Geometry::empty(block_size(&options)?))?;
-                (State::new(block_size(&options)?, options.dram_bytes), None)
+                let state = State::new(block_size(&options)?, options.dram_bytes);
+                (state, None, None)
             }
         };
-        state.mirror = options.mirror.clone().map(|options| Mirror {
+        let mirror = |mirror| Mirror::new(mirror, options.mirror_leads);
+        state.mirror = options.mirror.clone().map(mirror);
+        let engine = Engine::new(runtime, state, superblock, options.ledger.clone());
+        Ok(Recovery {
+            cache: Self { engine },
             options,
-            state: MirrorState::Lost,
-            problem: None,
-        });
-        let cache = Self {
-            engine: Engine::new(runtime, state, superblocks, options.ledger.clone()),
-        };
-        let engine = &cache.engine;
-        let plans = cache.plan_attachments(volumes, true).await?;
+            opening,
+        })
+    }
+}
 
-        match opening {
+impl Recovery {
+    /// All its volumes are absent. It may be asked about them, but not changed.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// Damage to metadata that neither its redundancy nor the mirror makes up for.
+    pub fn damage(&self) -> Option<String> {
+        let damage = &self.opening.as_ref()?.findings.damage;
+        (!damage.is_empty()).then(|| damage.join("; "))
+    }
+
+    /// Gives the copies a mark above `floor`, and starts the cache with no volume attached.
+    pub async fn start(self, floor: Mark) -> Result<Cache, Error> {
+        let (damage, engine, options) = (self.damage(), &self.cache.engine, &self.options);
+        if let Some(what) = damage.filter(|_| !options.accept_damage) {
+            let lead = engine.with(|state| state.media()).expect("it was read");
+            let device = lead.monitor.name.clone();
+            return Err(Error::DamagedFlash { device, what });
+        }
+        match self.opening {
             Some(_) if options.rescue => {
                 let cause = std::io::Error::other("it is only being rescued");
-                engine.with(|state| {
-                    state.fail_flash(IoError::device("writing to".into(), "the flash", cause))
-                });
+                let error = IoError::device("writing to".into(), "the flash", cause);
+                engine.with(|state| state.fail_flash(error));
             }
-            Some(opening) => engine.begin_generation(opening).await?,
+            Some(opening) => {
+                let begun = engine.begin_generation(opening, floor, options.take_over);
+                // No job may go on writing to a cache that did not open.
+                let give_up = |_: &Error| engine.with(|state| state.halt());
+                begun.await.inspect_err(give_up)?;
+            }
             None => {}
         }
-        let volumes = cache.carry_out(plans).await?;
         if options.scrub_bytes_per_second > 0 {
-            engine.runtime.spawn(Box::pin(scrub::run(
-                engine.clone(),
-                options.scrub_bytes_per_second,
-            )));
+            let scrub = scrub::run(engine.clone(), options.scrub_bytes_per_second);
+            engine.runtime.spawn(Box::pin(scrub));
         }
         if engine.has_mirror {
             engine.runtime.spawn(Box::pin(watch::run(engine.clone())));
         }
-        Ok((cache, volumes))
+        Ok(self.cache)
     }
 }
 
 impl Engine {
-    async fn begin_generation(self: &Arc<Self>, opening: Opening) -> Result<(), Error> {
+    async fn begin_generation(
+        self: &Arc<Self>,
+        opening: Opening,
+        floor: Mark,
+        take_over: bool,
+    ) -> Result<(), Error> {
         let Opening {
             found,
             findings,
-            mirror,
+            follower,
         } = opening;
         // No commit may come before the new generation is durable.
         let held = self.hold_commits().await;
         let media = self.with(|state| state.media()).expect("there is flash");
         // After a mere crash of the process, what recovery read may not be durable yet.
-        media.write_durably(Vec::new()).await?;
-        let name = &media.monitor.name;
-        findings
-            .repaired
-            .iter()
-            .for_each(|what| tracing::warn!("flash {name}: {what}"));
-        findings
-            .damage
-            .iter()
-            .for_each(|what| tracing::error!("flash {name}: {what}"));
-        let resumed = match &mirror {
+        let flush = || media.write_durably(media.slot_writes(&mut findings.mends.clone()));
+        match &follower {
+            Some(Ok(_)) => self.bounded(&media, flush()).await?,
+            _ => flush().await?,
+        }
+        findings.log(&media.monitor.name);
+        let resumed = match &follower {
             Some(Ok(mirror)) if findings.damage.is_empty() => {
-                self.resume_mirror(mirror, &found).await.unwrap_or(false)
+                self.resume_mirror(mirror, &found).await.is_some()
             }
             _ => false,
         };
-        if findings.repaired.is_empty() && findings.damage.is_empty() && found.role != Role::Mirror
-        {
+        let is_take_over = take_over || found.role == Role::Mirror;
+        if is_take_over || !resumed {
+            self.with(|state| state.note_changed_copies(is_take_over));
+        }
+        let mut own = self.superblocks.lock().await;
+        own.as_mut().expect("there is flash").mark = found.mark.above(floor);
+        drop(own);
+        let is_whole = findings.repaired.is_empty() && findings.damage.is_empty();
+        if is_whole && found.role != Role::Mirror && !found.lacks_clean {
             self.save_superblock(|_| {}).await?;
         } else {
             // The table in memory is not what the flash would give again.
+            self.with(|state| state.unrecorded.awaits_checkpoint = true);
             checkpoint::take(self, Vec::new()).await?;
+            self.with(|state| state.unrecorded.awaits_checkpoint = false);
         }
         drop(held);
-        let little_dirty =
-            self.with(|state| state.block_size.bytes_of(state.dirty_blocks) <= SYNC_BEFORE_SERVING);
-        let synced = match mirror {
-            Some(Ok(mirror)) if !resumed && little_dirty => self.resync(mirror).await,
-            Some(Err(away)) => Err(away),
-            _ => Ok(()),
-        };
-        if let Err(error) = synced {
+        if let Some(follower) = follower.filter(|_| !resumed)
+            && let Err(error) = async { self.fill_at_opening(follower?).await }.await
+        {
             self.with(|state| state.mirror_failed(&error));
+        }
+        Ok(())
+    }
+
+    /// Even a stale mirror is taken at once, since it may have a block that the flash has lost.
+    async fn fill_at_opening(self: &Arc<Self>, follower: Candidate) -> Result<(), Error> {
+        self.begin_resync(follower).await?;
+        let dirty = self.with(|state| state.block_size.bytes_of(state.dirty_blocks));
+        if dirty <= SYNC_BEFORE_SERVING {
+            self.fill_mirror().await?;
         }
         Ok(())
     }
 }
 
-/// Reads the flash and its mirror, and decides whether they may be used.
 async fn examine(
     runtime: &dyn Runtime,
-    flash: &Arc<dyn Device>,
+    lead: &Arc<dyn Device>,
+    follower: Option<Result<Candidate, Error>>,
     options: &CacheOptions,
 ) -> Result<(State, Superblock, Opening), Error> {
-    let info = flash.info();
+    let info = lead.info();
     if !options.rescue {
-        check_writable(flash)?;
+        check_writable(lead)?;
     }
-    let mirror = match &options.mirror {
-        Some(mirror) => Some(Candidate::connect(mirror).await),
-        None => None,
-    };
-    let candidate = match &mirror {
-        Some(Ok(candidate)) => Some(candidate),
-        Some(Err(Error::Io(_))) | None => None,
-        Some(Err(unusable)) => return Err(unusable.clone()),
-    };
-    let mirror_info = candidate.map(|candidate| candidate.device.info());
-    if mirror_info
-        .as_ref()
-        .is_some_and(|mirror| mirror.identity == info.identity)
-    {
-        return Err(Error::refused(
-            format!("flash {} cannot be its own mirror", info.name),
-            "give another device",
-        ));
-    }
-    let mut found = match Superblock::find(flash).await? {
+    let candidate = follower.as_ref().and_then(|found| found.as_ref().ok());
+    let mut found = match Superblock::find(lead).await? {
         Some(found) => found,
-        None if options.take_over => {
-            return Err(Error::refused(
-                format!(
-                    "flash {} is blank: there is nothing to take over",
-                    info.name
-                ),
-                "give the device that holds the copy, or leave out --take-over",
-            ));
-        }
         None => {
-            let smaller =
-                candidate.filter(|_| mirror_info.is_some_and(|mirror| mirror.size < info.size));
-            let superblock = blank_superblock(
-                runtime,
-                smaller.map_or(flash, |mirror| &mirror.device),
-                options,
-            )?;
+            let smaller = candidate.map(|mirror| &mirror.device);
+            let smaller = smaller.filter(|mirror| mirror.info().size < info.size);
             Formatted {
-                superblock,
+                superblock: blank_superblock(runtime, smaller.unwrap_or(lead), options)?,
                 catalog: Vec::new(),
                 one_copy_bad: false,
             }
         }
     };
-    // A flash that has failed could not note that itself.
-    let twin = candidate.filter(|candidate| {
-        candidate
-            .twin(&found.superblock)
-            .is_some_and(|twin| twin.generation == found.superblock.generation)
-    });
-    for entry in &mut found.catalog {
-        entry.outdated |= twin.is_some_and(|twin| twin.outdated.contains(&entry.id));
-    }
     let before = found.superblock.clone();
-    Candidate::check_opening(candidate, &before, &info.name, options)?;
-    let (state, superblock, findings) = read_flash(flash, found, options).await?;
-    if let Some(mirror) = candidate
-        && mirror.is_ahead(&before, superblock.proven_page).await
-    {
-        let name = mirror.device.info().name;
-        let what = format!(
-            "its journal ends too early, but its mirror has the rest: serve with `--flash {name} --take-over`"
-        );
-        return Err(Error::DamagedFlash {
-            device: info.name,
-            what,
-        });
+    if before.role == Role::Incomplete {
+        let problem = format!("flash {} is a mirror that was never completed", info.name);
+        return Err(Error::refused(problem, "serve the other copy"));
     }
-    if !findings.damage.is_empty() && !options.accept_damage {
-        return Err(Error::DamagedFlash {
-            device: info.name,
-            what: findings.damage.join("; "),
-        });
+    if let Some(candidate) = candidate {
+        candidate.check_not_newer(&before)?;
+        if !options.mirror_leads {
+            candidate.check_fit(&before)?;
+        }
     }
-    Ok((
-        state,
-        superblock,
-        Opening {
-            found: before,
-            findings,
-            mirror,
-        },
-    ))
+    let twin = candidate.filter(|candidate| candidate.twin_in_step(&before).is_some());
+    let twin_found = twin.and_then(|twin| twin.formatted.as_ref());
+    // Version 1 could note the failure of a flash only on its mirror.
+    for noted in twin_found.iter().flat_map(|twin| &twin.catalog) {
+        let own = found.catalog.iter_mut().filter(|own| own.id == noted.id);
+        own.for_each(|own| own.outdated |= noted.outdated);
+    }
+    let twin_device = twin.map(|twin| &twin.device);
+    let (state, superblock, mut findings) = read_flash(lead, twin_device, found, options).await?;
+    let newest = |superblock: &Superblock| superblock.checkpoints[0].number;
+    if twin_found.is_some_and(|twin| newest(&twin.superblock) > newest(&before)) {
+        let behind = "its mirror has a later checkpoint, so it has lost writes";
+        findings.damage.push(behind.into());
+    }
+    let opening = Opening {
+        found: before,
+        findings,
+        follower,
+    };
+    Ok((state, superblock, opening))
 }
 
-/// Recovers the flash. The superblock comes back ready to be written as that of an open cache.
+/// Recovers the flash, with the help of `twin`, its current mirror. The superblock comes back
+/// ready to be written as that of an open cache.
 pub(super) async fn read_flash(
     flash: &Arc<dyn Device>,
+    twin: Option<&Arc<dyn Device>>,
     found: Formatted,
     options: &CacheOptions,
 ) -> Result<(State, Superblock, Findings), Error> {
@@ -266,67 +283,27 @@ pub(super) async fn read_flash(
         check_block_size(&flash.info().name, &geometry, block_size(options)?)?;
     }
     check_memory(options, &geometry)?;
-    let media = Arc::new(Media::new(flash.clone(), geometry));
+    let media = Arc::new(Media::new(flash.clone(), geometry).with_turns(superblock.turns));
+    let twin = twin.map(|twin| Media::new(twin.clone(), geometry));
+    let progress = options.progress.as_ref();
     let mut recovered = match superblock.generation {
         0 => Recovered::empty(&media),
-        _ => recover(&media, None, &superblock, options.progress.as_ref()).await?,
+        _ => recover(&media, twin.as_ref(), &superblock, progress).await?,
     };
     if one_copy_bad {
-        recovered
-            .repaired
-            .push("one superblock is incomplete; the other was used".into());
+        let what = "one superblock is incomplete; the other was used";
+        recovered.repaired.push(what.into());
     }
     if recovered.base.number != superblock.checkpoints[0].number {
         superblock.checkpoints.swap(0, 1);
     }
     superblock.generation += 1;
-    if options.take_over {
+    if options.take_over || superblock.role == Role::Mirror {
         // Far ahead, so that no record that the old server may still write can pass for ours.
         superblock.generation += 1 << 32;
-        superblock.epoch += 1;
     }
     superblock.proven_page = recovered.next_page;
     let mut state = State::new(geometry.block_size, options.dram_bytes);
     let findings = state.load(media, &superblock, catalog, recovered);
     Ok((state, superblock, findings))
-}
-
-fn check_memory(options: &CacheOptions, geometry: &Geometry) -> Result<(), Error> {
-    let (dram, block_size) = (options.dram_bytes, geometry.block_size);
-    let mebibytes = |bytes: u64| Size(bytes.next_multiple_of(1 << 20));
-    let index = geometry.slots() * RAM_PER_SLOT;
-    let least = (2 * u64::from(options.chunk_size)).max(block_size.bytes_of(MIN_FRAMES));
-    if dram < least {
-        return Err(Error::refused(
-            format!(
-                "too little DRAM: --dram is {} and must be at least {}, and the index needs {} of \
-                 memory besides",
-                Size(dram),
-                Size(least),
-                mebibytes(index)
-            ),
-            "raise it",
-        ));
-    }
-    if block_size.count_in(dram) > MAX_FRAMES {
-        return Err(Error::refused(
-            format!("--dram {} is more than {MAX_FRAMES} blocks", Size(dram)),
-            "use less, or a larger --block-size",
-        ));
-    }
-
-    match options.memory_limit {
-        Some(limit) if dram + index > limit => Err(Error::refused(
-            format!(
-                "too little DRAM: the index needs {} and --dram is {}, {} in all, but only {} is \
-                 available",
-                mebibytes(index),
-                Size(dram),
-                mebibytes(dram + index),
-                Size(limit >> 20 << 20)
-            ),
-            "use a smaller --dram, a smaller flash or a larger --block-size",
-        )),
-        _ => Ok(()),
-    }
 }

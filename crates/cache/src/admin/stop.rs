@@ -23,9 +23,9 @@ impl Cache {
         let mut result = Ok(());
         for (volume, closed) in volumes.iter().zip(closed) {
             match closed {
-                Ok(fingerprint) => {
+                Ok(seal) => {
                     volume.keep_warm().await;
-                    engine.with(|state| state.volumes[volume.id()].entry.fingerprint = fingerprint);
+                    engine.with(|state| state.volumes[volume.id()].entry.put_seal(seal));
                 }
                 Err(error) => result = result.and(Err(error)),
             }

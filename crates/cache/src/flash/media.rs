@@ -1,15 +1,19 @@
 //! All I/O to the flash device: checked reads and durable writes.
 
+use std::io::{self, ErrorKind};
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::join_all;
-use hotplate_device::{Buf, Device};
+use futures::future::{Either, join_all, select};
+use hotplate_device::{Buf, Device, Runtime};
 use parking_lot::Mutex;
 
 use super::geometry::Geometry;
 use super::slots::Content;
+use super::superblock::Turns;
 use super::{PAGE, crc32c};
 use crate::IoError;
 use crate::health::Monitor;
@@ -18,6 +22,8 @@ use crate::units::Slot;
 /// The longest single request, in blocks.
 const MAX_RUN: usize = 256;
 const MAX_MENDED: usize = 128;
+/// How long a flash may take over a request while a current mirror could take its place.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Buffers for one place on the device.
 pub(crate) type Write = (u64, Vec<Bytes>);
@@ -39,13 +45,26 @@ pub(crate) enum SlotRead {
     Failed(IoError),
 }
 
+/// Where a dirty block that is bad on the flash is read from.
+#[derive(Clone)]
+struct Backup {
+    media: Arc<Media>,
+    /// Times the flash's reads, once the mirror is current.
+    clock: Option<Arc<dyn Runtime>>,
+}
+
 pub(crate) struct Media {
     device: Arc<dyn Device>,
     pub size: u64,
     pub geometry: Geometry,
     pub monitor: Monitor,
-    /// Where a dirty block that is bad here is read from.
-    mirror: Mutex<Option<Arc<Media>>>,
+    pub turns: Mutex<Turns>,
+    mirror: Mutex<Option<Backup>>,
+    /// Why reads are no longer tried: each would only keep its caller waiting.
+    silence: Mutex<Option<IoError>>,
+    is_given_up: AtomicBool,
+    /// Clean blocks in chunks that were opened before this one went to another device.
+    first_whole_chunk: AtomicU64,
     /// Good data for slots that were bad on one copy.
     mended: Mutex<Vec<(SlotRef, Bytes)>>,
     /// One flush at a time, so that none succeeds while another's failure is still unreported.
@@ -59,7 +78,11 @@ impl Media {
         Self {
             monitor: Monitor::new(info.name),
             size: info.size,
+            turns: Mutex::default(),
             mirror: Mutex::default(),
+            silence: Mutex::default(),
+            is_given_up: false.into(),
+            first_whole_chunk: 0.into(),
             mended: Mutex::default(),
             device,
             geometry,
@@ -68,16 +91,55 @@ impl Media {
         }
     }
 
+    /// For a device whose superblocks will be written.
+    pub fn with_turns(self, turns: Turns) -> Self {
+        *self.turns.lock() = turns;
+        self
+    }
+
     pub fn device(&self) -> &Arc<dyn Device> {
         &self.device
     }
 
     pub fn mirror(&self) -> Option<Arc<Self>> {
-        self.mirror.lock().clone()
+        Some(self.mirror.lock().as_ref()?.media.clone())
     }
 
     pub fn set_mirror(&self, mirror: Option<Arc<Self>>) {
-        *self.mirror.lock() = mirror;
+        *self.mirror.lock() = mirror.map(|media| Backup { media, clock: None });
+        *self.silence.lock() = None;
+    }
+
+    /// From now on a read that hangs is given up, since the mirror has all that matters.
+    pub fn rely_on_mirror(&self, clock: Arc<dyn Runtime>) {
+        if let Some(backup) = &mut *self.mirror.lock() {
+            backup.clock = Some(clock);
+        }
+    }
+
+    /// The read that got no answer, if one has.
+    pub fn silence(&self) -> Option<IoError> {
+        self.silence.lock().clone()
+    }
+
+    /// From now on the first read that times out is the last to be tried.
+    pub fn give_up(&self) {
+        self.is_given_up.store(true, Relaxed);
+    }
+
+    /// Says that the device has only the dirty blocks of the chunks opened before `next_opened`.
+    pub fn lacks_clean_before(&self, next_opened: u64) {
+        self.first_whole_chunk.store(next_opened, Relaxed);
+    }
+
+    pub fn lacks(&self, slot: &SlotRef) -> bool {
+        slot.opened < self.first_whole_chunk.load(Relaxed) && !slot.content.masks.is_dirty()
+    }
+
+    pub fn no_answer(&self, action: &str) -> IoError {
+        let why = format!("no answer within {PATIENCE:?}");
+        let cause = io::Error::new(ErrorKind::TimedOut, why);
+        IoError::device(action.into(), &self.monitor.name, cause)
     }
 
     pub fn take_mended(&self) -> Vec<(SlotRef, Bytes)> {
@@ -139,6 +201,10 @@ impl Media {
     }
 
     pub async fn read_slot(&self, slot: &SlotRef) -> SlotRead {
+        if self.lacks(slot) {
+            let cause = io::Error::other("the block was on the flash that failed");
+            return SlotRead::Failed(IoError::device("reading".into(), &self.monitor.name, cause));
+        }
         let own = self.read_own_slot(slot).await;
         let needs_mirror = !matches!(own, SlotRead::Good(_)) && slot.content.masks.is_dirty();
         let Some(mirror) = needs_mirror.then(|| self.mirror()).flatten() else {
@@ -183,7 +249,9 @@ impl Media {
         let mut reads = Vec::with_capacity(run.len());
         for slot in run {
             reads.push(match bufs.next() {
-                Some(buf) if crc32c(&buf) == slot.content.crc => SlotRead::Good(buf.freeze()),
+                Some(buf) if !self.lacks(slot) && crc32c(&buf) == slot.content.crc => {
+                    SlotRead::Good(buf.freeze())
+                }
                 _ => self.read_slot(slot).await,
             });
         }
@@ -195,8 +263,27 @@ impl Media {
             self.geometry.slot_offset(first),
             self.geometry.block_size.bytes(),
         );
+        if let Some(silence) = self.silence() {
+            return Err(silence);
+        }
         let bufs = (0..count).map(|_| Buf::new(size)).collect();
-        self.monitor.read(&*self.device, offset, bufs).await
+        let mut read = pin!(self.monitor.read(&*self.device, offset, bufs));
+        let clock = || self.mirror.lock().as_ref()?.clock.clone();
+        let result = loop {
+            let Some(runtime) = clock() else {
+                break read.await;
+            };
+            match select(&mut read, runtime.sleep(PATIENCE)).await {
+                Either::Left((result, _)) => break result,
+                Either::Right(_) if clock().is_some() => break Err(self.no_answer("reading")),
+                Either::Right(_) => {}
+            }
+        };
+        result.inspect_err(|error| {
+            if error.is_timeout() && (self.is_given_up.load(Relaxed) || clock().is_some()) {
+                *self.silence.lock() = Some(error.clone());
+            }
+        })
     }
 
     /// The writes that put `blocks` in their slots.

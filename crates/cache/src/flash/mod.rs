@@ -3,6 +3,7 @@
 //! What is durable is a table that says which block each slot holds. The checkpoint is a copy of
 //! that table, and the journal lists the changes made to it since.
 
+pub(crate) mod catalog;
 pub(crate) mod checkpoint;
 pub(crate) mod chunks;
 pub(crate) mod geometry;

@@ -15,6 +15,7 @@ use crate::units::{Block, Slot, VolumeId};
 const MAGIC: [u8; 4] = *b"HPJR";
 const STORE: u8 = 1;
 const NARROW: u8 = 2;
+const HEAL: u8 = 3;
 const NO_SLOT: u32 = u32::MAX;
 /// A `Store` without its masks.
 const STORE_BYTES: usize = 21;
@@ -32,6 +33,12 @@ pub(crate) enum Change {
     },
     /// Sectors became clean or invalid. With empty masks the slot is free.
     Narrow { slot: Slot, masks: Masks },
+    /// Bytes that an earlier flash lost have been overwritten.
+    Heal {
+        volume: VolumeId,
+        start: u64,
+        end: u64,
+    },
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -126,17 +133,23 @@ impl Record {
             changes: Change::decode_all(own, geometry)?,
         };
         let (stores, narrowings) = Self::limits(geometry);
-        let stored = record
-            .changes
-            .iter()
-            .filter(|c| matches!(c, Change::Store { .. }))
-            .count();
-        let repeatable = stored <= stores && record.changes.len() - stored <= narrowings;
+        let (mut stored, mut narrowed) = (0, 0);
+        for change in &record.changes {
+            match change {
+                Change::Store { .. } => stored += 1,
+                Change::Narrow { .. } => narrowed += 1,
+                Change::Heal { .. } => narrowed += Change::NARROWINGS_PER_HEAL,
+            }
+        }
+        let repeatable = stored <= stores && narrowed <= narrowings;
         repeatable.then_some((record, len.div_ceil(PAGE) as u64))
     }
 }
 
 impl Change {
+    /// A healing takes no more room than this many narrowings.
+    pub const NARROWINGS_PER_HEAL: usize = 3;
+
     fn encode(&self, geometry: &Geometry, out: &mut Vec<u8>) {
         let masks = match *self {
             Self::Store {
@@ -158,6 +171,12 @@ impl Change {
                 out.push(NARROW);
                 out.extend(slot.0.to_le_bytes());
                 masks
+            }
+            Self::Heal { volume, start, end } => {
+                out.push(HEAL);
+                out.extend(volume.0.to_le_bytes());
+                out.extend([start, end].map(u64::to_le_bytes).as_flattened());
+                return;
             }
         };
         let start = out.len();
@@ -181,6 +200,13 @@ impl Change {
                 .map(Masks::decode)
         };
         let tag = bytes.try_get_u8().ok()?;
+        if tag == HEAL {
+            return Some(Self::Heal {
+                volume: VolumeId(bytes.try_get_u16_le().ok()?),
+                start: bytes.try_get_u64_le().ok()?,
+                end: bytes.try_get_u64_le().ok()?,
+            });
+        }
         let slot = checked(bytes.try_get_u32_le().ok()?)?;
         match tag {
             NARROW => Some(Self::Narrow {

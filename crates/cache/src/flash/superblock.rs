@@ -1,28 +1,32 @@
 //! The two superblocks, each with its copy of the catalog of volumes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hotplate_device::Device;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use zerocopy::little_endian::{U32, U64, U128};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::catalog::{self, CatalogEntry};
 use super::geometry::Geometry;
-use super::media::{Media, Write, pages};
+use super::media::{Media, pages};
 use super::{PAGE, crc32c};
-use crate::units::{Block, BlockSize, SECTOR};
-use crate::{Error, IoError, Revision};
+use crate::units::{BlockSize, SECTOR};
+use crate::{Error, Id, IoError, Mark};
 
 const MAGIC: [u8; 8] = *b"hotplate";
 const FORMAT_VERSION: u32 = 1;
 /// Where file systems, partition tables, RAID and volume managers put their marks.
 const BLANK_HEAD: u64 = 4 << 20;
 const BLANK_TAIL: u64 = 1 << 20;
-/// Keeps arithmetic on a stored counter from overflowing.
-const MAX_COUNTER: u64 = 1 << 62;
+/// A required feature: the catalog lists lost ranges, and the journal may heal them.
+const LOST_RANGES: u64 = 1 << 8;
 /// An optional feature: writes to this copy are acknowledged before they reach it.
 const VOLATILE: u64 = 1;
+/// An optional feature: the table may list clean blocks that were never written to this copy.
+const LACKS_CLEAN: u64 = 2;
+/// An optional feature: this copy is a server's mirror, and leads in place of its flash.
+const STAND_IN: u64 = 4;
 pub const SUPERBLOCK_OFFSETS: [u64; 2] = [
     Geometry::superblock_offset(0),
     Geometry::superblock_offset(1),
@@ -60,7 +64,7 @@ struct Header {
     optional_features: U64,
     cache_id: U128,
     epoch: U64,
-    generation: U64,
+    opening: U64,
     update: U64,
     proven_page: U64,
     block_size: U32,
@@ -73,6 +77,8 @@ struct Header {
     catalog_crc: U32,
     checkpoints: [CheckpointRef; 2],
     role: U32,
+    /// Zero in version 1.
+    generation: U64,
 }
 
 /// What a device is to its cache.
@@ -89,6 +95,13 @@ pub enum Role {
     Incomplete = 3,
 }
 
+impl Role {
+    /// Whether a server has used the copy as its flash, and not as its mirror.
+    pub fn leads(self) -> bool {
+        matches!(self, Self::Alone | Self::Primary)
+    }
+}
+
 /// Which of a device's two superblocks is written next.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Turns {
@@ -98,53 +111,11 @@ pub(crate) struct Turns {
     next: usize,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct CatalogEntry {
-    pub number: u16,
-    pub name: String,
-    pub id: u128,
-    pub origin: String,
-    pub origin_identity: String,
-    pub size: u64,
-    /// Present while the volume is not served, if it was stopped in order.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[serde(rename = "seal")]
-    pub fingerprint: Option<OriginFingerprint>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub attributes: BTreeMap<String, String>,
-    /// The flash failed, and the volume went on without the cache.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub outdated: bool,
-}
-
-impl CatalogEntry {
-    pub fn new(number: u16, id: u128) -> Self {
-        Self {
-            number,
-            id,
-            ..Self::default()
-        }
-    }
-}
-
-/// What the origin looked like when it was left alone.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct OriginFingerprint {
-    pub change_stamp: Option<String>,
-    pub head_crc: u32,
-}
-
-impl OriginFingerprint {
-    /// A longer change stamp is not kept.
-    pub const MAX_STAMP: usize = 48;
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Superblock {
     pub cache_id: u128,
-    /// Raised when another machine takes the cache over.
-    pub epoch: u64,
-    /// Raised at each opening. Records from `proven_page` on count only if they carry it.
+    pub mark: Mark,
+    /// Counts the openings. Records from `proven_page` on count only if they carry it.
     pub generation: u64,
     pub role: Role,
     /// Every record before this journal page was durable.
@@ -152,9 +123,14 @@ pub(crate) struct Superblock {
     pub geometry: Geometry,
     /// The newest, then the one before.
     pub checkpoints: [CheckpointRef; 2],
+    /// As they were found. The `Media` keeps them from then on.
     pub turns: Turns,
     /// As it was found. Only [`mark_volatile`] writes it.
     pub was_volatile: bool,
+    pub lacks_clean: bool,
+    pub is_stand_in: bool,
+    /// Once set it stays, since the journal may hold healings for long after the last range.
+    pub has_lost_ranges: bool,
 }
 
 /// What a formatted flash starts with.
@@ -176,7 +152,11 @@ impl Superblock {
     pub fn new(cache_id: u128, geometry: Geometry) -> Self {
         Self {
             cache_id,
-            epoch: 1,
+            mark: Mark {
+                epoch: 1,
+                generation: 0,
+                cache: Some(Id(cache_id)),
+            },
             generation: 0,
             role: Role::Alone,
             proven_page: 0,
@@ -184,13 +164,9 @@ impl Superblock {
             checkpoints: Default::default(),
             turns: Turns::default(),
             was_volatile: false,
-        }
-    }
-
-    pub fn revision(&self) -> Revision {
-        Revision {
-            generation: self.generation,
-            checkpoint: self.checkpoints[0].number.get(),
+            lacks_clean: false,
+            is_stand_in: false,
+            has_lost_ranges: false,
         }
     }
 
@@ -257,75 +233,44 @@ impl Superblock {
         }))
     }
 
-    /// Checks that the catalog fits, also once every volume has its fingerprint and marks.
-    pub fn check_catalog(geometry: &Geometry, mut catalog: Vec<CatalogEntry>) -> Result<(), Error> {
-        let largest = OriginFingerprint {
-            change_stamp: Some("x".repeat(OriginFingerprint::MAX_STAMP)),
-            head_crc: u32::MAX,
-        };
-        catalog
-            .iter_mut()
-            .for_each(|entry| (entry.fingerprint, entry.outdated) = (Some(largest.clone()), true));
-        Self::encode_catalog(geometry, &catalog).map(drop)
-    }
-
-    pub fn encode_catalog(geometry: &Geometry, catalog: &[CatalogEntry]) -> Result<Vec<u8>, Error> {
-        if catalog.is_empty() {
-            // A format then writes one sector, which cannot tear.
-            return Ok(Vec::new());
-        }
-        let bytes = serde_json::to_vec(catalog).expect("a catalog has only texts and numbers");
-        if bytes.len() as u64 > geometry.catalog_bytes() {
-            return Err(Error::refused(
-                format!(
-                    "the flash has {} bytes for its volumes' names and reservations, and these \
-                     need {}",
-                    geometry.catalog_bytes(),
-                    bytes.len()
-                ),
-                "use a larger flash device",
-            ));
-        }
-        Ok(bytes)
-    }
-
-    /// The writes for the copy whose turn it is. Both copies are written, one after the other,
+    /// Writes the copy whose turn it is on `media`. Both copies are written, one after the other,
     /// so that one is whole at all times and either is enough afterwards.
-    pub fn next_copy(&mut self, catalog: &[u8]) -> Vec<Write> {
-        self.turns.update += 1;
-        let copy = self.turns.next;
-        vec![
-            (
-                Geometry::superblock_offset(copy),
-                pages(&self.encode(catalog)),
-            ),
-            (self.geometry.catalog_offset(copy), pages(catalog)),
-        ]
-    }
-
-    /// The writes of `next_copy` are durable.
-    pub fn copy_written(&mut self) {
-        self.turns.next = 1 - self.turns.next;
-    }
-
-    /// Both copies, with no retries.
-    pub async fn write(&mut self, media: &Media, catalog: &[u8]) -> Result<(), IoError> {
-        for _ in 0..2 {
-            media.write_durably(self.next_copy(catalog)).await?;
-            self.copy_written();
-        }
+    pub async fn write_next_copy(&self, media: &Media, catalog: &[u8]) -> Result<(), IoError> {
+        let Turns { update, next } = {
+            let mut turns = media.turns.lock();
+            turns.update += 1;
+            *turns
+        };
+        let header = pages(&self.encode(update, catalog));
+        let writes = vec![
+            (Geometry::superblock_offset(next), header),
+            (self.geometry.catalog_offset(next), pages(catalog)),
+        ];
+        media.write_durably(writes).await?;
+        media.turns.lock().next = 1 - next;
         Ok(())
     }
 
-    fn encode(&self, catalog: &[u8]) -> [u8; SECTOR] {
+    /// Both copies, with no retries.
+    pub async fn write(&self, media: &Media, catalog: &[u8]) -> Result<(), IoError> {
+        self.write_next_copy(media, catalog).await?;
+        self.write_next_copy(media, catalog).await
+    }
+
+    fn encode(&self, update: u64, catalog: &[u8]) -> [u8; SECTOR] {
         let geometry = &self.geometry;
         let header = Header {
             magic: MAGIC,
             version: FORMAT_VERSION.into(),
             cache_id: self.cache_id.into(),
-            epoch: self.epoch.into(),
-            generation: self.generation.into(),
-            update: self.turns.update.into(),
+            required_features: (LOST_RANGES * u64::from(self.has_lost_ranges)).into(),
+            optional_features: (LACKS_CLEAN * u64::from(self.lacks_clean)
+                + STAND_IN * u64::from(self.is_stand_in && self.role.leads()))
+            .into(),
+            epoch: self.mark.epoch.into(),
+            generation: self.mark.generation.into(),
+            opening: self.generation.into(),
+            update: update.into(),
             role: (self.role as u32).into(),
             proven_page: self.proven_page.into(),
             block_size: (geometry.block_size.bytes() as u32).into(),
@@ -337,7 +282,7 @@ impl Superblock {
             catalog_bytes: (catalog.len() as u32).into(),
             catalog_crc: crc32c(catalog).into(),
             checkpoints: self.checkpoints,
-            ..Header::new_zeroed()
+            crc: 0.into(),
         };
         let mut sector = [0; SECTOR];
         sector[..size_of::<Header>()].copy_from_slice(header.as_bytes());
@@ -360,24 +305,37 @@ impl Superblock {
         let counters = [
             header.epoch,
             header.generation,
+            header.opening,
             header.update,
             header.proven_page,
         ];
         let sound = geometry.is_sound()
-            && counters.iter().all(|counter| counter.get() < MAX_COUNTER)
+            && counters
+                .iter()
+                .all(|counter| counter.get() < Mark::MAX_COUNTER)
             && u64::from(header.catalog_bytes.get()) <= geometry.catalog_bytes()
             && header.checkpoints.iter().all(|checkpoint| {
                 checkpoint.chunks.get() <= geometry.chunks
-                    && checkpoint.number.get() < MAX_COUNTER
+                    && checkpoint.number.get() < Mark::MAX_COUNTER
                     && checkpoint.journal_page <= header.proven_page
                     && checkpoint.history_bytes.get() <= geometry.history_bytes()
             })
             && header.proven_page.get() - header.checkpoints[0].journal_page.get()
                 <= u64::from(geometry.journal_pages);
+        let (cache, epoch) = (Some(Id(header.cache_id.get())), header.epoch.get());
+        let checkpoint = header.checkpoints[0].number.get();
+        let mark = match header.generation.get() {
+            0 => Mark::of_version_1(cache, epoch, header.opening.get(), checkpoint),
+            generation => Mark {
+                epoch,
+                generation,
+                cache,
+            },
+        };
         sound.then(|| Self {
             cache_id: header.cache_id.get(),
-            epoch: header.epoch.get(),
-            generation: header.generation.get(),
+            mark,
+            generation: header.opening.get(),
             role,
             proven_page: header.proven_page.get(),
             geometry,
@@ -387,8 +345,19 @@ impl Superblock {
                 next: 1 - copy,
             },
             was_volatile: header.optional_features.get() & VOLATILE != 0,
+            lacks_clean: header.optional_features.get() & LACKS_CLEAN != 0,
+            is_stand_in: header.optional_features.get() & STAND_IN != 0,
+            has_lost_ranges: header.required_features.get() & LOST_RANGES != 0,
         })
     }
+}
+
+/// The role in the superblock that `bytes` start with, if they start with one.
+pub fn role_in(bytes: &[u8]) -> Option<Role> {
+    let sector = bytes.get(..SECTOR)?;
+    let (header, _) = Header::ref_from_prefix(sector).ok()?;
+    let is_whole = header.magic == MAGIC && header.crc == crc32c(&sector[12..]);
+    Some(Superblock::decode(header, 0).filter(|_| is_whole)?.role)
 }
 
 /// For a standby that acknowledges from memory: sets or clears its mark in the superblock that
@@ -436,7 +405,7 @@ async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
             checked,
         };
     }
-    if checked && header.required_features != 0 {
+    if checked && header.required_features.get() & !LOST_RANGES != 0 {
         return Copy::Newer {
             needs: format!("features {:#x}", header.required_features),
             checked,
@@ -452,34 +421,25 @@ async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
         Err(error) => return Copy::Unreadable(error),
     };
     bytes.truncate(len);
-    let catalog = if len == 0 {
-        Ok(Vec::new())
-    } else {
-        serde_json::from_slice(&bytes)
-    };
-    match catalog {
-        Ok(catalog)
-            if header.catalog_crc == crc32c(&bytes) && is_sound(&catalog, &superblock.geometry) =>
-        {
+    match catalog::decode(&superblock.geometry, &bytes) {
+        Some(mut catalog) if header.catalog_crc == crc32c(&bytes) => {
+            // An entry of version 1 belongs to the epoch in which it is first found.
+            for entry in &mut catalog {
+                entry.mark.get_or_insert((superblock.mark.epoch, 0));
+            }
             Copy::Whole(Box::new(superblock), catalog)
         }
         _ => Copy::Damaged,
     }
 }
 
-fn is_sound(catalog: &[CatalogEntry], geometry: &Geometry) -> bool {
-    let most = geometry.block_size.bytes_of(1 << Block::BITS);
-    catalog.is_sorted_by(|a, b| a.number < b.number)
-        && catalog.iter().all(|entry| (1..=most).contains(&entry.size))
-}
-
 async fn is_blank(device: &Arc<dyn Device>) -> Result<bool, IoError> {
     let tail = device.info().size.saturating_sub(BLANK_TAIL) / PAGE as u64 * PAGE as u64;
     for (offset, len) in [(0, BLANK_HEAD), (tail, 2 * BLANK_TAIL)] {
-        if read(device, offset, len as usize)
-            .await?
-            .iter()
-            .any(|&byte| byte != 0)
+        let bytes = read(device, offset, len as usize).await?;
+        if bytes
+            .chunks(PAGE)
+            .any(|page| *page != [0; PAGE][..page.len()])
         {
             return Ok(false);
         }

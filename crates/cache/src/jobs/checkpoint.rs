@@ -45,7 +45,6 @@ async fn copy_table(engine: &Arc<Engine>, history: Vec<u8>) -> Result<(), Error>
         .superblocks
         .lock()
         .await
-        .own
         .as_ref()
         .map(|superblock| superblock.checkpoints)
     else {
@@ -105,9 +104,7 @@ async fn copy_table(engine: &Arc<Engine>, history: Vec<u8>) -> Result<(), Error>
             ));
             Engine::breathe().await;
         }
-        engine
-            .write_log(&media, writes.clone(), || std::mem::take(&mut writes))
-            .await?;
+        engine.write_log(writes.clone(), || writes.clone()).await?;
         writes.clear();
         if segments.peek().is_none() {
             break;

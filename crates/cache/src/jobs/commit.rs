@@ -1,6 +1,7 @@
 //! Group commit: writes waiting blocks and one journal record, flushes once, and only then
 //! changes the slot table. One commit is in flight at a time, and nothing else changes the table.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -52,7 +53,7 @@ pub(super) async fn run(engine: Arc<Engine>) {
         let record = commit.encode();
         let (writes, pages) = (commit.writes(&record, false), (record.len() / PAGE) as u64);
         let result = engine
-            .write_log(&commit.media, writes, || commit.writes(&record, true))
+            .write_log(writes, || commit.writes(&record, true))
             .await;
         engine.with(|state| match state.working_log() {
             Some(_) if result.is_ok() => state.finish_commit(commit, pages),
@@ -161,10 +162,21 @@ impl State {
         let for_rewrites = log.rewrites.len().min(stores / 2);
         self.gather_frames(&mut commit, stores - for_rewrites);
         self.gather_rewrites(&mut commit, stores);
-        self.gather_narrowings(&mut commit, narrowings.min(2 * self.blocks_per_step()));
+        let narrowings = narrowings.min(2 * self.blocks_per_step());
+        let log = self.log();
+        let most = (narrowings / 2 / Change::NARROWINGS_PER_HEAL).max(1);
+        let healings = log.healings.len().min(most);
+        self.gather_narrowings(
+            &mut commit,
+            narrowings - healings * Change::NARROWINGS_PER_HEAL,
+        );
 
         let log = self.log();
-        commit.ticket = (log.narrowings.is_empty() && log.rewrites.is_empty()).then_some(log.drawn);
+        let heal = |(volume, Range { start, end })| Change::Heal { volume, start, end };
+        (commit.record.changes).extend(log.healings.drain(..healings).map(heal));
+        let has_all =
+            log.narrowings.is_empty() && log.rewrites.is_empty() && log.healings.is_empty();
+        commit.ticket = has_all.then_some(log.drawn);
         if !std::mem::take(&mut log.seal_now) && commit.record.changes.is_empty() {
             log.honoured = log.drawn;
             return None;
@@ -342,6 +354,11 @@ impl State {
                 Change::Narrow { slot, masks } => {
                     matters = true;
                     self.apply_narrowing(slot, masks)
+                }
+                Change::Heal { volume, start, end } => {
+                    matters = true;
+                    self.apply_healing(record.page, volume, start..end);
+                    None
                 }
             };
             volumes.extend(volume.filter(|volume| volumes.last() != Some(volume)));

@@ -8,23 +8,15 @@ pub(crate) mod scrub;
 mod seal;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::FutureExt;
 
+use crate::Volume;
 use crate::engine::Engine;
 use crate::request::fill::Fill;
 use crate::state::State;
 use crate::units::VolumeId;
 use crate::volume::Served;
-use crate::{IoError, Volume};
-
-/// The pauses before a failed write to flash is tried again. After the last, the flash is given up.
-const FLASH_RETRIES: [Duration; 3] = [
-    Duration::from_millis(10),
-    Duration::from_millis(200),
-    Duration::from_secs(1),
-];
 
 pub(crate) enum Job {
     Commit,
@@ -143,24 +135,5 @@ impl Engine {
         })
         .await;
         CommitsHeld(self)
-    }
-
-    /// Tries a write to flash several times, and gives the flash up if none succeeds.
-    pub async fn write_flash<F>(
-        self: &Arc<Self>,
-        mut write: impl FnMut() -> F,
-    ) -> Result<(), IoError>
-    where
-        F: Future<Output = Result<(), IoError>>,
-    {
-        let mut result = write().await;
-        for pause in FLASH_RETRIES {
-            if result.is_ok() {
-                break;
-            }
-            self.runtime.sleep(pause).await;
-            result = write().await;
-        }
-        result.inspect_err(|error| self.with(|state| state.fail_flash(error.clone())))
     }
 }

@@ -2,29 +2,86 @@
 //!
 //! While the mirror is current, nothing is acknowledged as durable before both copies have it.
 //! When it is lost, that is recorded on the flash and in the ledger before anything more is.
+//!
+//! The copy that takes every write and every read *leads*. That is the flash, unless it has failed
+//! or is being filled, and the mirror has taken its place.
 
+mod lead;
 mod pairing;
 mod resync;
 pub(crate) mod watch;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-
-use futures::future::join;
+use std::time::Duration;
 
 pub(crate) use self::pairing::Candidate;
 use crate::engine::Engine;
-use crate::flash::media::{Media, Write};
+use crate::flash::media::{Media, PATIENCE};
 use crate::state::State;
+use crate::units::ChunkId;
 use crate::{Error, IoError, MirrorOptions, MirrorState, MirrorStatus, OnMirrorLoss};
+
+/// A mirror's source gives up first, and says why.
+const FOLLOWER_PATIENCE: Duration = PATIENCE.saturating_add(Duration::from_secs(1));
 
 pub(crate) struct Mirror {
     pub options: MirrorOptions,
+    /// Of the copy that does not lead.
     pub state: MirrorState,
     /// Why it is not current.
     pub problem: Option<String>,
+    pub leads: bool,
+    /// Chunks with dirty blocks that could not be read when it was filled.
+    uncopied: VecDeque<ChunkId>,
+    /// How often the lead has changed since a write to the log last succeeded.
+    switches: u32,
+}
+
+impl Mirror {
+    pub fn new(options: MirrorOptions, leads: bool) -> Self {
+        Self {
+            options,
+            state: MirrorState::Lost,
+            problem: None,
+            leads,
+            uncopied: VecDeque::new(),
+            switches: 0,
+        }
+    }
+}
+
+/// What the superblocks and the ledger have yet to be told, while `mirror_loss_unrecorded`.
+#[derive(Default)]
+pub(crate) struct Unrecorded {
+    /// Counts the changes, so that one that comes while another is being recorded is not missed.
+    changes: u64,
+    pub is_take_over: bool,
+    /// Recovery may have needed the mirror, which a new mark would make stale. So that mark
+    /// waits for the checkpoint that makes the lead whole, and is saved together with it.
+    pub awaits_checkpoint: bool,
+    /// The mirror that was lost has every write that has been acknowledged.
+    mirror_was_current: bool,
 }
 
 impl State {
+    /// Has a new mark recorded before anything more is promised.
+    pub fn note_changed_copies(&mut self, is_take_over: bool) {
+        self.mirror_loss_unrecorded = true;
+        self.unrecorded.changes += 1;
+        self.unrecorded.is_take_over |= is_take_over;
+        self.unrecorded.mirror_was_current = false;
+    }
+
+    pub fn unrecorded_change(&self) -> Option<u64> {
+        self.mirror_loss_unrecorded
+            .then_some(self.unrecorded.changes)
+    }
+
+    pub fn mirror_leads(&self) -> bool {
+        self.mirror.as_ref().is_some_and(|mirror| mirror.leads)
+    }
+
     pub fn mirror_is_current(&self) -> bool {
         self.mirror
             .as_ref()
@@ -37,11 +94,33 @@ impl State {
         self.mirror.as_ref().is_some_and(writes_through) && !self.mirror_is_current()
     }
 
+    /// A bad dirty block is not given up while a mirror that may have it is away.
+    pub fn check_mirror_was_asked(&mut self) -> Result<(), IoError> {
+        let away = self
+            .mirror
+            .as_ref()
+            .filter(|m| m.state == MirrorState::Lost && !m.leads);
+        let away = away.map(|mirror| mirror.options.source.name());
+        let Some((mirror, log)) = away.zip(self.working_log()) else {
+            return Ok(());
+        };
+        let why = format!(
+            "a dirty block fails its checksum, and mirror {mirror} is away; bring that back, or \
+             put a blank one in its place"
+        );
+        Err(IoError::device(
+            "reading".into(),
+            &log.media.monitor.name,
+            std::io::Error::other(why),
+        ))
+    }
+
     pub fn mirror_status(&self) -> Option<MirrorStatus> {
         let mirror = self.mirror.as_ref()?;
         Some(MirrorStatus {
             device: mirror.options.source.name(),
             state: mirror.state,
+            leads: mirror.leads,
             problem: mirror.problem.clone(),
         })
     }
@@ -53,6 +132,10 @@ impl State {
         };
         let name = mirror.options.source.name();
         match (&problem, mirror.options.on_loss) {
+            (Some(problem), _) if mirror.leads => {
+                tracing::warn!("the cache runs on mirror {name} alone: {problem}")
+            }
+            _ if mirror.leads => {}
             (None, _) if mirror.problem.is_some() && state == MirrorState::Current => {
                 tracing::warn!("mirror {name} is current again")
             }
@@ -93,48 +176,53 @@ impl State {
             return;
         };
         media.set_mirror(None);
-        self.mirror_loss_unrecorded |= self.mirror_is_current();
+        if self.mirror_is_current() && self.working_log().is_some() {
+            self.note_changed_copies(false);
+            self.unrecorded.mirror_was_current = true;
+        }
         self.set_mirror_state(MirrorState::Lost, Some(problem.to_string()));
+    }
+
+    /// With the flash given up. A mirror that was being filled may still have blocks to rescue.
+    pub fn give_up_mirror_too(&mut self) {
+        if let Some(mirror) = self
+            .mirror
+            .as_mut()
+            .filter(|m| m.state != MirrorState::TakenOver)
+        {
+            let problem = "the flash has failed, and the mirror could not take its place";
+            (mirror.state, mirror.leads) = (MirrorState::Lost, false);
+            mirror.problem = Some(problem.into());
+        }
     }
 }
 
 impl Engine {
-    /// Makes `writes` durable on the flash, and those of them that are `mirrored` on the mirror.
-    pub async fn write_log(
-        self: &Arc<Self>,
-        media: &Media,
-        writes: Vec<Write>,
-        mirrored: impl FnOnce() -> Vec<Write>,
-    ) -> Result<(), Error> {
-        let own = self.write_flash(|| media.write_durably(writes.clone()));
-        match media.mirror() {
-            None => own.await?,
-            Some(mirror) => {
-                let (own, copied) = join(own, mirror.write_durably(mirrored())).await;
-                self.check_mirror(&mirror, copied);
-                own?;
-            }
-        }
-        self.record_mirror_loss().await
-    }
-
     /// Gives the mirror up on an error. A retry would only keep clients waiting.
-    pub fn check_mirror<T>(
+    pub async fn on_mirror<T>(
         self: &Arc<Self>,
         mirror: &Arc<Media>,
-        result: Result<T, IoError>,
+        work: impl Future<Output = Result<T, IoError>>,
     ) -> Option<T> {
-        result
-            .inspect_err(|error| self.with(|state| state.lose_mirror(mirror, error)))
-            .ok()
+        let result = self.bounded(mirror, work).await;
+        let lose = |error: &IoError| self.with(|state| state.lose_mirror(mirror, error));
+        result.inspect_err(lose).ok()
     }
 
-    async fn record_mirror_loss(self: &Arc<Self>) -> Result<(), Error> {
-        let configured = self.has_mirror && self.with(|state| state.mirror_loss_unrecorded);
-        if configured {
-            self.save_superblock(|_| {}).await
-        } else {
-            Ok(())
+    /// For work on a copy that can be done without.
+    pub async fn bounded<T, E: From<IoError>>(
+        &self,
+        copy: &Media,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let result = self.within(FOLLOWER_PATIENCE, work).await;
+        result.unwrap_or_else(|| Err(copy.no_answer("reaching").into()))
+    }
+
+    async fn record_changed_copies(self: &Arc<Self>) -> Result<(), Error> {
+        if self.with(|state| state.mirror_loss_unrecorded && !state.unrecorded.awaits_checkpoint) {
+            self.save_superblock(|_| {}).await?;
         }
+        Ok(())
     }
 }

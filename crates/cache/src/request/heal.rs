@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use futures::future::join;
+
 use super::durable::Patience;
 use crate::state::volume::VolumeState;
 use crate::units::SECTOR;
@@ -26,12 +28,8 @@ impl VolumeState {
     }
 
     pub fn check_not_lost(&self, bytes: &Range<u64>) -> Result<(), IoError> {
-        let first = self.lost.overlapping(bytes).next();
-        first.map_or(Ok(()), |lost| {
-            Err(IoError::Lost {
-                offset: lost.start.max(bytes.start),
-            })
-        })
+        let first = self.lost.first_in(bytes);
+        first.map_or(Ok(()), |offset| Err(IoError::Lost { offset }))
     }
 }
 
@@ -66,17 +64,26 @@ impl Volume {
         self.with_attached(|state| state.volumes[self.id()].must_heal(bytes, era))?
     }
 
+    /// One small record in the journal and one in the ledger, however many ranges there are.
     async fn forget_loss(&self, bytes: Range<u64>, era: Era) -> Result<(), IoError> {
+        let (id, engine) = (self.id(), &self.engine);
         // The sector at the volume's end may be short.
         let healed = bytes.start..bytes.end.next_multiple_of(SECTOR as u64);
-        self.record_loss(|_, lost| {
-            if matches!(self.must_heal(&bytes, era), Ok(true)) {
-                lost.remove(healed.clone());
+        let _turn = self.served.recording.lock().await;
+        if !self.must_heal(&bytes, era)? {
+            return Ok(());
+        }
+        let ticket = self.with_attached(|state| {
+            if let Some(log) = state.working_log() {
+                log.healings.push_back((id, healed.clone()));
             }
-        })
-        .await?;
+            state.draw_ticket()
+        })?;
+        let journaled = engine.until_flash(|state| state.is_honoured(ticket));
+        let recorded = self.tell_ledger(|ledger, name| ledger.record_healing(name, healed.clone()));
+        join(journaled, recorded).await.1?;
         self.with_attached(|state| {
-            let volume = &mut state.volumes[self.id()];
+            let volume = &mut state.volumes[id];
             volume
                 .must_heal(&bytes, era)
                 .map(|_| volume.lost.remove(healed))

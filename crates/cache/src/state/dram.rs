@@ -245,6 +245,9 @@ impl State {
             }
             SlotRead::Failed(_) => self.condemn(slot.slot),
             SlotRead::Mismatch => {
+                if masks.is_dirty() && !self.is_whole_in_dram(slot) {
+                    self.check_mirror_was_asked()?;
+                }
                 self.checksum_errors += 1;
                 if masks.is_dirty() || self.checksum_errors.is_power_of_two() {
                     tracing::error!(
@@ -259,6 +262,11 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    fn is_whole_in_dram(&self, slot: &SlotRef) -> bool {
+        let frame = self.frame_of(self.volume_of(slot.slot), slot.content.block);
+        frame.is_some_and(|frame| (slot.content.masks.dirty - self.frames[frame].valid).is_empty())
     }
 
     /// Mends a damaged slot's dirty sectors if DRAM still has them.

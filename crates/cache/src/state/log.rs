@@ -1,6 +1,7 @@
 //! What waits for the next commit, and how a finished one changes the state.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,13 +10,13 @@ use hotplate_policy::{Heat, Tier};
 use super::State;
 use super::frames::List;
 use super::volume::FlashUse;
-use crate::IoError;
 use crate::flash::media::{Media, SlotRef};
 use crate::flash::record::Change;
 use crate::flash::slots::{Content, Masks};
 use crate::flash::superblock::Superblock;
 use crate::index::Location;
 use crate::units::{Block, Blocks, Slot, VolumeId};
+use crate::{IoError, Mark};
 
 /// A block that reclaim keeps, with its checked data.
 pub(crate) struct Rewrite {
@@ -23,14 +24,17 @@ pub(crate) struct Rewrite {
     pub data: Bytes,
 }
 
-/// Stands for every narrowing and rewrite that was asked for before it was drawn.
+/// Stands for every narrowing, rewrite and healing that was asked for before it was drawn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(u64);
 
 pub(crate) struct Log {
     pub media: Arc<Media>,
     pub cache_id: u128,
-    pub epoch: u64,
+    /// That of the current copies. The ledger knows it too, if any other copy was left behind.
+    pub mark: Mark,
+    /// The mark that the ledger last had, and whether the mirror was current under it.
+    pub recorded: (Mark, bool),
     pub generation: u64,
     /// Everything before this journal page is durable, and is in the slot table.
     pub next_page: u64,
@@ -42,6 +46,8 @@ pub(crate) struct Log {
     /// For each slot, the sectors that may stay valid and dirty.
     pub narrowings: BTreeMap<Slot, Masks>,
     pub rewrites: VecDeque<Rewrite>,
+    /// Lost bytes that have been overwritten.
+    pub healings: VecDeque<(VolumeId, Range<u64>)>,
     /// Volumes that may have frames to write.
     pub wanting: BTreeSet<VolumeId>,
     /// Volumes take turns at being first in a commit.
@@ -58,6 +64,8 @@ pub(crate) struct Log {
     pub reserved_chunks: u32,
     /// Victims in a row that gave almost no space back.
     pub barren_victims: u32,
+    /// Chunks whose clean blocks stayed behind when the lead changed, and are yet to be freed.
+    pub unbacked: Range<u32>,
     pub failure: Option<IoError>,
 
     pub commits: u64,
@@ -72,7 +80,8 @@ impl Log {
         Self {
             media,
             cache_id: superblock.cache_id,
-            epoch: superblock.epoch,
+            mark: superblock.mark,
+            recorded: (superblock.mark, false),
             generation: superblock.generation,
             next_page: 0,
             last_page: u64::MAX,
@@ -80,6 +89,8 @@ impl Log {
             checkpoint_page: 0,
             narrowings: BTreeMap::new(),
             rewrites: VecDeque::new(),
+            healings: VecDeque::new(),
+            unbacked: 0..0,
             wanting: BTreeSet::new(),
             first_turn: VolumeId::default(),
             drawn: Ticket::default(),
@@ -232,6 +243,14 @@ impl State {
         Some(id)
     }
 
+    /// The journal says, at `page`, that these bytes are no longer lost.
+    pub fn apply_healing(&mut self, page: u64, id: VolumeId, bytes: Range<u64>) {
+        // An earlier healing is about an earlier loss, or another volume with this number.
+        if let Some(volume) = (self.volumes.get_mut(id)).filter(|v| page >= v.entry.lost_page) {
+            volume.entry.lost.remove(bytes);
+        }
+    }
+
     fn leave_flash(&mut self, id: VolumeId, block: Block, heat: Heat) {
         let frame = self.frame_of(id, block);
         let volume = &mut self.volumes[id];
@@ -255,9 +274,19 @@ impl State {
              takes a new one"
         );
         log.failure = Some(cause);
+        log.media.give_up();
+        log.healings.clear();
         log.narrowings.clear();
         log.rewrites.clear();
         log.wanting.clear();
+        // Nothing more is acknowledged from any copy, so none is left behind.
+        (self.mirror_loss_unrecorded, self.unrecorded.is_take_over) = (false, false);
+        self.give_up_mirror_too();
+        self.begin_rescue();
+    }
+
+    /// For the volumes that were on the flash that has failed.
+    pub fn begin_rescue(&mut self) {
         for id in self.volumes.ids() {
             if self.volumes[id].flash_use == FlashUse::Active {
                 self.volumes[id].set_flash_use(FlashUse::Salvaging);

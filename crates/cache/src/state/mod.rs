@@ -25,7 +25,7 @@ use crate::flash::media::SlotRef;
 use crate::flash::slots::SlotTable;
 use crate::index::Location;
 use crate::jobs::{Job, Running};
-use crate::mirror::Mirror;
+use crate::mirror::{Mirror, Unrecorded};
 use crate::units::{Block, BlockSize, ChunkId, FrameId, Slot, VolumeId};
 
 pub(crate) struct State {
@@ -40,8 +40,9 @@ pub(crate) struct State {
     /// `None` with no flash.
     pub log: Option<Log>,
     pub mirror: Option<Mirror>,
-    /// No commit may finish until the superblock and the ledger say that the mirror is stale.
+    /// A copy has been given up. No commit may finish until the superblock and the ledger say so.
     pub mirror_loss_unrecorded: bool,
+    pub unrecorded: Unrecorded,
     pub debts: Debts,
     /// Over all volumes.
     pub dirty_blocks: u64,
@@ -105,6 +106,7 @@ impl State {
             log: None,
             mirror: None,
             mirror_loss_unrecorded: false,
+            unrecorded: Unrecorded::default(),
             debts: Debts::default(),
             dirty_blocks: 0,
             dirty_in_dram: 0,

@@ -98,11 +98,6 @@ impl State {
         let bytes = |blocks| self.block_size.bytes_of(blocks);
         let block_seconds = volume.destager.block_time.as_secs_f64();
         let measured = |value: f64| (block_seconds > 0.0).then_some(value.ceil() as u64);
-        let failed_with_flash: u64 = volume
-            .lost
-            .iter()
-            .map(|range| range.end - range.start)
-            .sum();
         VolumeStatus {
             name: served.name.clone(),
             origin: origin.monitor.name.clone(),
@@ -115,7 +110,7 @@ impl State {
             dram_bytes: bytes(volume.lists.len.total()),
             flash_bytes: bytes(volume.holdings.tally.live),
             dirty_bytes: bytes(volume.dirty_blocks()),
-            lost_bytes: bytes(volume.holdings.tally.lost) + failed_with_flash,
+            lost_bytes: bytes(volume.holdings.tally.lost) + volume.lost.bytes(),
             reads: stats.reads.count,
             writes: stats.writes.count,
             flushes: stats.flushes.count,
@@ -182,12 +177,12 @@ impl State {
             flash_written_bytes: log.media.monitor.written_bytes.load(Relaxed),
             flash_rewritten_bytes: bytes(log.rewritten_blocks),
             commits: log.commits,
-            epoch: log.epoch,
+            epoch: log.mark.epoch,
             mended_blocks: log.mended_blocks,
             checkpoints: log.checkpoints,
             scrubbed_bytes: bytes(log.scrubbed_blocks),
             flash_health: log.media.monitor.health(),
-            flash_failed: log.failure.is_some(),
+            flash_failed: log.failure.is_some() || self.mirror_leads(),
             ..status
         }
     }

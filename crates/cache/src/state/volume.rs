@@ -7,19 +7,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hotplate_policy::{Capacity, Pacer, PartitionHistory, Policy, Streams, Throttle};
-use rangemap::RangeSet;
 
 use super::frames::Lists;
 use super::stats::Stats;
 use crate::engine::Waiters;
+use crate::flash::catalog::CatalogEntry;
 use crate::flash::chunks::Holdings;
-use crate::flash::superblock::CatalogEntry;
 use crate::index::Index;
 use crate::jobs::destage::Destager;
 use crate::request::claim::Claims;
 use crate::units::{Block, FrameId, VolumeId};
 use crate::volume::Served;
-use crate::{Mode, VolumeSettings};
+use crate::{Losses, Mode, VolumeSettings};
 
 /// What the flash is to a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,7 +83,7 @@ pub(crate) struct VolumeState {
     /// Blocks that are dirty in DRAM and not on flash.
     pub dirty_in_dram: u64,
     /// Bytes whose newest data failed with a flash.
-    pub lost: RangeSet<u64>,
+    pub lost: Losses,
 
     pub last_stamp: u64,
     /// Frames that have been saved, ever.
@@ -128,7 +127,7 @@ impl VolumeState {
             holdings: Holdings::default(),
             in_both_tiers: 0,
             dirty_in_dram: 0,
-            lost: RangeSet::new(),
+            lost: Losses::default(),
             last_stamp: 0,
             saved_frames: 0,
             unsaved: BTreeMap::new(),

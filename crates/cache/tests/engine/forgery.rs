@@ -26,10 +26,7 @@ fn options(flash: &Media) -> CacheOptions {
 }
 
 fn spec() -> VolumeSpec {
-    VolumeSpec {
-        accept_origin: true,
-        ..VolumeSpec::new("disk", Media::new("origin", (1 << 20) + 700).open_instant())
-    }
+    VolumeSpec::new("disk", Media::new("origin", (1 << 20) + 700).open_instant())
 }
 
 /// A crashed cache with two checkpoints, later records, and whole and partial dirty blocks.

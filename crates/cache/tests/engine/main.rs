@@ -6,7 +6,10 @@ mod detours;
 mod erasing;
 mod flash_failure;
 mod forgery;
+mod lead;
 mod mirror;
+#[path = "../common/notebook.rs"]
+mod notebook;
 mod origin_failure;
 mod refusals;
 mod rig;

@@ -22,14 +22,14 @@ impl MirrorSource for Source {
     }
 }
 
-fn pair() -> (Rig, Media) {
+pub fn pair() -> (Rig, Media) {
     (
         Rig::new(),
         Media::new("mirror", 8 * MIB).with_volatile_cache(),
     )
 }
 
-fn mirrored(rig: &Rig, mirror: &Media, on_loss: OnMirrorLoss) -> CacheOptions {
+pub fn mirrored(rig: &Rig, mirror: &Media, on_loss: OnMirrorLoss) -> CacheOptions {
     let source = Arc::new(Source(rig.device(mirror)));
     CacheOptions {
         mirror: Some(MirrorOptions { source, on_loss }),
@@ -38,7 +38,7 @@ fn mirrored(rig: &Rig, mirror: &Media, on_loss: OnMirrorLoss) -> CacheOptions {
     }
 }
 
-fn start<'a>(rig: &'a Rig, mirror: &Media) -> Running<'a> {
+pub fn start<'a>(rig: &'a Rig, mirror: &Media) -> Running<'a> {
     rig.open(
         mirrored(rig, mirror, OnMirrorLoss::WriteThrough),
         rig.spec(),
@@ -46,7 +46,7 @@ fn start<'a>(rig: &'a Rig, mirror: &Media) -> Running<'a> {
     .unwrap()
 }
 
-fn take_over<'a>(rig: &'a Rig, copy: &Media) -> Result<Running<'a>, Error> {
+pub fn take_over<'a>(rig: &'a Rig, copy: &Media) -> Result<Running<'a>, Error> {
     rig.open(
         CacheOptions {
             take_over: true,
@@ -56,7 +56,7 @@ fn take_over<'a>(rig: &'a Rig, copy: &Media) -> Result<Running<'a>, Error> {
     )
 }
 
-fn state(running: &Running) -> MirrorState {
+pub fn state(running: &Running) -> MirrorState {
     running.cache.status().mirror.unwrap().state
 }
 
@@ -83,8 +83,6 @@ fn either_copy_alone_has_every_flushed_write_and_the_volumes_identity() {
         mirror.power_cut(1);
 
         let copy = if use_mirror { &mirror } else { &rig.flash };
-        let unasked = rig.open(CacheOptions::new(Some(rig.device(copy)), MIB), rig.spec());
-        assert!(matches!(unasked, Err(Error::NeedsTakeOver { .. })));
         let running = take_over(&rig, copy).unwrap();
         running.expect(0..50, 1);
         running.expect(500..1000, 0);
@@ -242,25 +240,7 @@ fn a_take_over_is_not_forgotten_when_a_commit_to_the_mirror_fails_after_it() {
 }
 
 #[test]
-fn when_the_flash_dies_the_mirror_saves_its_dirty_data() {
-    let (rig, mirror) = pair();
-    let running = start(&rig, &mirror);
-    running.write(0..10, 1);
-    running.stop();
-    let running = start(&rig, &mirror);
-    rig.flash.set_dead(true);
-    running.write([0], 2);
-    running.flush();
-    running.expect(1..10, 1);
-
-    // The mirror knows that the volume has moved on.
-    rig.cut_power();
-    *rig.ledger.loss.lock() = Default::default();
-    take_over(&rig, &mirror).unwrap().expect([0], 2);
-}
-
-#[test]
-fn a_journal_whose_end_is_gone_is_noticed_by_the_mirror_or_in_time_by_the_superblock() {
+fn a_journal_whose_end_is_gone_is_mended_by_the_mirror_or_noticed_in_time_by_the_superblock() {
     for (idle, mirrored_too) in [(0.5, true), (15.0, false)] {
         let (rig, mirror) = pair();
         let running = if mirrored_too {
@@ -276,18 +256,12 @@ fn a_journal_whose_end_is_gone_is_noticed_by_the_mirror_or_in_time_by_the_superb
         rig.origin.set_dead(false);
         // The first two pages of the journal: the commit and its seal.
         rig.flash.poke(18 * 4096, &[0; 8192]);
-        let options = if mirrored_too {
-            mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough)
+        if mirrored_too {
+            start(&rig, &mirror).expect([1], 1);
         } else {
-            rig.options()
-        };
-        assert!(
-            matches!(
-                rig.open(options, rig.spec()),
-                Err(Error::DamagedFlash { .. })
-            ),
-            "after {idle} s"
-        );
+            let opened = rig.open(rig.options(), rig.spec());
+            assert!(matches!(opened, Err(Error::DamagedFlash { .. })));
+        }
     }
 }
 
@@ -303,4 +277,41 @@ fn a_write_that_waited_while_the_mirror_was_lost_is_written_through() {
     rig.wait(2.0);
     rig.run(running.client.write(payload, true)).unwrap();
     assert_eq!(rig.origin_block(299), pattern(299, 1));
+}
+
+#[test]
+fn a_mirror_that_lost_the_data_of_its_last_record_and_the_whole_next_commit_gets_both_back() {
+    let (rig, mirror) = pair();
+    let running = start(&rig, &mirror);
+    running.write([1], 1);
+    running.flush();
+    let torn = mirror.duplicate();
+    torn.poke(locate(&torn, 1, 1), &[0; 4096]);
+    running.write([2], 1);
+    running.flush();
+    rig.cut_power();
+    assert_eq!(state(&start(&rig, &torn)), MirrorState::Current);
+    rig.cut_power();
+    take_over(&rig, &torn).unwrap().expect([1, 2], 1);
+}
+
+#[test]
+fn a_dirty_block_that_cannot_be_read_keeps_no_mirror_from_becoming_current_and_follows_later() {
+    let (rig, mirror) = pair();
+    let running = rig.start();
+    running.write(0..10, 1);
+    running.stop();
+    let bad = locate(&rig.flash, 5, 1);
+    (rig.flash).inject(Fault::new(&[Operation::Read], Effect::Error).within(bad..bad + 1));
+    (rig.origin).inject(Fault::new(&[Operation::Write], Effect::Error));
+    let options = CacheOptions {
+        scrub_bytes_per_second: 0,
+        ..mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough)
+    };
+    let running = rig.open(options, rig.spec()).unwrap();
+    assert_eq!(state(&running), MirrorState::Current);
+    rig.flash.clear_faults();
+    rig.wait(2.0);
+    rig.cut_power();
+    take_over(&rig, &mirror).unwrap().expect(0..10, 1);
 }

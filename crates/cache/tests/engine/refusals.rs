@@ -1,9 +1,9 @@
 //! Bad devices and settings get a clear error, and nothing is written.
 
-use hotplate_cache::{Cache, CacheOptions, Error, VolumeSpec};
-use hotplate_device::Media;
+use hotplate_cache::{Cache, CacheOptions, Contents, Id, Keep, VolumeSpec};
+use hotplate_device::{Effect, Fault, Media, Operation};
 
-use crate::rig::{BLOCK, MIB, Rig, pattern, patterned};
+use crate::rig::{BLOCK, MIB, Rig, pattern};
 
 #[track_caller]
 fn refused(rig: &Rig, options: CacheOptions, spec: VolumeSpec, words: &str) {
@@ -107,21 +107,8 @@ fn a_newer_format() {
 }
 
 #[test]
-fn flash_of_another_origin_or_block_size() {
+fn flash_of_another_block_size_or_an_origin_that_has_shrunk() {
     let rig = with_dirty_block();
-    let other = patterned("other", 2048);
-    refused(
-        &rig,
-        rig.options(),
-        rig.spec_for("disk", &other),
-        "another origin",
-    );
-    refused(
-        &rig,
-        rig.options(),
-        rig.spec_for("new", &other),
-        "another origin",
-    );
     refused(
         &rig,
         CacheOptions {
@@ -136,22 +123,25 @@ fn flash_of_another_origin_or_block_size() {
 }
 
 #[test]
-fn origins_whose_names_have_swapped() {
-    let (rig, other) = (Rig::new(), patterned("other", 2048));
-    let open = |first, second| {
-        let specs = vec![rig.spec_for("a", first), rig.spec_for("b", second)];
-        rig.run(Cache::open(rig.simulation.runtime(), rig.options(), specs))
-    };
-    open(&rig.origin, &other).unwrap();
-    rig.simulation.kill_tasks();
-    assert!(matches!(
-        open(&other, &rig.origin),
-        Err(Error::WrongOrigin { .. })
+fn two_volumes_with_one_origin() {
+    let rig = Rig::new();
+    let specs = ["a", "b"].map(|name| rig.spec_for(name, &rig.origin));
+    let opened = rig.run(Cache::open(
+        rig.simulation.runtime(),
+        rig.options(),
+        specs.into(),
     ));
-    assert!(matches!(
-        open(&rig.origin, &rig.origin),
-        Err(Error::WrongOrigin { .. } | Error::Refused { .. })
-    ));
+    assert!(opened.err().unwrap().to_string().contains("same origin"));
+}
+
+fn compare(rig: &Rig, origin: &Media) -> Contents {
+    rig.run(async {
+        let recovery = Cache::recover(rig.simulation.runtime(), rig.options());
+        let recovery = recovery.await.unwrap();
+        let id: Id = recovery.cache().absent_volumes()[0].id;
+        let origin = rig.device(origin);
+        recovery.cache().compare_origin(id, &origin).await.unwrap()
+    })
 }
 
 #[test]
@@ -159,38 +149,58 @@ fn an_origin_that_was_changed_under_dirty_data() {
     // Its first blocks, and the blocks that the cache has clean copies of.
     for changed in [0..1, 100..110] {
         let rig = with_dirty_block();
+        assert_eq!(compare(&rig, &rig.origin), Contents::Agree);
         changed
             .clone()
             .for_each(|block| rig.origin.poke(block * BLOCK as u64, &pattern(block, 9)));
-        refused(
-            &rig,
-            rig.options(),
-            rig.spec(),
-            "was changed while the cache was stopped",
-        );
-        let running = rig
-            .open(
-                rig.options(),
-                VolumeSpec {
-                    accept_origin: true,
-                    ..rig.spec()
-                },
-            )
-            .unwrap();
+        assert!(matches!(compare(&rig, &rig.origin), Contents::Differ(_)));
+        let spec = VolumeSpec {
+            keep: Keep::DirtyData,
+            ..rig.spec()
+        };
+        let running = rig.open(rig.options(), spec).unwrap();
         running.expect(changed, 9);
         running.expect([200], 1);
     }
 }
 
 #[test]
-fn but_a_changed_origin_only_costs_clean_copies() {
+fn a_change_that_only_the_change_stamp_shows() {
     let rig = Rig::new();
     rig.origin
         .edit_info(|info| info.change_stamp = Some(String::new()));
     let running = rig.start();
     running.expect(100..110, 0);
     running.stop();
-    // A block that no sample looks at: only the change stamp tells.
     rig.origin.poke(105 * BLOCK as u64, &pattern(105, 9));
-    rig.start().expect([105], 9);
+    assert!(matches!(compare(&rig, &rig.origin), Contents::Differ(_)));
+}
+
+#[test]
+fn but_a_bad_sector_is_no_evidence_and_stops_nothing() {
+    for bad in [0..512, 65_536..66_048, 100 * 4096..110 * 4096] {
+        let rig = with_dirty_block();
+        (rig.origin).inject(Fault::new(&[Operation::Read], Effect::Error).within(bad));
+        assert_eq!(compare(&rig, &rig.origin), Contents::Agree);
+        let running = rig.start();
+        running.drain().unwrap();
+        running.stop();
+        assert_eq!(rig.origin_block(200), pattern(200, 1));
+    }
+}
+
+#[test]
+fn a_disk_whose_identity_proves_nothing_is_told_by_its_contents_after_a_crash() {
+    let rig = Rig::new();
+    rig.origin.edit_info(|info| info.identity_is_proof = false);
+    let running = rig.start();
+    running.write([0, 200], 1);
+    running.flush();
+    rig.cut_power();
+    assert_eq!(compare(&rig, &rig.origin), Contents::Agree);
+    // As a write around the cache would.
+    rig.origin.poke(BLOCK as u64, &pattern(1, 2));
+    assert_eq!(compare(&rig, &rig.origin), Contents::Inconclusive);
+    let other = Media::new("origin", rig.origin.size());
+    assert!(matches!(compare(&rig, &other), Contents::Differ(_)));
 }

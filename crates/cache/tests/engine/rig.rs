@@ -3,32 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hotplate_cache::{
-    Cache, CacheOptions, Client, Error, Ledger, Loss, Mode, Pairing, Volume, VolumeSpec, WriteCache,
-};
-use hotplate_device::{Device, IoFuture, Media, Simulation, Timing};
-use parking_lot::Mutex;
+use hotplate_cache::{Cache, CacheOptions, Client, Error, Mode, Volume, VolumeSpec, WriteCache};
+use hotplate_device::{Device, Media, Simulation, Timing};
+
+use crate::notebook::Notebook;
 
 pub const BLOCK: usize = 4096;
 pub const MIB: u64 = 1 << 20;
-
-#[derive(Default)]
-pub struct Notebook {
-    pub loss: Mutex<Loss>,
-    pub pairing: Mutex<Option<Pairing>>,
-}
-
-impl Ledger for Notebook {
-    fn record<'a>(&'a self, _: &'a str, loss: &'a Loss) -> IoFuture<'a, ()> {
-        *self.loss.lock() = loss.clone();
-        Box::pin(async { Ok(()) })
-    }
-
-    fn record_pairing(&self, pairing: Pairing) -> IoFuture<'_, ()> {
-        *self.pairing.lock() = Some(pairing);
-        Box::pin(async { Ok(()) })
-    }
-}
 
 pub struct Rig {
     pub simulation: Simulation,
@@ -109,16 +90,18 @@ impl Rig {
     }
 
     pub fn spec(&self) -> VolumeSpec {
-        VolumeSpec {
-            loss: self.ledger.loss.lock().clone(),
-            ..self.spec_for("disk", &self.origin)
-        }
+        self.spec_for("disk", &self.origin)
     }
 
     pub fn open(&self, options: CacheOptions, spec: VolumeSpec) -> Result<Running<'_>, Error> {
-        let (cache, mut volumes) =
-            self.run(Cache::open(self.simulation.runtime(), options, vec![spec]))?;
-        let volume = volumes.remove(0);
+        let (cache, volume) = self.run(async {
+            let recovery = Cache::recover(self.simulation.runtime(), options).await?;
+            let spec = self.ledger.complete(spec, recovery.cache().mark());
+            recovery.cache().check_specs(std::slice::from_ref(&spec))?;
+            let cache = recovery.start(self.ledger.floor()).await?;
+            let volume = cache.attach(spec).await?;
+            Ok::<_, Error>((cache, volume))
+        })?;
         Ok(Running {
             rig: self,
             cache,

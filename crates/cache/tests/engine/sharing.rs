@@ -72,8 +72,9 @@ fn minimum_and_maximum_shares_hold() {
             [(8, 0, 20), (1, 40, 100), (8, 0, 100)][n];
     });
     read_evenly(&rig, &volumes[..1], 1000);
-    let capped = volumes[0].status();
     // Blocks on their way to flash count as in DRAM.
+    rig.wait(0.1);
+    let capped = volumes[0].status();
     assert!(
         capped.flash_bytes <= 32 * MIB / 5 && capped.dram_bytes < 4 * MIB / 5 + MIB / 2,
         "{capped:?}"

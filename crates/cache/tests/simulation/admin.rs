@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use hotplate_cache::{Cache, Error, IoError, VolumeSettings};
 
+use crate::faults::Weather;
 use crate::life::Life;
 use crate::model::{ORIGINAL, SECTOR};
 use crate::setup::{SPARE_SECTORS, draw_settings, pick};
@@ -50,7 +51,7 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
                         .await;
                     left.and(
                         cache
-                            .attach(life.spec(index, &mut rng))
+                            .attach(life.spec(cache, index, &mut rng))
                             .await
                             .map(|volume| life.set_volume(index, volume)),
                     )
@@ -61,6 +62,9 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
         };
         match result {
             Ok(()) | Err(Error::Io(IoError::Closed)) => {}
+            // A volume whose origin hangs is not attached.
+            Err(Error::Io(IoError::Device { action, .. }))
+                if action == "reaching" && life.weather == Weather::OriginHangs => {}
             Err(Error::Io(cause) | Error::Undrained { cause, .. }) => life.tolerate(&cause),
             Err(Error::LostData { ranges, .. }) => life.tolerate(&IoError::Lost {
                 offset: ranges[0].start,

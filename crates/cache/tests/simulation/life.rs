@@ -1,39 +1,18 @@
 //! One run of the server: what it is opened with, and what its clients may see.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
 use hotplate_cache::{
-    Cache, CacheOptions, Error, IoError, Ledger, Loss, MirrorOptions, MirrorSource, OnMirrorLoss,
-    Pairing, Volume, VolumeSpec,
+    Cache, CacheOptions, Contents, Error, Id, IoError, MirrorOptions, MirrorSource, OnMirrorLoss,
+    Role, Volume, VolumeSpec,
 };
 use hotplate_device::{Device, IoFuture, Media, Runtime, Timing};
-use parking_lot::Mutex;
 
 use crate::faults::{Change, Weather, Wrapped};
 use crate::setup::draw_settings;
 use crate::world::{Ending, World};
-
-/// A ledger on storage that never fails.
-#[derive(Default)]
-pub struct Notebook {
-    pub losses: Mutex<BTreeMap<String, Loss>>,
-    pub mirror_is_current: Mutex<bool>,
-}
-
-impl Ledger for Notebook {
-    fn record<'a>(&'a self, volume: &'a str, loss: &'a Loss) -> IoFuture<'a, ()> {
-        self.losses.lock().insert(volume.to_owned(), loss.clone());
-        Box::pin(async { Ok(()) })
-    }
-
-    fn record_pairing(&self, pairing: Pairing) -> IoFuture<'_, ()> {
-        *self.mirror_is_current.lock() = pairing.mirror_is_current;
-        Box::pin(async { Ok(()) })
-    }
-}
 
 struct AlwaysThere(Arc<dyn Device>);
 
@@ -51,7 +30,7 @@ impl MirrorSource for AlwaysThere {
 pub struct Life<'a> {
     world: &'a World,
     pub runtime: Arc<dyn Runtime>,
-    weather: Weather,
+    pub weather: Weather,
     volumes: RefCell<Vec<Volume>>,
 }
 
@@ -108,7 +87,7 @@ impl<'a> Life<'a> {
         assert!(explained, "in {:?}: {error}", self.weather);
     }
 
-    pub fn spec(&self, index: usize, rng: &mut Rng) -> VolumeSpec {
+    pub fn spec(&self, cache: &Cache, index: usize, rng: &mut Rng) -> VolumeSpec {
         let inner = self.origins[index].open(
             self.runtime.clone(),
             Timing::Random {
@@ -116,25 +95,12 @@ impl<'a> Life<'a> {
             },
         );
         let name = format!("volume{index}");
-        VolumeSpec {
+        let change = Change::RefusesCleanData { volume: index };
+        let spec = VolumeSpec {
             settings: draw_settings(rng),
-            // A rescue that a crash interrupts cannot note on the flash that it wrote to the origin.
-            accept_origin: self.flash_may_have_failed.get(),
-            loss: self
-                .ledger
-                .losses
-                .lock()
-                .get(&name)
-                .cloned()
-                .unwrap_or_default(),
-            ..VolumeSpec::new(
-                &name,
-                Arc::new(Wrapped {
-                    inner,
-                    change: Change::RefusesCleanData { volume: index },
-                }),
-            )
-        }
+            ..VolumeSpec::new(&name, Arc::new(Wrapped { inner, change }))
+        };
+        self.ledger.complete(spec, cache.mark())
     }
 
     fn options(&self, flash: Option<&Media>) -> CacheOptions {
@@ -178,16 +144,44 @@ impl<'a> Life<'a> {
     }
 
     pub async fn open(&self, rng: &mut Rng) -> Cache {
-        let options = self.options(self.flash.borrow().as_ref());
-        let specs = (0..self.origins.len())
-            .map(|index| self.spec(index, rng))
+        let mut options = self.options(self.flash.borrow().as_ref());
+        options.mirror_leads = self.mirror_leads().await;
+        let recovery = Cache::recover(self.runtime.clone(), options).await.unwrap();
+        let specs: Vec<_> = (0..self.origins.len())
+            .map(|index| self.spec(recovery.cache(), index, rng))
             .collect();
-        let (cache, volumes) = Cache::open(self.runtime.clone(), options, specs)
-            .await
-            .unwrap_or_else(|error| panic!("{error}"));
+        // A rescue that a crash interrupts cannot note on the flash that it wrote to the origin.
+        for known in (recovery.cache().absent_volumes())
+            .iter()
+            .filter(|_| !self.flash_may_have_failed.get())
+        {
+            let spec = specs.iter().find(|spec| spec.name == known.stored.name);
+            let compared = recovery
+                .cache()
+                .compare_origin(known.id, &spec.unwrap().origin);
+            assert!(!matches!(compared.await.unwrap(), Contents::Differ(_)));
+        }
+        let floor = self.ledger.floor();
+        let cache = recovery.start(floor).await.unwrap();
+        let volumes = cache.attach_all(specs, floor).await.unwrap();
+        let volumes = volumes.into_iter().map(Result::unwrap).collect();
         self.volumes.replace(volumes);
         self.taking_over.set(false);
         cache
+    }
+
+    /// Whether the mirror has gone on without the flash.
+    async fn mirror_leads(&self) -> bool {
+        let (Some(flash), Some(mirror)) = (self.flash.borrow().clone(), &self.mirror) else {
+            return false;
+        };
+        let label = async |media: &Media| Cache::label(media.open_instant()).await.unwrap();
+        match (label(&flash).await, label(mirror).await) {
+            (Some(flash), Some(mirror)) => {
+                mirror.mark > flash.mark || flash.role == Role::Incomplete
+            }
+            _ => false,
+        }
     }
 
     pub async fn stop(&self, cache: &Cache) {
@@ -214,7 +208,7 @@ impl<'a> Life<'a> {
                     .losses
                     .lock()
                     .get(&volume.name)
-                    .is_some_and(|loss| loss.failed_cache == cache.id())
+                    .is_some_and(|losses| losses.failure_of(cache.id().map(Id)).is_some())
         };
         if self.mirror.is_some()
             || status.volumes.len() < self.origins.len()
@@ -226,6 +220,8 @@ impl<'a> Life<'a> {
         let options = self.options(Some(&media));
         self.flash.replace(Some(media));
         Cache::format(self.runtime.clone(), &options).await?;
-        cache.attach_flash(options.flash.unwrap()).await
+        cache
+            .attach_flash(options.flash.unwrap(), self.ledger.floor())
+            .await
     }
 }

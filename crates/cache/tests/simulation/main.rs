@@ -8,6 +8,8 @@ mod clients;
 mod faults;
 mod life;
 mod model;
+#[path = "../common/notebook.rs"]
+mod notebook;
 mod setup;
 mod world;
 

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::{join, join_all};
+use hotplate_cache::{Cache, Role};
 use hotplate_device::{Leftovers, Media, PowerSupply, Simulation};
 
 use crate::faults::Weather;
-use crate::life::{Context, Life, Notebook};
+use crate::life::{Context, Life};
 use crate::model::{Model, ORIGINAL, SECTOR, Value};
+use crate::notebook::Notebook;
 use crate::setup::{SPARE_SECTORS, Setup, pick};
 use crate::{admin, clients};
 
@@ -194,17 +196,18 @@ impl World {
         finished.is_none()
     }
 
-    /// If the mirror is current, the next life starts from it, on a machine that knows nothing
-    /// of failed flashes.
+    /// If the mirror is current, the next life starts from it.
     fn take_over(&mut self) {
-        let mut losses = self.ledger.losses.lock();
-        let current = *self.ledger.mirror_is_current.lock() && !self.taking_over.get();
-        if let (true, Some(mirror), Some(flash)) = (current, &mut self.mirror, self.flash.get_mut())
+        let (Some(mirror), Some(flash)) = (&mut self.mirror, self.flash.get_mut()) else {
+            return;
+        };
+        let label = |media: &Media| Simulation::new(0).block_on(Cache::label(media.open_instant()));
+        let recorded = *self.ledger.pairing.lock();
+        if let (Some(copy), Some(lead), Some(recorded)) =
+            (label(mirror).unwrap(), label(flash).unwrap(), recorded)
+            && (copy.role, copy.mark, lead.mark) == (Role::Mirror, recorded.mark, recorded.mark)
         {
             std::mem::swap(mirror, flash);
-            losses
-                .values_mut()
-                .for_each(|loss| loss.failed_cache = None);
             self.taking_over.set(true);
         }
     }

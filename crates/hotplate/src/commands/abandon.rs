@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use hotplate_server::admin::Client;
-use hotplate_server::config::{VolumeConfig, volume_name};
+use hotplate_server::config::{Source, VolumeConfig, volume_name};
 use hotplate_server::devices::Devices;
 use hotplate_server::offline::{self, Offline, Running};
 
 use super::Common;
 use super::offline::FlashArgs;
-use crate::flags::value_of;
+use crate::flags::{Consent, value_of};
 
 /// Give up dirty data that cannot be drained, so that its origin can be served again
 ///
@@ -32,11 +32,17 @@ pub struct Abandon {
     /// Do not ask
     #[arg(short, long)]
     yes: bool,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 impl Abandon {
     pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
-        let offline = Offline::resolve(&self.flash.source(&common), &**devices.machine()).await?;
+        let source = Source {
+            consent: self.consent.into(),
+            ..self.flash.source(&common)
+        };
+        let offline = Offline::resolve(&source, &**devices.machine()).await?;
         let abandon = offline::Abandon {
             volume: self.volume,
             origin: self.origin,

@@ -12,6 +12,7 @@ use hotplate_server::advice::{all_succeeded, explain};
 use hotplate_server::config::{CacheConfig, Config, ServerConfig, Source, VolumeConfig};
 use hotplate_server::devices::Devices;
 use hotplate_server::machine::Local;
+use hotplate_server::mirror;
 use hotplate_server::output::bytes;
 use hotplate_server::report::announce;
 use hotplate_server::server::{Ports, Server};
@@ -63,7 +64,10 @@ impl Serve {
         let config = source.load()?;
         let workers = Workers::start(config.server.threads).context("cannot start the workers")?;
         let devices = Devices::new(Local::on(workers.runtime()));
-        workers.block_on(source.consent.take_over.fence(&**devices.machine()))?;
+        workers.block_on(mirror::fence(
+            &**devices.machine(),
+            &source.consent.take_over,
+        ))?;
         let ports = Ports::reserve(&config.server)?;
         let serving = serve(source, config, ports, devices, workers.spawner());
         workers.block_on(workers.spawn_next(serving))?
@@ -92,7 +96,9 @@ async fn serve(
         () = requests.next() => bail!("stopped without waiting; flushed writes are safe"),
     };
     all_succeeded(vec![served, stopped])?;
-    let dirty: u64 = (server.status().cache.volumes.iter().map(|v| v.dirty_bytes)).sum();
+    let cache = server.status().cache;
+    let absent = cache.absent_volumes.iter().map(|v| v.dirty_bytes);
+    let dirty: u64 = (cache.volumes.iter().map(|v| v.dirty_bytes).chain(absent)).sum();
     match dirty {
         0 => announce("Stopped."),
         _ => announce(format_args!(

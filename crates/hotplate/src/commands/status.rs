@@ -8,7 +8,7 @@ use hotplate_server::output::{
     bytes, dirty, microseconds, percent, say, say_json, seconds, table, word,
 };
 use hotplate_server::problems::problems;
-use hotplate_server::server::Refusal;
+use hotplate_server::server::Declined;
 use hotplate_server::standby::StandbyStatus;
 use hotplate_server::status::{ExportStatus, Status};
 use serde_json::Value;
@@ -64,19 +64,22 @@ impl ShowStatus {
         for problem in problems(&status) {
             say(format_args!("\n! {problem}"));
         }
+        for device in &status.server.volatile_devices {
+            say(format_args!("\nWarning: {device}"));
+        }
         Ok(())
     }
 }
 
-fn why_absent(name: String, status: &Value) -> Refusal {
+fn why_absent(name: String, status: &Value) -> Declined {
     let mut failed = status["failed_volumes"].as_array().into_iter().flatten();
     let failure = failed.find(|volume| volume["name"] == name);
     match failure.and_then(|volume| volume["error"].as_str()) {
-        Some(error) => Refusal::Failed {
+        Some(error) => Declined::Failed {
             name,
             error: error.to_owned(),
         },
-        None => Refusal::Unknown(name),
+        None => Declined::Unknown(name),
     }
 }
 

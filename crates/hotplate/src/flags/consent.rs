@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use hotplate_server::config::{self, volume_name};
-use hotplate_server::mirror;
+use hotplate_server::trust;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "After a refusal")]
@@ -50,7 +50,7 @@ impl From<Consent> for config::Consent {
         Self {
             accept_origin: flags.accept_origin,
             accept_damage: flags.accept_damage,
-            take_over: mirror::TakeOver {
+            take_over: trust::TakeOver {
                 is_wanted: flags.take_over.is_wanted,
                 fence_command: flags.take_over.fence_command,
                 assume_fenced: flags.take_over.assume_fenced,

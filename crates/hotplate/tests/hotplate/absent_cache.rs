@@ -183,7 +183,7 @@ fn abandon_never_takes_a_healthy_flash_for_an_absent_one() {
     );
     site.refuses(
         "hotplate abandon disk0 --yes --flash none",
-        "`hotplate drain` can save",
+        "Run `hotplate drain disk0 --flash",
     );
     site.configure("");
     site.refuses(
@@ -227,4 +227,46 @@ fn abandon_through_a_server_also_spares_what_can_be_drained() {
     );
     site.run("hotplate abandon --yes --flash flash.img");
     assert_eq!(site.status()["absent_volumes"], serde_json::json!([]));
+}
+
+#[test]
+fn a_stop_counts_the_dirty_data_of_volumes_that_are_not_served() {
+    let site = Site::new();
+    site.configure(
+        "[[volume]]\nname = 'db'\norigin = 'db.img'\norigin_size = '8M'\nmax_destage_rate = 0.1",
+    );
+    site.serve("--config hotplate.toml")
+        .connect("db")
+        .put(&noise(1, MIB));
+    site.configure("");
+    assert_has(
+        &site.serve("--config hotplate.toml").stop(),
+        "of dirty data on flash",
+    );
+}
+
+#[test]
+fn an_origin_that_has_been_served_is_never_made_anew() {
+    let (site, data) = (Site::new(), noise(1, MIB));
+    let flags = "--origin pool/origin.img --origin-size 8M --flash none";
+    site.run("mkdir pool");
+    site.serve(flags).connect("disk0").put(&data);
+    site.run("mv pool/origin.img unmounted.img");
+    site.refuses(&format!("hotplate serve {flags}"), "is not made anew");
+
+    let volume = "[[volume]]\nname = 'disk0'\norigin = 'pool/origin.img'\norigin_size = '8M'";
+    site.write(
+        "hotplate.toml",
+        format!("[cache]\nflash = 'none'\n{volume}"),
+    );
+    let server = site.serve("--config hotplate.toml");
+    for command in [
+        "reload",
+        "volume add disk0 --origin pool/origin.img --origin-size 8M",
+    ] {
+        site.refuses(&format!("hotplate {command}"), "is not made anew");
+    }
+    site.run("mv unmounted.img pool/origin.img");
+    wait_until("it is served", || site.volume_names() == ["disk0"]);
+    server.connect("disk0").assert_starts_with(&data);
 }

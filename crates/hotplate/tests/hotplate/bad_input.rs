@@ -181,7 +181,7 @@ fn flash_or_state_of_a_newer_format() {
         site.read("hotplate-data/state.json"),
         site.read("flash.img"),
     );
-    site.write("hotplate-data/state.json", r#"{"version": 2, "more": []}"#);
+    site.write("hotplate-data/state.json", r#"{"version": 3, "more": []}"#);
     site.refuses(&format!("hotplate serve {SMALL}"), "newer format");
     site.write("hotplate-data/state.json", &state[..state.len() / 2]);
     site.refuses(&format!("hotplate serve {SMALL}"), "state.json is damaged");

@@ -11,7 +11,7 @@ const ORIGIN: &str = "--origin origin.img --origin-size 32M";
 const ALONE: &str = "--origin origin.img --flash none";
 
 /// Leaves `data` dirty on the flash alone, and returns the flags to serve it with.
-fn leave_dirty(site: &Site, flash: &str, data: &[u8]) -> String {
+pub fn leave_dirty(site: &Site, flash: &str, data: &[u8]) -> String {
     let flags = format!("{ORIGIN} --flash {flash} --flash-size 16M {LAZY} --prefetch off");
     let server = site.serve(&flags);
     server.connect("disk0").put(data);
@@ -19,7 +19,7 @@ fn leave_dirty(site: &Site, flash: &str, data: &[u8]) -> String {
     flags
 }
 
-fn lost(site: &Site) -> Vec<(u64, u64)> {
+pub fn lost(site: &Site) -> Vec<(u64, u64)> {
     let answer: Value =
         serde_json::from_str(&site.run("hotplate volume lost disk0 --json")).unwrap();
     let range = |range: &Value| {
@@ -49,7 +49,7 @@ fn rot(site: &Site, block: &[u8]) {
 }
 
 /// Kills the flash under a volume with dirty data. Returns where the last lost range starts.
-fn lose_flash(site: &Site, server: &Server, flash: &RemoteDisk) -> u64 {
+pub fn lose_flash(site: &Site, server: &Server, flash: &RemoteDisk) -> u64 {
     flash.media.set_dead(true);
     server
         .connect("disk0")
@@ -101,7 +101,10 @@ fn dirty_data_that_died_with_the_flash_is_an_error_until_overwritten_or_abandone
     let at = lose_flash(&site, &server, &flash);
     let listed = lost(&site);
     assert!(listed.iter().all(|&(_, end)| end <= 2 * MIB));
-    assert_has(&site.expect(1, "hotplate drain"), "Overwrite those ranges");
+    assert_has(
+        &site.expect(1, "hotplate drain"),
+        "Writing the ranges again",
+    );
     server.kill();
 
     let server = site.serve(ALONE);

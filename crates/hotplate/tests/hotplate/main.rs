@@ -12,6 +12,7 @@ mod hanging_origin;
 mod import_tgt;
 mod linux_initiator;
 mod logs;
+mod lost_ranges;
 mod mirror;
 mod monitoring;
 mod permissions;

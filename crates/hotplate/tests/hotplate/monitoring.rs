@@ -98,3 +98,14 @@ fn top_shows_the_volumes_live_in_a_terminal() {
     tmux("send-keys q");
     wait_until("it has quit", || tmux("has-session").0 != 0);
 }
+
+#[test]
+fn storage_that_is_not_durable_is_named_in_the_log_and_the_status() {
+    let (site, memory) = (Site::new(), tempfile::tempdir_in("/dev/shm").unwrap());
+    let flash = memory.path().join("flash.img").display().to_string();
+    let server = site.serve(&SMALL.replace("flash.img", &flash));
+    assert_eq!(site.status()["volatile_devices"][0]["device"], flash);
+    for text in [server.log(), site.run("hotplate status")] {
+        assert_has(&text, &format!("{flash} cannot make data durable"));
+    }
+}

@@ -170,8 +170,14 @@ impl Driver {
         if outage.as_ref().is_none_or(|(_, before)| *before != why) {
             tracing::warn!("{}: {why}; trying to reconnect", self.url);
         }
+        // The same kind as for a caller whose own time runs out, so that it can stop asking.
+        let away = io::Error::new(
+            ErrorKind::TimedOut,
+            format!("the NBD server is away: {why}"),
+        );
         *outage = Some((since, why));
         if hopeless || since.elapsed() >= self.url.timeout {
+            let error = if hopeless { error } else { &away };
             self.queue.drain(..).for_each(|job| job.finish(Err(error)));
         }
         self.queue.retain(Job::is_awaited);

@@ -13,7 +13,7 @@ use super::http::{Response, error_response, json_response, response};
 use super::metrics;
 use crate::advice::explain;
 use crate::config::{CacheConfig, DeviceSpec, Section, Settings, VolumeConfig, json};
-use crate::server::{Refusal, Server};
+use crate::server::{Declined, Server};
 use crate::standby::Standby;
 
 const MAX_BODY_BYTES: usize = 64 << 10;
@@ -146,8 +146,8 @@ async fn given(body: Incoming, known: &[&str]) -> Result<Settings> {
 fn failure(error: &anyhow::Error) -> Response {
     use hotplate_cache::Error::{Io, LostData, Undrained};
     let status = match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(Refusal::Unknown(_)), _) => StatusCode::NOT_FOUND,
-        (Some(Refusal::Exists(_) | Refusal::Busy(_) | Refusal::Failed { .. }), _) => {
+        (Some(Declined::Unknown(_)), _) => StatusCode::NOT_FOUND,
+        (Some(Declined::Exists(_) | Declined::Busy(_) | Declined::Failed { .. }), _) => {
             StatusCode::CONFLICT
         }
         (_, Some(Io(_) | LostData { .. } | Undrained { .. })) => StatusCode::INTERNAL_SERVER_ERROR,

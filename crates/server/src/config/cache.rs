@@ -6,7 +6,7 @@ use hotplate_policy::{Key, Rate, Size, Switch};
 
 use super::DeviceSpec;
 use super::section::{Section, choose, key};
-use crate::mirror::TakeOver;
+use crate::trust::TakeOver;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct CacheConfig {

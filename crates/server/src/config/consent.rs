@@ -1,6 +1,6 @@
 //! Decisions that only an operator can make. They are for one run, so they are no keys of the file.
 
-use crate::mirror::TakeOver;
+use crate::trust::TakeOver;
 
 #[derive(Clone, Debug, Default)]
 pub struct Consent {

@@ -8,7 +8,8 @@ use futures::future::ok;
 use super::{Guard, Outcome};
 use crate::config::Config;
 use crate::devices::Opened;
-use crate::state::{Changes, Record, State, StateDir};
+use crate::records::Record;
+use crate::state::{Changes, State, StateDir};
 
 /// Each method does nothing for a device that is no image.
 pub trait Images: Send + Sync {

@@ -1,18 +1,21 @@
 //! `hotplate abandon`.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use hotplate_cache::{Cache, StoredVolume};
+use hotplate_cache::{Cache, Role, StoredVolume};
 
-use super::{Offline, Running, open_flash};
-use crate::config::DeviceSpec;
+use super::{Offline, Running, consult_origins, open_flash};
 use crate::created::Created;
-use crate::devices::{Devices, Use, is_out_of_reach};
+use crate::devices::{Devices, Use};
 use crate::machine::Machine;
 use crate::output::{bytes, ranges};
-use crate::state::{Id, Record};
+use crate::records::Record;
+use crate::state::{State, StateDir};
 use crate::status::AwaitedCache;
+use crate::storage::{copies_of, probe, tell_origin};
+use crate::trust::{self, Copy};
 
 const NOTHING: &str = "there is nothing to abandon: no such volume is waiting for a cache, or has \
                        dirty data while it is not served; see `hotplate status` or `hotplate check`";
@@ -38,14 +41,22 @@ impl Abandon {
     ) -> Result<()> {
         let machine = &**devices.machine();
         match server {
-            Some(server) => self.through_server(server, machine).await?,
+            Some(server) => {
+                let state = State::read(&*machine.folder(&offline.state_dir)).await?;
+                self.through_server(server, machine, &state).await?
+            }
             None => self.offline(offline, devices).await?,
         }
         machine.say("Abandoned. Check the file system on the origin before relying on it.");
         Ok(())
     }
 
-    async fn through_server(&self, server: &dyn Running, machine: &dyn Machine) -> Result<()> {
+    async fn through_server(
+        &self,
+        server: &dyn Running,
+        machine: &dyn Machine,
+        state: &State,
+    ) -> Result<()> {
         ensure!(
             self.origin.is_none(),
             "with a server running, name the volume instead of --origin"
@@ -64,8 +75,11 @@ impl Abandon {
             self.confirm(machine, stored.iter().map(known_loss)).await?;
             stored.iter().map(|volume| &volume.name).collect()
         } else {
-            self.confirm(machine, awaited.iter().map(unknown_loss))
-                .await?;
+            self.confirm(
+                machine,
+                awaited.iter().map(|cache| unknown_loss(cache, state)),
+            )
+            .await?;
             awaited.iter().map(|cache| &cache.volume).collect()
         };
         for name in names {
@@ -78,63 +92,117 @@ impl Abandon {
         let (machine, mut created) = (&**devices.machine(), Created::default());
         let state = offline.lock_state(devices, &mut created).await?;
         let is_wanted = |r: &Record| self.wants(&r.volume, &r.origin);
+        crate::mirror::fence(machine, &offline.cache.take_over).await?;
         machine.images().refresh_records(&state, &is_wanted).await?;
-        let ledger = &state.get().origins;
-        let mut present = Vec::new();
-        let mut flashes = offline.flashes(ledger)?;
-        for cache in ledger
-            .records()
-            .filter_map(|record| AwaitedCache::of(record, None))
-        {
-            let spec = cache.flash.parse()?;
-            if self.wants_cache(&cache) && !flashes.contains(&spec) {
-                flashes.push(spec);
-            }
+        let statements = consult_origins(devices, &state, &is_wanted).await?;
+        let known = state.get();
+        let evidence = known.evidence(&statements);
+        let mut given = Vec::new();
+        for flash in offline.flashes(&known)? {
+            given.push(probe(devices, &flash.to_string()).await?);
         }
-        for flash in flashes {
-            present.extend(identify(devices, &flash).await?.map(|id| (id, flash)));
-        }
-        let awaited = |record: &Record| {
-            let is_present = present.iter().any(|(id, _)| record.cache_id() == Some(*id));
-            AwaitedCache::of(record, None).filter(|cache| self.wants_cache(cache) && !is_present)
+        // What a flash that is at hand holds is only given up if that flash is named.
+        let holds = |copy: &Copy, record: &Record| {
+            copy.label.as_ref().is_some_and(|label| {
+                let is_stored = label.volumes.iter().any(|entry| {
+                    entry.id == record.volume_id
+                        || entry.stored.origin_identity == record.origin_identity
+                });
+                let is_flash =
+                    label.role != Role::Incomplete && (label.role.leads() || self.flash.is_some());
+                label.mark.cache == record.cache()
+                    && is_stored
+                    && is_flash
+                    && evidence.accusation(label).is_none()
+            })
         };
-        let caches: Vec<AwaitedCache> = ledger.records().filter_map(awaited).collect();
-        if !caches.is_empty() {
-            self.confirm(machine, caches.iter().map(unknown_loss))
-                .await?;
-            return state
-                .update(|state| state.origins.release(|r| awaited(r).is_some()))
-                .await;
+        let awaited = |record: &Record| {
+            let is_at_hand = given.iter().any(|copy| holds(copy, record));
+            AwaitedCache::of(record, None).filter(|cache| self.wants_cache(cache) && !is_at_hand)
+        };
+        let mut records: Vec<&Record> = known
+            .origins
+            .iter()
+            .filter(|r| awaited(r).is_some())
+            .collect();
+        let mut losses: Vec<String> = records
+            .iter()
+            .filter_map(|r| Some(unknown_loss(&awaited(r)?, &known)))
+            .collect();
+        let is_release = !records.is_empty();
+        if !is_release {
+            records.extend(
+                known
+                    .origins
+                    .iter()
+                    .filter(|r| !r.custody.losses.is_empty() && is_wanted(r)),
+            );
+            losses.extend(records.iter().map(|record| lost_ranges(record)));
         }
-
-        let has_lost = |r: &Record| !r.lost.is_empty() && self.wants(&r.volume, &r.origin);
-        if ledger.records().any(has_lost) {
-            self.confirm(
-                machine,
-                ledger.records().filter(|r| has_lost(r)).map(lost_ranges),
-            )
-            .await?;
-            return state
-                .update(|state| state.origins.forget_losses(has_lost))
-                .await;
+        if records.is_empty() {
+            return self.on_flash(offline, devices, &state, &given).await;
         }
+        for record in &records {
+            let mut given_up = Record::clone(record);
+            match is_release {
+                true => given_up.custody.losses.clear(),
+                false => given_up.custody.may_be_dirty = false,
+            }
+            trust::check_abandoning(
+                &given_up,
+                &copies_of(devices, &known, record).await?,
+                &evidence,
+            )?;
+        }
+        self.confirm(machine, losses.into_iter()).await?;
+        for record in records {
+            let give_up = |state: &mut State| match state.origins.get_mut(&record.key()) {
+                Some(record) if !is_release => record.custody.give_up_losses(),
+                _ => state.release(&record.key()),
+            };
+            state.update(give_up).await?;
+            tell_origin(devices, &state, record).await;
+        }
+        Ok(())
+    }
 
-        let Some((_, spec)) = present.first() else {
+    /// Destroys the dirty data on a flash that is at hand.
+    async fn on_flash(
+        &self,
+        offline: &Offline,
+        devices: &Devices,
+        state: &Arc<StateDir>,
+        given: &[Copy],
+    ) -> Result<()> {
+        let Some(Copy { name, .. }) = given.iter().find(|copy| copy.label.is_some()) else {
             bail!(NOTHING);
         };
-        ensure!(
-            self.flash.is_some() && offline.cache.flash.as_ref() == Some(spec),
-            can_be_drained(spec)
-        );
-        let flash = open_flash(devices, spec, Use::Write).await?;
-        let summary = Cache::inspect(flash.device.clone()).await?;
+        let spec = offline
+            .cache
+            .flash
+            .as_ref()
+            .filter(|_| self.flash.is_some());
+        let Some(spec) = spec.filter(|spec| spec.to_string() == *name) else {
+            bail!(can_be_drained(name));
+        };
+        let summary =
+            Cache::inspect(open_flash(devices, spec, Use::Read).await?.device.clone()).await?;
         let stored = self.dirty_among(summary.map_or(Vec::new(), |summary| summary.volumes));
-        self.confirm(machine, stored.iter().map(known_loss)).await?;
-        let storage = offline.open_storage(devices, &state, flash).await?;
-        for volume in &stored {
-            storage.abandon(volume).await?;
-        }
-        storage.stop(&[]).await
+        self.confirm(&**devices.machine(), stored.iter().map(known_loss))
+            .await?;
+        let Some(storage) = offline.open_storage(devices, state, spec).await? else {
+            bail!(NOTHING);
+        };
+        let abandoning = async {
+            for entry in storage.absent() {
+                if stored.iter().any(|volume| volume.name == entry.stored.name) {
+                    storage.abandon(&entry).await?;
+                }
+            }
+            anyhow::Ok(())
+        };
+        let abandoned = abandoning.await;
+        abandoned.and(storage.stop(&[]).await)
     }
 
     fn wants(&self, volume: &str, origin: &str) -> bool {
@@ -160,7 +228,7 @@ impl Abandon {
         let losses: Vec<String> = losses.collect();
         ensure!(!losses.is_empty(), NOTHING);
         machine.say(&format!(
-            "This will be lost for good:\n  {}",
+            "This will be given up:\n  {}",
             losses.join("\n  ")
         ));
         machine.say("What is left on the origin may be a mix of old and new data.");
@@ -172,21 +240,6 @@ impl Abandon {
     }
 }
 
-/// The cache on the flash; `None` if that is gone, blank or broken.
-async fn identify(devices: &Devices, spec: &DeviceSpec) -> Result<Option<Id>> {
-    let identified = async {
-        let flash = open_flash(devices, spec, Use::Read).await?;
-        anyhow::Ok(Cache::identify(flash.device.clone()).await?.map(Id))
-    };
-    match identified.await {
-        Err(error) if !is_out_of_reach(&error) => {
-            devices.machine().say(&format!("{error:#}"));
-            Ok(None)
-        }
-        identified => identified,
-    }
-}
-
 fn can_be_drained(flash: impl std::fmt::Display) -> String {
     format!(
         "no cache is missing, so `hotplate drain` can save any dirty data; to destroy it instead, \
@@ -194,18 +247,31 @@ fn can_be_drained(flash: impl std::fmt::Display) -> String {
     )
 }
 
-fn unknown_loss(cache: &AwaitedCache) -> String {
+fn unknown_loss(cache: &AwaitedCache, state: &State) -> String {
     let AwaitedCache {
         volume,
         origin,
         flash,
         ..
     } = cache;
-    format!("volume {volume}: every write that is on flash {flash} and not yet on {origin}")
+    let mirror = state
+        .pairs
+        .find(Some(cache.cache_id))
+        .and_then(|pair| pair.current_mirror());
+    let on_mirror = mirror.map_or(String::new(), |mirror| {
+        format!("; mirror {mirror} had them all too, so answer no if that can be brought back")
+    });
+    format!(
+        "volume {volume}: every write that is on flash {flash} and not yet on {origin}{on_mirror}"
+    )
 }
 
 fn lost_ranges(record: &Record) -> String {
-    let (name, origin, lost) = (&record.volume, &record.origin, ranges(&record.lost));
+    let (name, origin, lost) = (
+        &record.volume,
+        &record.origin,
+        ranges(&Vec::from_iter(record.custody.losses.ranges())),
+    );
     format!("volume {name}: bytes {lost} will read as what {origin} holds, not as errors")
 }
 

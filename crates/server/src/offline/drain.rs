@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::Cache;
 
-use super::{Offline, Onlooker, open_flash};
+use super::{Offline, Onlooker, consult_origins};
 use crate::advice::all_succeeded;
 use crate::config::DeviceSpec;
 use crate::created::Created;
-use crate::devices::{Devices, Use, is_out_of_reach};
-use crate::state::{Record, StateDir};
-use crate::storage::Storage;
+use crate::devices::{Devices, is_out_of_reach};
+use crate::records::Record;
+use crate::state::{State, StateDir};
+use crate::storage::{Storage, tell_origin};
+use crate::trust;
 
 #[derive(Clone, Debug, Default)]
 pub struct Drain {
@@ -30,26 +31,37 @@ impl Drain {
     ) -> Result<()> {
         let (machine, mut created) = (devices.machine(), Created::default());
         let state = offline.lock_state(devices, &mut created).await?;
-        offline.cache.take_over.fence(&**machine).await?;
+        crate::mirror::fence(&**machine, &offline.cache.take_over).await?;
         let is_wanted = |r: &Record| self.wants(&r.volume);
         machine.images().refresh_records(&state, &is_wanted).await?;
         let given = offline.cache.flash.as_ref().map(ToString::to_string);
-        let is_configured = |r: &Record| offline.volumes.iter().any(|v| v["origin"] == r.origin);
+        let known = state.get();
+        let configured = known
+            .changes
+            .rebased(&offline.volumes)
+            .apply(&offline.volumes);
+        let is_configured = |r: &Record| {
+            (offline.volumes.iter().chain(&configured)).any(|v| v["origin"] == r.origin)
+        };
         let is_meant = |r: &Record| {
+            let mirror = known
+                .pairs
+                .find(r.cache())
+                .and_then(|pair| pair.mirror.as_ref());
             let is_named = Some(&r.origin) == self.origin.as_ref()
-                || r.flash_device() == given.as_deref()
+                || (r.flash == given || mirror == given.as_ref())
                 || (offline.flash_flag.is_none() && is_configured(r));
             self.wants(&r.volume) && (given.is_none() || is_named)
         };
-        let ledger = &state.get().origins;
         // By identity, since a drained origin's record no longer names the flash.
-        let meant = ledger.records().filter(|r| is_meant(r));
+        let meant = known.origins.iter().filter(|r| is_meant(r));
         let mut origins: Vec<String> = meant.map(|r| r.origin_identity.clone()).collect();
         let mut results = Vec::new();
-        for flash in offline.flashes(ledger)? {
+        for flash in offline.flashes(&known)? {
             let name = flash.to_string();
-            let needs_it =
-                |r: &Record| is_meant(r) && r.may_be_dirty && r.flash_device() == Some(&name);
+            let needs_it = |r: &Record| {
+                is_meant(r) && r.custody.may_be_dirty && r.flash.as_ref() == Some(&name)
+            };
             match self
                 .drain_flash(offline, devices, &state, &flash, onlooker)
                 .await
@@ -58,11 +70,11 @@ impl Drain {
                 Err(error)
                     if offline.flash_is_given
                         || is_out_of_reach(&error)
-                        || ledger.records().any(needs_it) =>
+                        || known.origins.iter().any(needs_it) =>
                 {
                     results.push(Err(error))
                 }
-                // It holds clean copies at most, which the ledger will call stale.
+                // It holds clean copies at most, which the records will call stale.
                 Err(_) => {}
             }
         }
@@ -82,12 +94,16 @@ impl Drain {
                 offline.state_dir.display()
             ),
         }
-        let ledger = &state.get().origins;
-        let is_drained = |r: &Record| is_meant(r) || origins.contains(&r.origin_identity);
-        (ledger.records().filter(|r| is_drained(r))).try_for_each(|r| r.check_whole(None))?;
-        state
-            .update(|state| state.origins.release(is_drained))
-            .await?;
+        let is_drained = |r: &Record| origins.contains(&r.origin_identity) || is_meant(r);
+        consult_origins(devices, &state, &is_drained).await?;
+        let known = state.get();
+        let drained: Vec<&Record> = known.origins.iter().filter(|r| is_drained(r)).collect();
+        let check = |record: &&Record| Ok(trust::check_whole(record, None, &known.evidence(&[]))?);
+        all_succeeded(drained.iter().map(check).collect())?;
+        for record in drained.iter().filter(|record| record.cache().is_some()) {
+            state.update(|state| state.release(&record.key())).await?;
+            tell_origin(devices, &state, record).await;
+        }
         created.keep();
         machine.say("Drained. The origin is complete, and can be used without the cache.");
         Ok(())
@@ -102,14 +118,10 @@ impl Drain {
         spec: &DeviceSpec,
         onlooker: &dyn Onlooker,
     ) -> Result<Vec<String>> {
-        let flash = open_flash(devices, spec, Use::WriteIfPossible).await?;
-        if Cache::identify(flash.device.clone()).await?.is_none() {
+        let Some(storage) = offline.open_storage(devices, state, spec).await? else {
             return Ok(Vec::new());
-        }
-        let storage = offline.open_storage(devices, state, flash).await?;
-        let drained = self
-            .drain_storage(offline, devices, &storage, onlooker)
-            .await;
+        };
+        let drained = self.drain_storage(offline, &storage, onlooker).await;
         let stopped = storage.stop(&[]).await;
         drained.and_then(|found| stopped.map(|()| found))
     }
@@ -117,22 +129,29 @@ impl Drain {
     async fn drain_storage(
         &self,
         offline: &Offline,
-        devices: &Devices,
         storage: &Storage,
         onlooker: &dyn Onlooker,
     ) -> Result<Vec<String>> {
         let mut volumes = storage.absent();
-        // What the ledger expects here and the flash does not have has been drained before.
-        let is_gone = |r: &Record| {
-            let mut stored = volumes.iter().map(|volume| &volume.origin_identity);
-            r.cache_id() == storage.cache_id() && !stored.any(|id| *id == r.origin_identity)
+        // Version 1 forgot a drained volume before it recorded that.
+        let is_gone = |r: &&Record| {
+            let is_stored = volumes
+                .iter()
+                .any(|v| v.id == r.volume_id || v.stored.origin_identity == r.origin_identity);
+            r.cache() == storage.cache_id() && r.custody.is_of_version_1() && !is_stored
         };
-        storage
-            .state
-            .update(|state| state.origins.release(is_gone))
-            .await?;
+        let release_gone = |state: &mut State| {
+            let gone: Vec<_> = state
+                .origins
+                .iter()
+                .filter(is_gone)
+                .map(Record::key)
+                .collect();
+            gone.iter().for_each(|key| state.release(key));
+        };
+        storage.state.update(release_gone).await?;
 
-        volumes.retain(|volume| self.wants(&volume.name));
+        volumes.retain(|volume| self.wants(&volume.stored.name));
         ensure!(
             self.origin.is_none() || volumes.len() <= 1,
             "the flash has several volumes; name the one whose origin --origin is"
@@ -140,15 +159,15 @@ impl Drain {
         let drain_each = async {
             let mut results = Vec::new();
             for volume in &volumes {
-                let configured = offline.volumes.iter().find(|v| v["name"] == volume.name);
+                let name = &volume.stored.name;
+                let configured = offline.volumes.iter().find(|v| v["name"] == *name);
                 let origin = self.origin.as_ref().or(configured.map(|v| &v["origin"]));
                 let origin = origin.map(|origin| origin.parse()).transpose()?;
-                let accept_origin = offline.accept_origin.contains(&volume.name);
+                let accept_origin = offline.accept_origin.contains(name);
                 let removed = storage
-                    .remove_absent(devices, volume, origin.as_ref(), accept_origin)
+                    .remove_absent(volume, origin.as_ref(), accept_origin)
                     .await;
-                results
-                    .push(removed.with_context(|| format!("cannot drain volume {}", volume.name)));
+                results.push(removed.with_context(|| format!("cannot drain volume {name}")));
             }
             all_succeeded(results)
         };
@@ -157,7 +176,10 @@ impl Drain {
             never = onlooker.watch_drain(&storage.cache, self.volume.as_deref()) => match never {},
             drained = drain_each => drained?,
         }
-        Ok(volumes.into_iter().map(|v| v.origin_identity).collect())
+        Ok(volumes
+            .into_iter()
+            .map(|v| v.stored.origin_identity)
+            .collect())
     }
 
     fn wants(&self, volume: &str) -> bool {

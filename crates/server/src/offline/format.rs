@@ -1,9 +1,10 @@
 //! `hotplate format`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::{Result, anyhow, bail, ensure};
-use hotplate_cache::{Cache, FlashLabel, Role};
+use anyhow::{Result, bail, ensure};
+use hotplate_cache::{Cache, FlashLabel, Kinship};
 
 use super::Running;
 use crate::WrongUsage;
@@ -12,9 +13,11 @@ use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
 use crate::machine::Machine;
 use crate::output::bytes;
-use crate::state::{Id, Record, State, StateDir};
+use crate::records::Record;
+use crate::state::{State, StateDir};
 use crate::status::Status;
-use crate::storage::cache_options;
+use crate::storage::{cache_options, tell_origin};
+use crate::trust::{self, Refusal, Step};
 
 pub struct Format {
     pub state_dir: PathBuf,
@@ -50,7 +53,9 @@ impl Format {
         let (folder, mut created) = (machine.folder(&self.state_dir), Created::default());
         let mut locked = None;
         if server.is_none() && folder.exists() {
-            locked = Some(StateDir::lock(machine, &self.state_dir, &mut created).await?);
+            locked = Some(Arc::new(
+                StateDir::lock(machine, &self.state_dir, &mut created).await?,
+            ));
         }
         let state = State::read(&*folder).await?;
 
@@ -65,7 +70,7 @@ impl Format {
             .await?;
         check_unused(&flash).await?;
         let label = Cache::label(flash.device.clone()).await.ok().flatten();
-        let (old_cache, was_clean) = examine(&flash, self.force).await?;
+        let was_clean = examine(&flash, &state, self.force).await?;
 
         let mut copies = vec![flash.clone()];
         // The file's mirror belongs to the file's flash, not to one that is given instead.
@@ -76,9 +81,11 @@ impl Format {
                 .open_mirror(spec, config.mirror_size(), &mut created)
                 .await?;
             check_unused(&mirror).await?;
-            match is_flag("flash_mirror") || is_follower(&mirror, label).await {
-                true => examine(&mirror, self.force).await?,
-                false => examine(&mirror, false).await.map_err(|_| spare(spec))?,
+            match is_flag("flash_mirror") || is_follower(&mirror, label.as_ref()).await {
+                true => examine(&mirror, &state, self.force).await?,
+                false => examine(&mirror, &state, false)
+                    .await
+                    .map_err(|_| spare(spec))?,
             };
             // First: a flash without its mirror is harmless, a mirror without its flash is not.
             copies.insert(0, mirror);
@@ -93,86 +100,114 @@ impl Format {
             machine.say(&format!("Formatted {}: {size} of flash.", copy.spec));
         }
         created.keep();
-        let had_its_cache = |r: &Record| old_cache.is_some() && r.cache_id() == old_cache;
-        // A stale copy has the cache's id too, and says nothing of what the current one holds.
-        let was_on_it = |r: &Record| {
-            had_its_cache(r) && r.flash_device().is_some_and(|name| flash.is_named(name))
+        let Some(label) = label else {
+            return Ok(());
         };
-        let releasing = locked.filter(|_| was_clean);
+        let evidence = state.evidence(&[]);
+        // A stale copy has the cache's id too, and says nothing of what the current one holds.
+        let was_complete = was_clean && label.role.leads() && evidence.accusation(&label).is_none();
         for record in state
             .origins
-            .records()
-            .filter(|r| had_its_cache(r) && r.may_be_dirty)
+            .iter()
+            .filter(|r| r.cache() == label.mark.cache)
         {
-            let (name, last) = (&record.volume, record.flash_device().unwrap_or_default());
-            if !was_on_it(record) {
-                machine.say(&format!(
-                    "Volume {name} still needs {last}. If that was this device, run `hotplate abandon \
-                     {name}`."
-                ));
-            } else if releasing.is_none() {
-                machine.say(&format!(
-                    "Volume {name} may lack writes, and is refused until `hotplate abandon {name}`."
-                ));
+            let was_on_it = record
+                .flash
+                .as_deref()
+                .is_some_and(|name| flash.is_named(name));
+            match locked.as_ref().filter(|_| was_complete && was_on_it) {
+                Some(locked) => {
+                    locked.update(|state| state.release(&record.key())).await?;
+                    tell_origin(devices, locked, record).await;
+                }
+                None if record.custody.may_be_dirty => {
+                    machine.say(&still_needs(record, &state, &copies))
+                }
+                None => {}
             }
-        }
-        if let Some(locked) = releasing {
-            locked
-                .update(|state| state.origins.release(was_on_it))
-                .await?;
         }
         Ok(())
     }
 }
 
+fn still_needs(record: &Record, state: &State, formatted: &[Arc<Opened>]) -> String {
+    let (name, pair) = (&record.volume, state.pairs.find(record.cache()));
+    let copies = record
+        .flash
+        .as_deref()
+        .into_iter()
+        .chain(pair.and_then(|pair| pair.current_mirror()));
+    let left: Vec<&str> = copies
+        .filter(|copy| !formatted.iter().any(|f| f.is_named(copy)))
+        .collect();
+    match left.is_empty() {
+        true => format!(
+            "Volume {name} may lack writes, and is refused until `hotplate abandon {name}`."
+        ),
+        false => format!("Volume {name} still needs {}.", left.join(" or ")),
+    }
+}
+
 /// Whether the mirror has nothing that the flash lacks. After the flash was replaced, or the
 /// mirror taken over, it is the only copy.
-async fn is_follower(mirror: &Opened, flash: Option<FlashLabel>) -> bool {
+async fn is_follower(mirror: &Opened, flash: Option<&FlashLabel>) -> bool {
     let label = Cache::label(mirror.device.clone()).await.ok().flatten();
     label.zip(flash).is_some_and(|(mirror, flash)| {
-        mirror.cache_id == flash.cache_id
-            && mirror.epoch <= flash.epoch
-            && matches!(mirror.role, Role::Mirror | Role::Incomplete)
+        mirror.kinship(flash.mark) == Kinship::Follower && !mirror.role.leads()
     })
 }
 
-fn spare(mirror: &DeviceSpec) -> anyhow::Error {
-    anyhow!(
-        "mirror {mirror} may hold the only copy of dirty data; serve or drain it with `--flash \
-         {mirror} --take-over`, or destroy it by naming it with --flash-mirror, and --force"
+fn spare(mirror: &DeviceSpec) -> Refusal {
+    let (problem, device) = (
+        format!("mirror {mirror} may hold the only copy of dirty data"),
+        mirror.to_string(),
+    );
+    Refusal::new(
+        problem,
+        [
+            Step::UseCopy {
+                device: device.clone(),
+            },
+            Step::Format { device },
+        ],
     )
 }
 
-/// The cache that is about to go, and whether it is known to have no dirty data.
-async fn examine(flash: &Opened, force: bool) -> Result<(Option<Id>, bool)> {
-    let summary = match Cache::inspect(flash.device.clone()).await {
-        Ok(Some(summary)) => summary,
-        Ok(None) => return Ok((None, true)),
-        Err(_) if force => return Ok((None, false)),
-        Err(error) => bail!(error),
+/// Whether the device is known to hold nothing of use. Without `force`, it must be.
+async fn examine(flash: &Opened, state: &State, force: bool) -> Result<bool> {
+    let check = async {
+        let Some(label) = Cache::label(flash.device.clone()).await? else {
+            return Ok(());
+        };
+        let summary = Cache::inspect(flash.device.clone()).await?;
+        let volumes = summary.map_or(Vec::new(), |summary| summary.volumes);
+        Ok(trust::check_formatting(
+            &flash.spec.to_string(),
+            &label,
+            &volumes,
+            &state.evidence(&[]),
+        )?)
     };
-    let dirty = summary.volumes.iter().find(|volume| volume.dirty_bytes > 0);
-    if let (Some(volume), false) = (dirty, force) {
-        let (spec, name, dirty) = (&flash.spec, &volume.name, bytes(volume.dirty_bytes));
-        bail!(
-            "flash {spec} holds {dirty} of dirty data of volume {name}; run `hotplate drain \
-             --flash {spec}` first, or destroy the data with --force"
-        );
+    match check.await {
+        Ok(()) => Ok(true),
+        Err(_) if force => Ok(false),
+        Err(error) => Err(error),
     }
-    Ok((Some(Id(summary.cache_id)), dirty.is_none()))
 }
 
 /// A device behind a network has no lock that would tell, and may go by several names.
 async fn refuse_served(flash: &Opened, status: &Status, state: &State) -> Result<()> {
     let (server, spec) = (&status.server, &flash.spec);
-    let cache_id = Cache::identify(flash.device.clone())
-        .await
-        .ok()
-        .flatten()
-        .map(Id);
+    let label = Cache::label(flash.device.clone()).await.ok().flatten();
+    // The flash that a mirror has replaced, or any other stale copy, is no longer the server's.
+    let label = label.filter(|label| state.evidence(&[]).accusation(label).is_none());
+    let cache_id = label.and_then(|label| label.mark.cache).filter(|_| {
+        !status.cache.flash_failed || status.cache.mirror.as_ref().is_some_and(|m| m.leads)
+    });
     let has_its_cache = cache_id.is_some() && cache_id == server.cache_id;
-    let is_flash = has_its_cache || server.flash == Some(spec.to_string());
-    let record = state.origins.find(&flash.identity);
+    let is_flash =
+        has_its_cache || (server.flash == Some(spec.to_string()) && !status.cache.flash_failed);
+    let record = flash.record_among(&state.origins);
     let is_origin = record.is_some_and(|r| server.volumes.iter().any(|v| v.id == r.volume_id));
     ensure!(
         !is_flash && !is_origin,
@@ -187,10 +222,9 @@ fn refuse_known_origin(flash: &Opened, tables: &Tables, state: &State) -> Result
         .volumes
         .iter()
         .find(|volume| flash.is_named(&volume["origin"]));
-    let cached = state
-        .origins
-        .find(&flash.identity)
-        .filter(|record| record.flash.is_some());
+    let cached = flash
+        .record_among(&state.origins)
+        .filter(|record| record.cache().is_some());
     match configured
         .map(|v| &v["name"])
         .or(cached.map(|record| &record.volume))

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures::future::LocalBoxFuture;
-use hotplate_cache::{Cache, Error, Progress, Role};
+use hotplate_cache::{Cache, FlashLabel, Progress, Role};
 
 pub use abandon::Abandon;
 pub use check::Check;
@@ -23,9 +23,11 @@ use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source};
 use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};
 use crate::machine::{Machine, Outcome};
-use crate::state::{Id, Ledger, State, StateDir};
+use crate::records::{Pair, Record};
+use crate::state::{State, StateDir};
 use crate::status::Status;
-use crate::storage::Storage;
+use crate::storage::{Purpose, Storage, consult_origin};
+use crate::trust::Statement;
 
 pub struct Offline {
     pub state_dir: PathBuf,
@@ -77,12 +79,23 @@ impl Onlooker for () {
 impl Offline {
     /// The source's consent counts too.
     pub async fn resolve(source: &Source, machine: &dyn Machine) -> Result<Self> {
-        let (tables, state_dir) = source.read_on(machine).await?;
+        let (mut tables, state_dir) = source.read_on(machine).await?;
+        // The file's mirror belongs to the file's flash, not to one that is given instead.
+        let of_file = Source {
+            cache: Settings::new(),
+            ..source.clone()
+        };
+        let has_other_flash =
+            of_file.read_on(machine).await?.0.cache.get("flash") != tables.cache.get("flash");
+        if has_other_flash && !source.cache.contains_key("flash_mirror") {
+            tables.cache.remove("flash_mirror");
+        }
+        let mirror_is_given = tables.cache.contains_key("flash_mirror");
         Ok(Self {
             state_dir,
             flash_flag: source.cache.get("flash").cloned(),
             flash_is_given: tables.cache.contains_key("flash"),
-            mirror_is_given: tables.cache.contains_key("flash_mirror"),
+            mirror_is_given,
             cache: CacheConfig {
                 flash_size: None,
                 flash_mirror_size: None,
@@ -97,27 +110,50 @@ impl Offline {
     }
 
     /// The flash that was given, or else each that an origin was last served with.
-    fn flashes(&self, ledger: &Ledger) -> Result<Vec<DeviceSpec>> {
+    fn flashes(&self, state: &State) -> Result<Vec<DeviceSpec>> {
         if self.flash_is_given {
             return Ok(Vec::from_iter(self.cache.flash.clone()));
         }
-        let names: BTreeSet<&str> = ledger.records().filter_map(|r| r.flash_device()).collect();
+        let names: BTreeSet<&str> = state
+            .origins
+            .iter()
+            .filter_map(|r| r.flash.as_deref())
+            .collect();
         names.into_iter().map(str::parse).collect()
     }
 
-    /// The mirror that was given, or else the one that this flash was last paired with.
-    async fn mirror_of(&self, flash: &Opened, state: &State) -> Result<Option<DeviceSpec>> {
-        if self.mirror_is_given || self.cache.take_over.is_wanted {
+    /// The mirror that was given, or else the one that this flash was last paired with. The flash
+    /// has no `label` if it is blank or dead.
+    fn mirror_of(
+        &self,
+        flash: &DeviceSpec,
+        label: Option<&FlashLabel>,
+        state: &State,
+    ) -> Result<Option<DeviceSpec>> {
+        let label = label.filter(|label| label.is_used);
+        if self.mirror_is_given || (self.cache.take_over.is_wanted && label.is_some()) {
             return Ok(self.cache.flash_mirror.clone());
         }
-        let label = Cache::label(flash.device.clone()).await?;
-        let primary = label.filter(|label| match label.role {
-            Role::Alone => state.pairings.was_mirrored(label),
-            role => role == Role::Primary,
-        });
-        let witness = primary.and_then(|label| state.pairings.find(Some(Id(label.cache_id))));
-        let name = witness.and_then(|witness| witness.mirror.as_deref());
-        name.map(str::parse).transpose()
+        let name = Some(flash.to_string());
+        let pair = match label {
+            Some(label) => state
+                .pairs
+                .find(label.mark.cache)
+                .filter(|pair| match label.role {
+                    Role::Alone | Role::Primary => {
+                        !label.is_stand_in && state.evidence(&[]).was_mirrored(label)
+                    }
+                    Role::Mirror | Role::Incomplete => pair.mirror_leads && pair.flash == name,
+                }),
+            None => state
+                .pairs
+                .iter()
+                .find(|pair: &&Pair| pair.flash == name && pair.current_mirror().is_some()),
+        };
+        let mirror = pair
+            .and_then(|pair| pair.mirror.as_ref())
+            .filter(|mirror| Some(*mirror) != name.as_ref());
+        mirror.map(|mirror| mirror.parse()).transpose()
     }
 
     async fn lock_state(&self, devices: &Devices, created: &mut Created) -> Result<Arc<StateDir>> {
@@ -125,31 +161,68 @@ impl Offline {
         locking.await.map(Arc::new)
     }
 
-    /// Opens formatted flash with all its volumes absent. One that cannot be written is only read.
+    /// Opens the cache with all its volumes absent. `None` if neither the flash nor a mirror has one.
     async fn open_storage(
         &self,
         devices: &Devices,
         state: &Arc<StateDir>,
-        flash: Arc<Opened>,
-    ) -> Result<Storage> {
-        let mirror = self.mirror_of(&flash, &state.get()).await?;
-        let open = async |rescue| {
-            let config = CacheConfig {
-                rescue,
-                flash_mirror: mirror.clone(),
-                ..self.cache.clone()
-            };
-            let opened = Storage::open(devices, state.clone(), &config, Some(flash.clone()), &[]);
-            opened.await.map(|(storage, _)| storage)
+        spec: &DeviceSpec,
+    ) -> Result<Option<Storage>> {
+        let flash = open_flash(devices, spec, Use::WriteIfPossible).await;
+        let label = match &flash {
+            Ok(flash) => Cache::label(flash.device.clone()).await.ok(),
+            Err(_) => None,
         };
-        match open(flash.device.info().read_only).await {
-            Err(error) if matches!(error.downcast_ref(), Some(Error::Io(_))) => {
-                tracing::warn!("{error:#}; trying without writing to the flash");
-                open(true).await
-            }
-            opened => opened,
+        let mirror = self.mirror_of(spec, label.as_ref().and_then(Option::as_ref), &state.get())?;
+        // Opening would format it.
+        if matches!(label, Some(None))
+            && !has_needed_cache(devices, mirror.as_ref(), &state.get()).await?
+        {
+            return Ok(None);
+        }
+        let config = CacheConfig {
+            flash: Some(spec.clone()),
+            flash_mirror: mirror,
+            ..self.cache.clone()
+        };
+        let opened = Storage::open(
+            devices,
+            state.clone(),
+            &config,
+            Some(flash),
+            (&[], Purpose::Emptying),
+        );
+        Ok(Some(opened.await?.0))
+    }
+}
+
+async fn has_needed_cache(
+    devices: &Devices,
+    mirror: Option<&DeviceSpec>,
+    state: &State,
+) -> Result<bool> {
+    let Some(mirror) = mirror else {
+        return Ok(false);
+    };
+    let copy = crate::storage::probe(devices, &mirror.to_string()).await?;
+    Ok(copy
+        .label
+        .is_some_and(|label| state.evidence(&[]).is_needed_copy(&label)))
+}
+
+/// Brings the records that `which` picks up to date from their origins' witnesses.
+async fn consult_origins(
+    devices: &Devices,
+    state: &StateDir,
+    which: &(dyn Fn(&Record) -> bool + Sync),
+) -> Result<Vec<Statement>> {
+    let (known, mut statements) = (state.get(), Vec::new());
+    for record in known.origins.iter().filter(|record| which(record)) {
+        if known.has_witness(record) {
+            statements.push(consult_origin(devices, state, record).await?);
         }
     }
+    Ok(statements)
 }
 
 async fn open_flash(devices: &Devices, spec: &DeviceSpec, access: Use) -> Result<Arc<Opened>> {

@@ -7,13 +7,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::{Mode, StoredVolume};
+use hotplate_cache::{KnownVolume, Mode};
 use hotplate_policy::Size;
 
-use super::{Failure, Refusal, Served, Server};
+use super::{Declined, Failure, Served, Server};
 use crate::advice::all_succeeded;
 use crate::config::{Settings, VolumeConfig};
-use crate::state::{Record, State};
+use crate::records::Record;
+use crate::state::State;
+use crate::storage::tell_origin;
+use crate::trust;
 
 impl Server {
     pub async fn add(&self, given: Settings) -> Result<()> {
@@ -22,7 +25,7 @@ impl Server {
         let _turn = self.turn(&name).await?;
         let _arranging = self.arranging.lock().await;
         if self.served(&name).is_ok() {
-            bail!(Refusal::Exists(name.clone()));
+            bail!(Declined::Exists(name.clone()));
         }
         self.check_among_others(&config)?;
         // The file is made once. If it is missing after a restart, a blank one is no substitute.
@@ -54,7 +57,7 @@ impl Server {
         let volume = &served.attached.volume;
         if volume.settings().mode == Mode::WriteBack && config.settings.mode != Mode::WriteBack {
             // Most of the wait, which should not hold up changes to other volumes.
-            volume.drain().await?;
+            self.storage.drain(&served.attached).await?;
         }
 
         let _arranging = self.arranging.lock().await;
@@ -109,11 +112,7 @@ impl Server {
         }
         let has_failed = self.catalog.lock().failed.contains_key(name);
         match self.absent(name) {
-            Ok(stored) => {
-                self.storage
-                    .remove_absent(&self.devices, &stored, None, false)
-                    .await?
-            }
+            Ok(stored) => self.storage.remove_absent(&stored, None, false).await?,
             Err(_) if has_failed => {}
             Err(unknown) => bail!(unknown),
         }
@@ -125,14 +124,12 @@ impl Server {
     /// An absent volume is also taken out of the cache.
     pub async fn drain(&self, name: &str) -> Result<()> {
         if let Ok(served) = self.served(name) {
-            return Ok(served.attached.volume.drain().await?);
+            return self.storage.drain(&served.attached).await;
         }
         let _turn = self.turn(name).await?;
         let stored = self.absent(name);
         if let Ok(stored) = &stored {
-            self.storage
-                .remove_absent(&self.devices, stored, None, false)
-                .await?;
+            self.storage.remove_absent(stored, None, false).await?;
         }
         all_succeeded(self.check_origins(|record| record.volume == name))?;
         Ok(stored.map(drop)?)
@@ -141,16 +138,17 @@ impl Server {
     /// Fails for what no drain can give an origin: what another cache holds, or a failed one held.
     fn check_origins(&self, which: impl Fn(&Record) -> bool) -> Vec<Result<()>> {
         let (state, present) = (self.storage.state.get(), self.storage.cache_id());
-        let records = state.origins.records().filter(|record| which(record));
-        records.map(|record| record.check_whole(present)).collect()
+        let records = state.origins.iter().filter(|record| which(record));
+        let check = |record| Ok(trust::check_whole(record, present, &state.evidence(&[]))?);
+        records.map(check).collect()
     }
 
     /// Drains every volume that has dirty data, also when some fail.
     pub async fn drain_all(&self) -> Result<()> {
         let absent = self.storage.absent().into_iter();
         let mut names: Vec<String> = absent
-            .filter(|v| v.dirty_bytes > 0)
-            .map(|v| v.name)
+            .filter(|entry| entry.stored.dirty_bytes > 0)
+            .map(|entry| entry.stored.name)
             .collect();
         names.extend(self.catalog.lock().served.keys().cloned());
         let drains = names.iter().map(|name| async move {
@@ -175,17 +173,25 @@ impl Server {
         let _turn = self.turn(name).await?;
         let present = self.storage.cache_id();
         let is_meant = |device: &str| flash.is_none_or(|flash| flash == device);
-        let awaits = |r: &Record| {
-            r.volume == name
-                && r.awaited_flash(present)
-                    .is_some_and(|f| is_meant(&f.device))
+        let awaits = |r: &&Record| {
+            let is_on_it = flash.is_none() || r.flash.as_deref() == flash;
+            r.volume == name && r.custody.awaited(present).is_some() && is_on_it
         };
-        if self.storage.state.get().origins.records().any(awaits) {
-            return self
-                .storage
+        let state = self.storage.state.get();
+        let awaiting: Vec<&Record> = state.origins.iter().filter(awaits).collect();
+        for record in &awaiting {
+            let copies = self.storage.copies_of(record).await?;
+            trust::check_abandoning(record, &copies, &state.evidence(&[]))?;
+        }
+        for record in &awaiting {
+            self.storage
                 .state
-                .update(|state| state.origins.release(awaits))
-                .await;
+                .update(|state| state.release(&record.key()))
+                .await?;
+            tell_origin(&self.devices, &self.storage.state, record).await;
+        }
+        if !awaiting.is_empty() {
+            return Ok(());
         }
         ensure!(
             self.served(name).is_err(),
@@ -193,8 +199,8 @@ impl Server {
         );
         let is_ours = self
             .storage
-            .flash()
-            .is_some_and(|ours| is_meant(&ours.spec.to_string()));
+            .flash_name()
+            .is_some_and(|ours| is_meant(&ours));
         ensure!(
             is_ours,
             "volume {name} has nothing on that flash; `hotplate status` shows which it waits for"
@@ -236,21 +242,25 @@ impl Server {
         );
     }
 
-    pub(super) fn served(&self, name: &str) -> Result<Served, Refusal> {
+    pub(super) fn served(&self, name: &str) -> Result<Served, Declined> {
         let (catalog, name) = (self.catalog.lock(), name.to_owned());
         match (catalog.served.get(&name), catalog.failed.get(&name)) {
             (Some(served), _) => Ok(served.clone()),
-            (None, Some(Failure { error, .. })) => Err(Refusal::Failed {
+            (None, Some(Failure { error, .. })) => Err(Declined::Failed {
                 name,
                 error: error.clone(),
             }),
-            (None, None) => Err(Refusal::Unknown(name)),
+            (None, None) => Err(Declined::Unknown(name)),
         }
     }
 
-    fn absent(&self, name: &str) -> Result<StoredVolume, Refusal> {
-        let absent = self.storage.absent().into_iter().find(|v| v.name == name);
-        absent.ok_or_else(|| Refusal::Unknown(name.to_owned()))
+    fn absent(&self, name: &str) -> Result<KnownVolume, Declined> {
+        let absent = self
+            .storage
+            .absent()
+            .into_iter()
+            .find(|v| v.stored.name == name);
+        absent.ok_or_else(|| Declined::Unknown(name.to_owned()))
     }
 
     /// Failed volumes count too, or the next start would find a conflict.

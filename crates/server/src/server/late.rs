@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use hotplate_device::OpenError;
 
 use super::Server;
 use crate::advice::explain;
 use crate::config::VolumeConfig;
 use crate::created::Created;
-use crate::devices::{Away, Opened};
+use crate::devices::{Away, Devices, Opened, is_failing};
+use crate::state::State;
 use crate::tasks::detached;
 
 const RETRY_EVERY: Duration = Duration::from_secs(1);
@@ -34,15 +36,48 @@ impl Failure {
     }
 }
 
+/// An origin that has been served is never made anew: its pool may only be unmounted.
+pub(super) async fn open_known(
+    devices: &Devices,
+    config: &VolumeConfig,
+    state: &State,
+    created: &mut Created,
+) -> Result<Arc<Opened>> {
+    if config.origin_size.is_none() || !state.origins.has_served(&config.origin.to_string()) {
+        return devices.open_origin(config, created).await;
+    }
+    let as_it_is = VolumeConfig {
+        origin_size: None,
+        ..config.clone()
+    };
+    let (name, origin) = (&config.name, &config.origin);
+    match devices.open_origin(&as_it_is, created).await {
+        Err(error) if matches!(error.downcast_ref(), Some(OpenError::Missing { .. })) => {
+            bail!(Away(format!(
+                "the origin of volume {name}, {origin}, has been served before and is missing, so it is \
+             not made anew. Bring it back, or make a blank file there yourself if that is meant"
+            )))
+        }
+        opened => opened,
+    }
+}
+
 /// A gateway that is stopping may give up its flash before an origin.
 fn may_pass(error: &anyhow::Error) -> bool {
-    error.is::<Away>() || crate::machine::local::ceph::is_in_use(error)
+    error.is::<Away>() || is_failing(error) || crate::machine::local::ceph::is_in_use(error)
 }
 
 impl Server {
     /// Attaches a volume that is to be served from now on, or else lists it as failed.
     pub(super) async fn attach_or_list(&self, config: VolumeConfig) -> Result<()> {
-        let attached = self.attach(config.clone(), |_| ()).await;
+        let attaching = async {
+            let (state, mut created) = (self.storage.state.get(), Created::default());
+            let origin = open_known(&self.devices, &config, &state, &mut created).await?;
+            self.attach_opened(config.clone(), origin, |_| ()).await?;
+            created.keep();
+            Ok(())
+        };
+        let attached = attaching.await;
         self.list_failure(&config, attached)
     }
 
@@ -85,6 +120,7 @@ impl Server {
         match self.attach_late(&config, opened).await {
             Ok(true) => tracing::info!("volume {} is served: its origin has appeared", config.name),
             Ok(false) => {}
+            Err(error) if may_pass(&error) => tracing::debug!("{}", explain(&error)),
             Err(error) => tracing::error!("{}; `hotplate reload` tries again", explain(&error)),
         }
     }

@@ -16,14 +16,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use hotplate_cache::Volume;
+use hotplate_cache::{Cache, Volume};
 use hotplate_net::AllowList;
 use parking_lot::Mutex;
 
-use late::Failure;
+use late::{Failure, open_known};
 pub use listeners::Ports;
 use served::Served;
-pub use turn::Refusal;
+pub use turn::Declined;
 
 use crate::config::{Config, Source, VolumeConfig};
 use crate::created::Created;
@@ -85,13 +85,29 @@ impl Server {
         Ok(self.served(name)?.attached.volume)
     }
 
+    pub fn cache(&self) -> &Cache {
+        &self.storage.cache
+    }
+
     pub fn config(&self) -> Arc<Config> {
         self.catalog.lock().config.clone()
     }
 
     async fn attach(&self, config: VolumeConfig, also: impl FnOnce(&mut State)) -> Result<()> {
         let mut created = Created::default();
-        let origin = self.devices.open_origin(&config, &mut created).await?;
+        let is_awaited = self.catalog.lock().failed.contains_key(&config.name);
+        let origin = match is_awaited {
+            true => {
+                open_known(
+                    &self.devices,
+                    &config,
+                    &self.storage.state.get(),
+                    &mut created,
+                )
+                .await?
+            }
+            false => self.devices.open_origin(&config, &mut created).await?,
+        };
         self.attach_opened(config, origin, also).await?;
         created.keep();
         Ok(())
@@ -108,19 +124,33 @@ impl Server {
             config,
             origin,
             accept_origin,
+            may_wait: false,
+            neighbours: Arc::new(self.catalog.lock().failed.keys().cloned().collect()),
         };
-        let attached = self.storage.attach(&wanted, also).await?;
+        let attached = self.storage.attach(&wanted).await?;
+        let remembered = self.storage.state.update(also).await;
+        // One that cannot even be detached stays in the status, and can be drained or removed.
+        if remembered.is_err() {
+            let _ = self.storage.cache.detach(&attached.volume).await;
+            if !self.storage.is_attached(&wanted.config.name) {
+                return remembered;
+            }
+        }
         let name = wanted.config.name.clone();
         let mut catalog = self.catalog.lock();
         catalog.failed.remove(&name);
         catalog
             .served
             .insert(name, Served::new(wanted.config, attached));
-        Ok(())
+        remembered
     }
 
     fn report_absent(&self) {
-        for warning in self.storage.absent().iter().filter_map(absent_warning) {
+        let absent = self.storage.absent();
+        for warning in absent
+            .iter()
+            .filter_map(|entry| absent_warning(&entry.stored))
+        {
             tracing::warn!("{warning}");
         }
     }

@@ -7,7 +7,7 @@ use hotplate_cache::VolumeSettings;
 use hotplate_scsi::LogicalUnit;
 
 use crate::config::VolumeConfig;
-use crate::state::Id;
+use crate::records::Id;
 use crate::status::ExportStatus;
 use crate::storage::Attached;
 

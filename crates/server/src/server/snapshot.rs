@@ -39,7 +39,7 @@ impl Server {
             pid: std::process::id(),
             uptime_seconds: (self.devices.runtime().now() - self.started).as_secs(),
             listeners: self.addresses.clone(),
-            flash: self.storage.flash().map(|flash| flash.spec.to_string()),
+            flash: self.storage.flash_name(),
             cache_id,
             volumes: exports.collect(),
             failed_volumes: failed
@@ -48,7 +48,8 @@ impl Server {
                     error: failure.error,
                 })
                 .collect(),
-            awaited_caches: state.origins.records().filter_map(awaited).collect(),
+            awaited_caches: state.origins.iter().filter_map(awaited).collect(),
+            volatile_devices: self.devices.volatile(),
             iscsi_sessions: self.iscsi.sessions(),
         };
         Status { cache, server }

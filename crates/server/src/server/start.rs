@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
-use super::late::Failure;
+use super::late::{Failure, open_known};
 use super::{Catalog, Served, Server};
 use crate::advice::explain;
 use crate::config::{CacheConfig, Config, DeviceSpec, Source, VolumeConfig};
@@ -14,7 +14,7 @@ use crate::created::Created;
 use crate::devices::{Away, Devices, Opened, Use};
 use crate::state::{State, StateDir};
 use crate::status::Addresses;
-use crate::storage::{Storage, Wanted};
+use crate::storage::{Purpose, Storage, Wanted};
 
 impl Server {
     /// Opens the devices and recovers the cache. If that fails, no file that it made is left.
@@ -32,7 +32,7 @@ impl Server {
         let machine = devices.machine().clone();
         let state = Arc::new(StateDir::lock(&machine, &config.state_dir, &mut created).await?);
         let waiting_for_images = machine.images().begin_start(&config)?;
-        let mut flash = open_flash_image(&config, &devices).await?;
+        let flash = open_flash_image(&config, &devices).await?;
         let shared = machine.images().shared_changes(flash.as_deref()).await?;
         let changes = shared.unwrap_or_else(|| state.get().changes.clone());
         let changes = changes.rebased(&config.tables.volumes);
@@ -43,32 +43,51 @@ impl Server {
         machine.make_room_for(volumes.len())?;
         let mut warnings = [changes.contradictions(), config.unused_targets(&volumes)].concat();
 
+        let names = Arc::new(volumes.iter().map(|volume| volume.name.clone()).collect());
         // Only a running server can remove an added volume, so one that fails must not stop it.
         let (added, declared): (Vec<_>, Vec<_>) =
             (volumes.into_iter()).partition(|volume| changes.is_added(&volume.name));
-        let (wanted, failed) =
-            open_origins(&source, &devices, &state.get(), declared, &mut created).await?;
-        for (name, Failure { error, .. }) in &failed {
-            warnings.push(format!(
-                "volume {name} is served once its origin appears: {error}"
-            ));
-        }
+        let (wanted, mut failed) = open_origins(
+            &source,
+            &devices,
+            &state.get(),
+            (declared, names),
+            &mut created,
+        )
+        .await?;
         drop(waiting_for_images);
-        if let (None, Some(spec)) = (&flash, &config.cache.flash) {
-            let size = config.cache.flash_size;
-            flash = Some(
-                devices
-                    .open_flash(spec, size, Use::Write, &mut created)
-                    .await?,
-            );
-        }
+        let flash = match (flash, &config.cache.flash) {
+            (None, Some(spec)) => {
+                let size = config.cache.flash_size;
+                Some(
+                    devices
+                        .open_flash(spec, size, Use::Write, &mut created)
+                        .await,
+                )
+            }
+            (image, _) => image.map(Ok),
+        };
         let cache = CacheConfig {
             accept_damage: source.consent.accept_damage,
             take_over: source.consent.take_over.clone(),
             ..config.cache.clone()
         };
-        let (storage, attached) = Storage::open(&devices, state, &cache, flash, &wanted).await?;
+        let (storage, attached) =
+            Storage::open(&devices, state, &cache, flash, (&wanted, Purpose::Serving)).await?;
         created.keep();
+        let mut served = BTreeMap::new();
+        for (Wanted { config, .. }, attached) in wanted.into_iter().zip(attached) {
+            let name = config.name.clone();
+            match attached {
+                Ok(attached) => drop(served.insert(name, Served::new(config, attached))),
+                Err(error) => drop(failed.insert(name, Failure::new(&config, &error))),
+            }
+        }
+        for (name, Failure { error, .. }) in &failed {
+            warnings.push(format!(
+                "volume {name} is served once its origin appears: {error}"
+            ));
+        }
         warnings
             .iter()
             .for_each(|warning| tracing::warn!("{warning}"));
@@ -84,16 +103,10 @@ impl Server {
 
         let mut unused_consent = BTreeSet::from_iter(source.consent.accept_origin.clone());
         unused_consent.retain(|name| !storage.is_attached(name));
-        let served = wanted.into_iter().zip(attached).map(|(wanted, attached)| {
-            (
-                wanted.config.name.clone(),
-                Served::new(wanted.config, attached),
-            )
-        });
         let server = Arc::new(Self {
             catalog: Mutex::new(Catalog {
                 config: Arc::new(config),
-                served: served.collect(),
+                served,
                 failed,
                 busy: BTreeSet::new(),
                 exported: BTreeMap::new(),
@@ -138,27 +151,25 @@ async fn open_origins(
     source: &Source,
     devices: &Devices,
     state: &State,
-    volumes: Vec<VolumeConfig>,
+    (volumes, neighbours): (Vec<VolumeConfig>, Arc<BTreeSet<String>>),
     created: &mut Created,
 ) -> Result<(Vec<Wanted>, BTreeMap<String, Failure>)> {
     let (mut wanted, mut failed) = (Vec::new(), BTreeMap::new());
     for config in volumes {
-        let was_served = || {
-            state
-                .origins
-                .records()
-                .any(|r| r.origin == config.origin.to_string())
-        };
-        match devices.open_origin(&config, created).await {
+        let may_wait =
+            source.file.is_some() && state.origins.has_served(&config.origin.to_string());
+        match open_known(devices, &config, state, created).await {
             Ok(origin) => {
                 let accept_origin = source.consent.accept_origin.contains(&config.name);
                 wanted.push(Wanted {
                     config,
                     origin,
                     accept_origin,
+                    may_wait,
+                    neighbours: neighbours.clone(),
                 });
             }
-            Err(error) if error.is::<Away>() && source.file.is_some() && was_served() => {
+            Err(error) if error.is::<Away>() && may_wait => {
                 failed.insert(config.name.clone(), Failure::new(&config, &error));
             }
             Err(error) => return Err(error),

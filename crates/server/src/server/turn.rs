@@ -5,7 +5,7 @@ use tokio::sync::RwLockReadGuard;
 use super::Server;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Refusal {
+pub enum Declined {
     #[error("there is no volume {0}; `hotplate status` lists them")]
     Unknown(String),
     #[error("there is a volume {0} already; change it with `hotplate volume set`")]
@@ -30,10 +30,10 @@ impl Drop for Turn<'_> {
 }
 
 impl Server {
-    pub(super) async fn turn<'a>(&'a self, name: &'a str) -> Result<Turn<'a>, Refusal> {
+    pub(super) async fn turn<'a>(&'a self, name: &'a str) -> Result<Turn<'a>, Declined> {
         let no_reload = self.changing.read().await;
         if !self.catalog.lock().busy.insert(name.to_owned()) {
-            return Err(Refusal::Busy(name.to_owned()));
+            return Err(Declined::Busy(name.to_owned()));
         }
         Ok(Turn {
             server: self,

@@ -2,14 +2,14 @@
 //!
 //! Where flushes are acknowledged from memory, each superblock is marked on its way to the device,
 //! and the marks are only taken off once everything is persisted. A crash leaves them on.
+//! While the copy leads, it is the only one, so it is not marked and every flush is persisted.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
-use hotplate_cache::{SUPERBLOCK_OFFSETS, mark_volatile};
+use hotplate_cache::{Role, SUPERBLOCK_OFFSETS, mark_volatile, role_in};
 use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, Zeroing};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -30,9 +30,16 @@ pub enum Acknowledge {
 pub struct MirrorCopy {
     pub behind: WriteBehind,
     acknowledge: Acknowledge,
+    marks: Mutex<Marks>,
+}
+
+#[derive(Default)]
+struct Marks {
     /// The superblocks that this run has marked. An earlier run's marks are not ours to remove.
-    marked: Mutex<BTreeSet<u64>>,
-    marks_are_durable: AtomicBool,
+    offsets: BTreeSet<u64>,
+    /// How often one has been taken off, by a superblock that leads.
+    removals: u64,
+    are_durable: bool,
 }
 
 impl MirrorCopy {
@@ -40,15 +47,14 @@ impl MirrorCopy {
         Self {
             behind: WriteBehind::new(device, memory),
             acknowledge,
-            marked: Mutex::default(),
-            marks_are_durable: AtomicBool::new(false),
+            marks: Mutex::default(),
         }
     }
 
     /// When no more writes can come: persists them all, and says so on the device.
     pub async fn settle(&self) -> io::Result<()> {
         self.behind.flush().await?;
-        let marked = std::mem::take(&mut *self.marked.lock());
+        let marked = std::mem::take(&mut self.marks.lock().offsets);
         for offset in marked {
             let mut sector = self.behind.read(offset, Buf::spanning(SECTOR)).await?;
             mark_volatile(&mut sector[0], false);
@@ -75,11 +81,19 @@ impl Device for MirrorCopy {
             let Some(first) = data.first_mut().filter(|_| marks) else {
                 return self.behind.write(offset, data).await;
             };
+            if role_in(first).is_some_and(Role::leads) {
+                {
+                    let mut marks = self.marks.lock();
+                    marks.offsets.remove(&offset);
+                    (marks.removals, marks.are_durable) = (marks.removals + 1, false);
+                }
+                return self.behind.write(offset, data).await;
+            }
             let mut superblock = Buf::copy_of(first);
             mark_volatile(&mut superblock, true);
             *first = superblock.freeze();
             self.behind.write(offset, data).await?;
-            self.marked.lock().insert(offset);
+            self.marks.lock().offsets.insert(offset);
             Ok(())
         })
     }
@@ -90,12 +104,15 @@ impl Device for MirrorCopy {
 
     fn flush(&self) -> IoFuture<'_, ()> {
         Box::pin(async {
-            if self.marks_are_durable.load(Relaxed) {
-                return self.behind.order().map(drop);
-            }
-            let has_all_marks = self.marked.lock().len() == SUPERBLOCK_OFFSETS.len();
+            let complete_since = match &*self.marks.lock() {
+                marks if marks.are_durable => return self.behind.order().map(drop),
+                marks => {
+                    (marks.offsets.len() == SUPERBLOCK_OFFSETS.len()).then_some(marks.removals)
+                }
+            };
             self.behind.flush().await?;
-            self.marks_are_durable.fetch_or(has_all_marks, Relaxed);
+            let mut marks = self.marks.lock();
+            marks.are_durable |= complete_since == Some(marks.removals);
             Ok(())
         })
     }

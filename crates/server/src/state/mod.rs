@@ -1,74 +1,61 @@
 //! The state folder: what must be known on this machine even when the flash is away.
 
 mod changes;
-mod ledger;
+mod stored;
 mod versioned;
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub use changes::Changes;
-pub use ledger::{FlashRef, Id, Ledger, Record};
 pub use versioned::Format;
 
 use crate::created::Created;
 use crate::machine::{Folder, Guard, Machine};
-use crate::mirror::Pairings;
-
-const FILE: &str = "state.json";
-const VERSION: u32 = 1;
+use crate::records::{Custody, Key, Pair, Pairs, Record, Records};
+use crate::trust::{Evidence, Statement};
+use stored::Files;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct State {
-    pub origins: Ledger,
+    pub origins: Records,
     pub changes: Changes,
-    #[serde(default, skip_serializing_if = "Pairings::is_empty")]
-    pub pairings: Pairings,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    version: u32,
-    #[serde(flatten)]
-    content: T,
+    #[serde(default, skip_serializing_if = "Pairs::is_empty")]
+    pub pairs: Pairs,
 }
 
 impl State {
-    /// Needs no lock, because the file is only ever replaced whole.
+    /// Needs no lock. Beside a running server it may list ranges that have just been healed.
     pub async fn read(folder: &dyn Folder) -> Result<Self> {
-        let path = folder.path().join(FILE);
-        let read = folder.read(FILE).await;
-        let Some(bytes) = read.with_context(|| format!("cannot read {}", path.display()))? else {
-            return Ok(Self::default());
-        };
-        let damaged = || {
-            format!(
-                "{} is damaged. It says which flash may hold dirty data: run `hotplate drain \
-                 --flash DEVICE --state-dir NEW` for each flash, then remove it",
-                path.display()
-            )
-        };
-        let header: Versioned<()> = serde_json::from_slice(&bytes).with_context(damaged)?;
-        ensure!(
-            header.version <= VERSION,
-            "{} has a newer format ({}) than this hotplate reads; upgrade hotplate",
-            path.display(),
-            header.version
-        );
-        serde_json::from_slice(&bytes).with_context(damaged)
+        Ok(Files::read(folder).await?.1)
     }
 
-    async fn write(&self, folder: &dyn Folder) -> Result<()> {
-        let text = serde_json::to_vec_pretty(&Versioned {
-            version: VERSION,
-            content: self,
-        })?;
-        let written = folder.replace(FILE, text).await;
-        written.with_context(|| format!("cannot write {}", folder.path().join(FILE).display()))
+    pub fn evidence<'a>(&'a self, statements: &'a [Statement]) -> Evidence<'a> {
+        Evidence {
+            origins: &self.origins,
+            pairs: &self.pairs,
+            statements,
+        }
+    }
+
+    /// Whether the origin has been given a witness, if it can carry one.
+    pub fn has_witness(&self, record: &Record) -> bool {
+        let is_paired = |pair: &Pair| record.custody.mark_of(pair.cache()).is_some();
+        self.pairs.iter().any(is_paired) || !record.custody.losses.is_empty()
+    }
+
+    /// Says that no cache has anything of this origin but its lost ranges.
+    pub fn release(&mut self, key: &Key) {
+        if let Some(record) = self.origins.get_mut(key).filter(|r| r.cache().is_some()) {
+            let reached = self.pairs.find(record.cache()).map(|pair| pair.mark);
+            record.custody.release(reached);
+            record.flash = None;
+        }
     }
 }
 
@@ -79,7 +66,7 @@ pub struct StateDir {
     _lock: Guard,
     /// What is on disk.
     saved: Mutex<Arc<State>>,
-    writing: tokio::sync::Mutex<()>,
+    files: tokio::sync::Mutex<Files>,
 }
 
 impl StateDir {
@@ -92,11 +79,12 @@ impl StateDir {
         let folder = machine.folder(path);
         folder.create(created)?;
         let lock = folder.lock().await?;
+        let (files, state) = Files::read(&*folder).await?;
         Ok(Self {
             machine: machine.clone(),
             _lock: lock,
-            saved: Mutex::new(Arc::new(State::read(&*folder).await?)),
-            writing: tokio::sync::Mutex::new(()),
+            saved: Mutex::new(Arc::new(state)),
+            files: files.into(),
             folder,
         })
     }
@@ -112,20 +100,43 @@ impl StateDir {
 
     /// Changes the state atomically, and returns when that is durable.
     pub async fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
-        let _turn = self.writing.lock().await;
+        self.rewrite(&mut *self.files.lock().await, change).await
+    }
+
+    async fn rewrite(&self, files: &mut Files, change: impl FnOnce(&mut State)) -> Result<()> {
         let old = self.get();
         let mut new = State::clone(&old);
         change(&mut new);
-        if new == *old {
+        if new == *old && !files.are_in_doubt() {
             return Ok(());
         }
         let new = Arc::new(new);
         self.machine.images().share(old, new.clone()).await?;
-        let (folder, written) = (self.folder.clone(), new.clone());
-        // With a thousand volumes, encoding is too long a pause for a worker's clients.
-        let writing = async move { written.write(&*folder).await };
-        self.machine.apart(writing).await?;
+        files
+            .replace(&*self.machine, &self.folder, new.clone())
+            .await?;
         *self.saved.lock() = new;
+        Ok(())
+    }
+
+    /// Takes `bytes` off an origin's lost ranges, at a cost that does not grow with their number.
+    pub async fn heal(&self, key: &Key, bytes: Range<u64>) -> Result<()> {
+        let files = &mut *self.files.lock().await;
+        let heal = |state: &mut State| {
+            if let Some(record) = state.origins.get_mut(key) {
+                record.custody.losses.remove(bytes.clone());
+            }
+        };
+        let count = self
+            .get()
+            .origins
+            .get(key)
+            .map_or(0, |r| r.custody.losses.count());
+        if count <= Custody::MAX_RANGES_ON_ORIGIN + 1 || !files.take_healings(count) {
+            return self.rewrite(files, heal).await;
+        }
+        files.append(&*self.folder, key, bytes.clone()).await?;
+        heal(Arc::make_mut(&mut self.saved.lock()));
         Ok(())
     }
 }

@@ -23,12 +23,25 @@ impl Format {
     }
 
     pub fn decode<T: DeserializeOwned>(&self, text: &[u8]) -> Result<T> {
+        self.decode_or_upgrade(text, |same: T| same)
+    }
+
+    /// `upgrade` is for version 1.
+    pub fn decode_or_upgrade<Old: DeserializeOwned, T: DeserializeOwned>(
+        &self,
+        text: &[u8],
+        upgrade: impl FnOnce(Old) -> T,
+    ) -> Result<T> {
         let damaged = || format!("it is damaged; {}", self.if_damaged);
         let Envelope { version, content } = serde_json::from_slice(text).with_context(damaged)?;
         ensure!(
             version <= self.version,
             "it has a newer format ({version}) than this hotplate reads; upgrade hotplate"
         );
-        serde_json::from_value(content).with_context(damaged)
+        match version {
+            ..=1 => serde_json::from_value(content).map(upgrade),
+            _ => serde_json::from_value(content),
+        }
+        .with_context(damaged)
     }
 }

@@ -1,14 +1,18 @@
-//! Whether a volume may be attached.
+//! A volume on its way into the cache: gathering the evidence about it, and asking the judge.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use hotplate_cache::{Cache, StoredVolume};
+use hotplate_cache::{Cache, Contents, KnownVolume, VolumeSpec};
 
+use super::keeper::{Keeper, Ward};
 use crate::config::VolumeConfig;
-use crate::devices::{Opened, SIMULATED};
-use crate::output::bytes;
-use crate::state::{Id, Ledger};
+use crate::devices::{Devices, Opened};
+use crate::records::{Id, Record, Records};
+use crate::state::{State, StateDir};
+use crate::trust::{self, Admission, Claimant, Hearing, TakeOver};
+use crate::witness::Heard;
 
 /// A volume that is yet to be attached.
 pub struct Wanted {
@@ -16,62 +20,97 @@ pub struct Wanted {
     pub origin: Arc<Opened>,
     /// The operator's word that this is the right origin, though it seems another or changed.
     pub accept_origin: bool,
+    /// If its origin fails, the server starts without it.
+    pub may_wait: bool,
+    /// Volumes that are to be served too, though their origins may not be there now.
+    pub neighbours: Arc<BTreeSet<String>>,
+}
+
+/// The cache that volumes are judged against.
+pub(super) struct Court<'a> {
+    pub cache: &'a Cache,
+    pub flash: String,
+    pub entries: Vec<KnownVolume>,
+    pub state: Arc<State>,
+    pub take_over: &'a TakeOver,
+    pub is_name_taken: &'a (dyn Fn(&str) -> bool + Sync),
 }
 
 impl Wanted {
-    /// Fails if the volume must not be served with this cache. Otherwise names the stored
-    /// volumes that must be forgotten first, none of which has anything to lose.
-    pub(super) fn check(
-        &self,
-        ledger: &Ledger,
-        flash: Option<&Opened>,
-        cache_id: Option<Id>,
-        stored: &[StoredVolume],
-    ) -> Result<Vec<String>> {
-        let (name, origin) = (&self.config.name, &self.origin.spec);
-        ledger.check(&origin.to_string(), &self.origin.identity, cache_id)?;
-        let Some(Opened { spec: flash, .. }) = flash else {
-            return Ok(Vec::new());
-        };
-        let mut outdated = Vec::new();
-        for stored in stored {
-            let (old_name, dirty) = (&stored.name, bytes(stored.dirty_bytes));
-            let is_same = stored.origin_identity == self.origin.identity
-                || (self.accept_origin && old_name == name);
-            match (old_name == name, is_same) {
-                (false, false) => continue,
-                (true, _) if is_simulated(stored) => {}
-                (true, false) => bail!(
-                    "flash {flash} belongs to another origin: it caches volume {name} for {} ({}), \
-                     not {origin} ({}). Give that origin, or free the flash of it with `hotplate \
-                     drain {name} --flash {flash}`. If this is the same disk after all, or an \
-                     exact copy, add --accept-origin {name}",
-                    stored.origin,
-                    stored.origin_identity,
-                    self.origin.identity
-                ),
-                (_, true) if !ledger.is_stale(stored, cache_id) => continue,
-                (_, true) if stored.dirty_bytes == 0 => {}
-                (_, true) => bail!(
-                    "flash {flash} holds {dirty} of dirty data for {origin}, but that origin has \
-                     since been used without this flash, so the data may be out of date. Discard \
-                     it with `hotplate abandon {old_name} --flash {flash}`"
-                ),
-            }
-            outdated.push(stored.name.clone());
+    pub(super) async fn hear(&self, devices: &Devices, state: &StateDir) -> Result<Heard> {
+        let images = devices.machine().images();
+        images.adopt_record(state, &self.origin).await?;
+        self.refuse_flash(&state.get().origins).await?;
+        Heard::from(devices, &self.origin).await
+    }
+
+    pub(super) fn claimant<'a>(&'a self, court: &Court<'a>) -> Claimant<'a> {
+        Claimant {
+            volume: &self.config.name,
+            origin: self.origin.spec.to_string(),
+            device: self.origin.device.info(),
+            accept_origin: self.accept_origin,
+            is_name_taken: court.is_name_taken,
         }
-        Ok(outdated)
+    }
+
+    /// Changes nothing.
+    pub(super) async fn judge(&self, court: &Court<'_>, heard: &Heard) -> Result<Admission> {
+        let (claimant, cache) = (self.claimant(court), court.cache);
+        let contents = match claimant.entry_among(&court.entries) {
+            Some(entry) => cache.compare_origin(entry.id, &self.origin.device).await?,
+            None => Contents::Inconclusive,
+        };
+        Ok(trust::judge_volume(&Hearing {
+            claimant: &claimant,
+            testimony: heard.statement.testimony.as_ref(),
+            cache: cache.mark().map(|mark| (mark, court.flash.as_str())),
+            entries: &court.entries,
+            contents,
+            evidence: court.state.evidence(&[]),
+            take_over: court.take_over,
+        })?)
+    }
+
+    pub(super) fn spec(&self, admission: &Admission, id: Id) -> VolumeSpec {
+        VolumeSpec {
+            sector_size: self.config.sector_size,
+            id: Some(id.0),
+            settings: self.config.settings.clone(),
+            keep: admission.keep,
+            losses: admission.custody.losses.clone(),
+            ..VolumeSpec::new(&self.config.name, self.origin.device.clone())
+        }
+    }
+
+    /// Has the keeper record whatever the engine goes on to say of the volume.
+    pub(super) fn entrust(&self, keeper: &Keeper, admission: Admission, id: Id, heard: &Heard) {
+        let record = Record {
+            volume: self.config.name.clone(),
+            volume_id: id,
+            sector_size: self.config.sector_size,
+            origin: self.origin.spec.to_string(),
+            origin_identity: self.origin.identity.clone(),
+            flash: keeper.flash_name(),
+            custody: admission.custody,
+        };
+        let ward = Ward {
+            key: record.key(),
+            draft: Some((record, admission.replaces)),
+            is_write_back: self.config.settings.mode == hotplate_cache::Mode::WriteBack,
+            post: heard.post.clone(),
+        };
+        keeper.set_ward(
+            &self.config.name,
+            (!self.origin.spec.is_simulated()).then_some(ward),
+        );
     }
 
     /// Catches flash given as a new origin. One that was served before may hold what it likes.
-    pub(super) async fn refuse_flash(&self, ledger: &Ledger) -> Result<()> {
-        let Opened {
-            device,
-            spec,
-            identity,
-            ..
-        } = &*self.origin;
-        if self.accept_origin || spec.is_simulated() || ledger.find(identity).is_some() {
+    async fn refuse_flash(&self, records: &Records) -> Result<()> {
+        let Opened { device, spec, .. } = &*self.origin;
+        if self.accept_origin || spec.is_simulated() || self.origin.record_among(records).is_some()
+        {
             return Ok(());
         }
         // Identifying a blank device reads megabytes, which adds up over a thousand new origins.
@@ -79,7 +118,7 @@ impl Wanted {
             .read_vec(0, device.info().size.min(512) as usize)
             .await;
         let has_header = start.is_ok_and(|start| start.iter().any(|&byte| byte != 0));
-        if has_header && let Ok(Some(_)) = Cache::identify(device.clone()).await {
+        if has_header && let Ok(Some(_)) = Cache::label(device.clone()).await {
             bail!(
                 "origin {spec} holds a hotplate cache; are the origin and the flash swapped? To \
                  serve it all the same, start with --accept-origin {}",
@@ -91,9 +130,9 @@ impl Wanted {
 }
 
 /// Catches an origin given as flash, which would be formatted if it only looked blank.
-pub async fn refuse_origin(flash: &Opened, ledger: &Ledger) -> Result<()> {
-    if let Some(record) = ledger.find(&flash.identity)
-        && Cache::identify(flash.device.clone()).await?.is_none()
+pub async fn refuse_origin(flash: &Opened, records: &Records) -> Result<()> {
+    if let Some(record) = flash.record_among(records)
+        && Cache::label(flash.device.clone()).await?.is_none()
     {
         let (spec, name) = (&flash.spec, &record.volume);
         bail!(
@@ -102,9 +141,4 @@ pub async fn refuse_origin(flash: &Opened, ledger: &Ledger) -> Result<()> {
         );
     }
     Ok(())
-}
-
-/// Such an origin ended with the process that made it.
-pub(super) fn is_simulated(stored: &StoredVolume) -> bool {
-    stored.origin_identity.starts_with(SIMULATED)
 }

@@ -11,6 +11,8 @@ mod tests;
 
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use super::checkpoint::Owner;
 use super::media::Media;
 use super::record::Change;
@@ -18,6 +20,7 @@ use super::slots::SlotTable;
 use super::superblock::{CheckpointRef, Superblock};
 use crate::IoError;
 use crate::settings::Progress;
+use crate::units::{Slot, VolumeId};
 
 pub(crate) struct Recovered {
     /// The checkpoint that it started from.
@@ -32,6 +35,10 @@ pub(crate) struct Recovered {
     /// The last record and its changes, for the next one to repeat. All ones if there is none.
     pub last_page: u64,
     pub last_changes: Vec<Change>,
+    /// Lost bytes that have been overwritten, each with the page of its record.
+    pub healings: Vec<(u64, VolumeId, Range<u64>)>,
+    /// Dirty blocks that only the twin has, to be written to the flash before anything else.
+    pub mends: Vec<(Slot, Bytes)>,
     /// Damage that redundancy made up for: nothing was lost.
     pub repaired: Vec<String>,
     /// Damage that leaves the table incomplete.
@@ -95,6 +102,8 @@ impl Recovered {
             next_page: 0,
             last_page: u64::MAX,
             last_changes: Vec::new(),
+            healings: Vec::new(),
+            mends: Vec::new(),
             repaired: Vec::new(),
             damage: Vec::new(),
             next_opened: 0,

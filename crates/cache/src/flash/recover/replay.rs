@@ -7,7 +7,7 @@ use super::search::{Found, Search};
 use super::{Recovered, Sources};
 use crate::IoError;
 use crate::flash::geometry::Geometry;
-use crate::flash::media::{Media, SlotRead, SlotRef};
+use crate::flash::media::{SlotRead, SlotRef};
 use crate::flash::record::{Change, Record};
 
 /// A journal with more gaps than this has only the first ones named.
@@ -66,24 +66,21 @@ impl Recovered {
         let mut from_twin = 0u64;
         while let Some((Found { record, end }, holder)) = journal.first_from(self.next_page).await {
             if let Some((proven, holder)) = unproven.take() {
-                self.apply(geometry, &proven.changes);
+                self.apply(geometry, proven.page, &proven.changes);
                 from_twin += u64::from(holder == Holder::Twin);
             }
             if record.page > self.next_page {
                 self.note_gap_before(&record);
-                self.apply(geometry, &record.repeated);
+                self.apply(geometry, record.previous_page, &record.repeated);
             }
             self.next_page = end;
             unproven = Some((record, holder));
         }
         let mut twin_has_more = false;
         if let Some((last, holder)) = unproven {
-            // The twin's last record may never have reached the flash together with its data.
-            if last.page < proven_page
-                || (holder == Holder::Flash && has_its_data(sources.flash, &last).await?)
-            {
+            if last.page < proven_page || self.gather_data(sources, &last).await? {
                 from_twin += u64::from(holder == Holder::Twin);
-                self.apply(geometry, &last.changes);
+                self.apply(geometry, last.page, &last.changes);
                 (self.last_page, self.last_changes) = (last.page, last.changes);
             } else {
                 twin_has_more = holder == Holder::Twin && !last.changes.is_empty();
@@ -144,9 +141,12 @@ impl Recovered {
         }
     }
 
-    fn apply(&mut self, geometry: &Geometry, changes: &[Change]) {
+    fn apply(&mut self, geometry: &Geometry, page: u64, changes: &[Change]) {
         for change in changes {
             match *change {
+                Change::Heal { volume, start, end } => {
+                    self.healings.push((page, volume, start..end))
+                }
                 Change::Narrow { slot, masks } => self.slots.set_masks(slot, masks),
                 Change::Store {
                     slot,
@@ -170,26 +170,43 @@ impl Recovered {
             }
         }
     }
-}
 
-/// The last record went out together with its data, so a power cut may have torn either.
-async fn has_its_data(flash: &Media, last: &Record) -> Result<bool, IoError> {
-    for change in &last.changes {
-        // A bad clean block is noticed when it is read, and fetched again.
-        if let Change::Store { slot, content, .. } = *change
-            && content.masks.is_dirty()
-        {
-            let slot = SlotRef {
+    /// The last record went out together with its data, so a power cut may have torn either. It
+    /// counts if one copy or the other has each dirty block, since it may have been acknowledged.
+    async fn gather_data(&mut self, sources: &Sources<'_>, last: &Record) -> Result<bool, IoError> {
+        let mut mends = Vec::new();
+        for change in &last.changes {
+            // A bad clean block is noticed when it is read, and fetched again.
+            let Change::Store { slot, content, .. } = *change else {
+                continue;
+            };
+            let stored = SlotRef {
                 slot,
                 opened: 0,
                 content,
             };
-            match flash.read_slot(&slot).await {
-                SlotRead::Good(_) => {}
-                SlotRead::Mismatch => return Ok(false),
-                SlotRead::Failed(error) => return Err(error),
+            if !content.masks.is_dirty() {
+                continue;
+            }
+            let own = sources.flash.read_slot(&stored).await;
+            let other = match sources.twin.filter(|_| !matches!(own, SlotRead::Good(_))) {
+                Some(twin) => twin.read_slot(&stored).await,
+                None => SlotRead::Mismatch,
+            };
+            match (own, other) {
+                (SlotRead::Good(_), _) => {}
+                (_, SlotRead::Good(data)) => mends.push((slot, data)),
+                (SlotRead::Failed(error), _) => return Err(error),
+                (SlotRead::Mismatch, _) => return Ok(false),
             }
         }
+        if !mends.is_empty() {
+            let count = mends.len();
+            self.repaired.push(format!(
+                "{count} blocks of the last commit were taken from the mirror"
+            ));
+        }
+        self.mends = mends;
+        Ok(true)
     }
-    Ok(true)
 }

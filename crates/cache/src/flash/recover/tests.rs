@@ -250,14 +250,17 @@ fn damage_in_the_same_place_is_named_unless_it_is_one_record() {
 }
 
 #[test]
-fn the_twins_last_record_counts_only_once_it_is_proved() {
-    let mut pair = Pair::small(100);
-    pair.harm_journal(FLASH, 99..100, Harm::Zeroes);
-    assert_eq!(pair.expect(99), "");
-    pair.harm_journal(FLASH, 90..99, Harm::Zeroes);
+fn the_last_commit_counts_if_either_copy_has_each_part_of_it() {
+    let pair = Pair::small(100);
+    let data = pair.superblock.geometry.slot_offset(Slot(99));
+    pair.disks[FLASH].flip_bit(data, 0);
+    assert_eq!(pair.recover(false).next_page, 99);
+    assert!(pair.expect(100).starts_with("1 blocks of the last commit"));
+    pair.harm_journal(FLASH, 90..100, Harm::Zeroes);
+    assert!(pair.expect(100).contains("10 journal records"));
+    assert_eq!(pair.recover(true).mends, [(Slot(99), DATA.to_vec().into())]);
+    pair.disks[TWIN].flip_bit(data, 0);
     assert!(pair.expect(99).starts_with("9 journal records"));
-    pair.superblock.proven_page = 100;
-    assert!(pair.expect(100).starts_with("10 journal records"));
 }
 
 #[test]
@@ -267,7 +270,8 @@ fn a_record_on_the_twin_proves_the_flashs_last() {
     let data = pair.superblock.geometry.slot_offset(Slot(98));
     pair.disks[FLASH].flip_bit(data, 0);
     assert_eq!(pair.recover(false).next_page, 98);
-    pair.expect(99);
+    pair.disks[TWIN].flip_bit(data, 0);
+    pair.expect(100);
 }
 
 #[test]
@@ -281,7 +285,7 @@ fn an_unreadable_end_is_harmless_only_where_the_twin_has_no_commit() {
     assert!(in_doubt(&pair, false));
     assert!(pair.expect(100).contains("the mirror has no commit there"));
     pair.commit(1);
-    assert!(in_doubt(&pair, true));
+    pair.expect(101);
     pair.harm_journal(TWIN, 100..101, Harm::Errors);
     assert!(in_doubt(&pair, true));
 }

@@ -5,6 +5,7 @@
 
 use std::io;
 
+use hotplate_device::IoFuture;
 use rangemap::RangeSet;
 
 use crate::flash::slots::Masks;
@@ -12,34 +13,20 @@ use crate::state::State;
 use crate::state::frames::List;
 use crate::state::volume::FlashUse;
 use crate::units::{Block, Blocks, Sectors, Slot, VolumeId};
-use crate::{IoError, Loss, Volume};
+use crate::{IoError, Ledger, Mark, Volume};
 
 impl Volume {
-    /// Changes what the ledger says of the volume: which cache failed, and what is lost.
-    pub(crate) async fn record_loss(
-        &self,
-        change: impl FnOnce(&mut Option<u128>, &mut RangeSet<u64>),
+    /// For a record about the volume's lost ranges. The caller holds `recording`.
+    pub(crate) async fn tell_ledger<'a>(
+        &'a self,
+        record: impl FnOnce(&'a dyn Ledger, &'a str) -> IoFuture<'a, ()>,
     ) -> Result<(), IoError> {
-        let mut recorded = self.served.loss.lock().await;
-        let (mut failed_cache, mut lost) = (recorded.failed_cache, recorded.ranges());
-        change(&mut failed_cache, &mut lost);
-        let loss = Loss {
-            failed_cache,
-            lost: lost.into_iter().collect(),
-        };
         let result = match &self.engine.ledger {
-            Some(ledger) => ledger.record(&self.served.name, &loss).await,
+            Some(ledger) => record(ledger.as_ref(), self.name()).await,
             None => Err(io::Error::other("there is no ledger")),
         };
-        result.map_err(|cause| {
-            IoError::device(
-                "recording a flash failure for".into(),
-                &self.served.name,
-                cause,
-            )
-        })?;
-        *recorded = loss;
-        Ok(())
+        let action = "recording the lost ranges of";
+        result.map_err(|cause| IoError::device(action.into(), self.name(), cause))
     }
 
     pub(super) async fn give_up_flash(&self) -> Result<(), IoError> {
@@ -54,16 +41,20 @@ impl Volume {
                 );
             })
             .await;
-        engine.outdate_on_mirror(id).await;
-        let cache = engine.with(|state| state.log.as_ref().map(|log| log.cache_id));
-        self.record_loss(|failed_cache, lost| {
-            *failed_cache = cache;
-            lost.extend(doubtful);
-        })
-        .await?;
+        // An operator may have taken the mirror over, now that the flash is dead.
+        engine.look_for_take_over().await;
+        let _turn = self.served.recording.lock().await;
+        let (failed, mut losses) = self.with_attached(|state| {
+            let failed = state.log.as_ref().expect("it has failed").mark;
+            (failed, state.volumes[id].lost.clone())
+        })?;
+        losses.add(failed, doubtful);
+        self.tell_ledger(|ledger, name| ledger.record_failure(name, &losses))
+            .await?;
+        engine.with(|state| state.volumes[id].lost.add(failed, None));
         engine
             .walk_slots(id, Blocks::ALL, |state, block, slot| {
-                state.forget_slot(id, block, slot)
+                state.forget_slot(id, block, slot, failed)
             })
             .await;
         engine.with(|state| {
@@ -78,16 +69,16 @@ impl Volume {
     /// What DRAM had of the flash's dirty data is on the origin now, so it is not lost after all.
     pub(super) async fn finish_rescue(&self) -> Result<(), IoError> {
         let (id, engine) = (self.id(), &self.engine);
-        let still_lost = engine.with(|state| state.volumes[id].lost.clone());
-        if let Some(first) = still_lost.first() {
-            let bytes: u64 = still_lost.iter().map(|range| range.end - range.start).sum();
+        let _turn = self.served.recording.lock().await;
+        let losses = engine.with(|state| state.volumes[id].lost.clone());
+        if let Some(first) = losses.first_in(&(0..u64::MAX)) {
             tracing::error!(
                 volume = self.name(),
-                "{bytes} bytes of dirty data, from byte {} on, failed with the flash",
-                first.start
+                "{} bytes of dirty data, from byte {first} on, failed with the flash",
+                losses.bytes()
             );
         }
-        self.record_loss(|_, lost| *lost = lost.intersection(&still_lost).collect())
+        self.tell_ledger(|ledger, name| ledger.record_failure(name, &losses))
             .await?;
         engine.with(|state| state.volumes[id].flash_use = FlashUse::None);
         Ok(())
@@ -95,13 +86,13 @@ impl Volume {
 }
 
 impl State {
-    fn forget_slot(&mut self, id: VolumeId, block: Block, slot: Slot) {
+    fn forget_slot(&mut self, id: VolumeId, block: Block, slot: Slot, failed: Mark) {
         let dirty = self.slots.masks(Some(slot)).dirty;
         let frame = self.frame_of(id, block);
         let in_dram = frame.map_or(Sectors::NONE, |frame| self.frames[frame].valid);
         self.volumes[id]
             .lost
-            .extend(self.block_size.ranges(block, dirty - in_dram));
+            .add(failed, self.block_size.ranges(block, dirty - in_dram));
         self.apply_narrowing(slot, Masks::NONE);
         if let Some(frame) = frame.filter(|_| !(dirty & in_dram).is_empty()) {
             self.mark_unsaved(frame, dirty & in_dram);

@@ -36,7 +36,7 @@ fn a_flash_that_failed_is_refused_elsewhere_and_its_mirror_is_not() {
         format!("{} {WORDS}", taking_over(&flash.url())),
         format!("{flags} --state-dir new"),
     ] {
-        site.refuses(&format!("hotplate serve {flags}"), "the flash failed");
+        site.refuses(&format!("hotplate serve {flags}"), "is a stale copy");
     }
     let second = site.serve(&taking_over("copy.img"));
     second.connect("disk0").assert_starts_with(&new);
@@ -59,13 +59,12 @@ fn the_witness_names_a_flash_that_is_attached_in_place_of_a_failed_one() {
 }
 
 #[test]
-fn a_flash_that_cannot_be_written_is_not_drained_at_the_cost_of_its_mirror() {
+fn a_flash_that_cannot_be_written_is_drained_from_its_mirror() {
     let (site, flash, data) = (Site::new(), RemoteDisk::new(16 * MIB), noise(1, MIB));
     let flags = format!("{} --flash-mirror copy.img", on(&flash));
     site.serve(&flags).connect("disk0").put(&data);
     (flash.media).inject(Fault::new(&[Operation::Write], Effect::Error));
-    assert_has(&site.expect(1, "hotplate drain"), "is the better copy");
-    site.run("hotplate drain --flash copy.img --take-over");
+    assert_has(&site.run("hotplate drain"), "going on from");
     assert!(site.read("origin.img").starts_with(&data));
 }
 
@@ -85,7 +84,16 @@ fn a_copy_that_cannot_be_written_is_taken_over_for_one_volume_after_the_other() 
         site.run(&format!("{drain} {volume} --state-dir new"));
         assert!(site.read(origin).starts_with(&data));
     }
-    site.refuses(&format!("{drain} --state-dir third"), "the flash failed");
+    // The copy could not be told, but the witnesses keep it from writing over newer data.
+    let (bare, newer) = (
+        "--origin origin.img --flash none --state-dir new",
+        noise(2, MIB),
+    );
+    let server = site.serve(bare);
+    server.connect("disk0").put(&newer);
+    server.stop();
+    site.run(&format!("{drain} --state-dir third"));
+    assert!(site.read("origin.img").starts_with(&newer));
 }
 
 /// A file whose every system call can be made to hang. Mounting it takes root.

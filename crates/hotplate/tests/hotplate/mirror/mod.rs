@@ -1,10 +1,12 @@
 //! Mirrored writes. The primary has the usual state folder, and each other "machine" its own.
 
 mod failures;
+mod lead;
 mod local;
 mod proxy;
 mod standby;
 mod take_over;
+mod walk;
 mod witnesses;
 
 use crate::support::*;

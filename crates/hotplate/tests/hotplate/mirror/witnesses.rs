@@ -7,7 +7,7 @@ use super::*;
 
 #[test]
 fn a_primary_ends_rather_than_go_on_alone_when_the_witness_is_another_servers() {
-    for (key, value) in [("epoch", json!(2)), ("cache_id", json!("7"))] {
+    for (key, value) in [("epoch", json!(2)), ("cache", json!("7"))] {
         let site = certified_site();
         let standby = start_standby(&site, "copy.img", "");
         let primary = site.serve(&format!("{SMALL} {}", mirror_on(&standby)));
@@ -17,7 +17,7 @@ fn a_primary_ends_rather_than_go_on_alone_when_the_witness_is_another_servers() 
             (site.path("origin.img"), "user.hotplate.witness", [0; 4096]);
         let len = getxattr(&origin, name, &mut text).unwrap();
         let mut stored: Value = serde_json::from_slice(&text[..len]).unwrap();
-        stored["content"]["witness"][key] = value;
+        stored["content"]["custody"]["mark"][key] = value;
         setxattr(
             &origin,
             name,

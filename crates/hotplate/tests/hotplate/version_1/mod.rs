@@ -4,6 +4,8 @@
 //! The flash has a checkpoint from a clean stop, and then a log. In the state, `FOLDER` stands for
 //! the folder that the devices were in.
 
+mod pair;
+
 use crate::support::*;
 
 /// Offset, length and byte: before the clean stop, and from the fourth on, after it.

@@ -41,13 +41,7 @@ pub async fn open_file(
         Err(OpenError::ReadOnly { .. }) if access == Use::WriteIfPossible => open(true),
         opened => opened,
     });
-    let device = match opening.await? {
-        Err(error @ OpenError::Missing { .. }) => bail!(
-            "{error}; check the name, or have a new file made by giving its size (--origin-size, \
-             --flash-size)"
-        ),
-        opened => opened?,
-    };
+    let device = opening.await??;
     if device.was_created() {
         remove_on_failure(created, path);
     }

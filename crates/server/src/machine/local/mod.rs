@@ -16,9 +16,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use futures::future::BoxFuture;
 use hotplate_cache::{CacheOptions, Progress};
-use hotplate_device::{Device, Footprint, Runtime};
+use hotplate_device::{Device, Footprint, OpenError, Runtime};
 use hotplate_policy::Size;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
@@ -81,7 +82,7 @@ impl Machine for Local {
 
     fn is_away(&self, spec: &DeviceSpec, error: &anyhow::Error) -> bool {
         match spec {
-            DeviceSpec::Path(path) => matches!(path.try_exists(), Ok(false)),
+            DeviceSpec::Path(path) => matches!(path.try_exists(), Ok(false)) || is_dead(error),
             _ => !ceph::is_in_use(error),
         }
     }
@@ -155,6 +156,22 @@ impl Machine for Local {
         report_failure(&error);
         hotplate_rbd::exit_at_once(1)
     }
+}
+
+/// A disk that has failed, or a file system that has lost its server, may come back.
+fn is_dead(error: &anyhow::Error) -> bool {
+    let Some(OpenError::Io { cause, .. }) = error.downcast_ref() else {
+        return false;
+    };
+    let dead = [
+        Errno::IO,
+        Errno::NXIO,
+        Errno::NODEV,
+        Errno::NOMEDIUM,
+        Errno::STALE,
+        Errno::NOTCONN,
+    ];
+    Errno::from_io_error(cause).is_some_and(|errno| dead.contains(&errno))
 }
 
 fn blocking<T: Send + 'static>(

@@ -16,8 +16,9 @@ use parking_lot::Mutex;
 use crate::config::{Config, DeviceSpec, VolumeConfig};
 use crate::devices::{Opened, Use};
 use crate::machine::{Guard, Images, Outcome};
+use crate::records::Record;
 use crate::report::report_failure;
-use crate::state::{Changes, Record, State, StateDir};
+use crate::state::{Changes, State, StateDir};
 
 const SLOW_OPEN: Duration = Duration::from_secs(10);
 

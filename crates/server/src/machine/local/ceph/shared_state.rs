@@ -9,18 +9,22 @@ use anyhow::{Context, Result};
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl};
 use parking_lot::Mutex;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 use tokio::task::spawn_blocking;
 
 use super::{SESSION, held};
 use crate::devices::Opened;
-use crate::state::{Changes, Format, Record, State, StateDir};
+use crate::records::{Record, version_1};
+use crate::state::{Changes, Format, State, StateDir};
 
 const RECORD_KEY: &str = "hotplate.origin";
 const CHANGES_KEY: &str = "hotplate.changes";
-const FORMAT: Format = Format {
+const CHANGES_FORMAT: Format = Format {
     version: 1,
     if_damaged: "drain the flash, then run `rbd image-meta remove`",
+};
+const RECORD_FORMAT: Format = Format {
+    version: 2,
+    ..CHANGES_FORMAT
 };
 
 static HOME_OF_CHANGES: Mutex<Weak<RbdDevice>> = Mutex::new(Weak::new());
@@ -29,37 +33,53 @@ pub async fn adopt_record(state: &StateDir, origin: &Opened) -> Result<()> {
     let Some(image) = held(&origin.identity) else {
         return Ok(());
     };
-    let local = state.get().origins.find(&origin.identity).cloned();
+    let known = state.get();
+    let local = known.origins.find(&origin.identity).cloned();
     let (identity, name) = (origin.identity.clone(), origin.spec.to_string());
     let adopted = spawn_blocking(move || {
         // A clone or a copy inherits the metadata, but is another disk.
         let is_its_own = |r: &Record| r.origin_identity == identity || r.origin == name;
-        match (load(&image, RECORD_KEY)?.filter(is_its_own), local) {
-            (None, Some(local)) => store(&image, RECORD_KEY, &local).map(|()| None),
+        match (load_record(&image, &known)?.filter(is_its_own), local) {
+            (None, Some(local)) => store_record(&image, &local).map(|()| None),
             (stored, _) => Ok(stored),
         }
     });
     match adopted.await?? {
-        Some(record) => state.update(|state| state.origins.put(record)).await,
+        Some(record) => state.update(|state| put(state, record)).await,
         None => Ok(()),
     }
 }
 
+/// The image has less room for lost ranges, so under the same mark the folder's are the better.
+fn put(state: &mut State, mut record: Record) {
+    if let Some(local) = state.origins.find(&record.origin_identity).cloned() {
+        if record.custody.is_coarse && record.custody.mark == local.custody.mark {
+            record.custody.losses = local.custody.losses.clone();
+            record.custody.is_coarse = local.custody.is_coarse;
+        }
+        if local.key() != record.key() {
+            state.origins.remove(&local.key());
+        }
+    }
+    state.origins.put(record);
+}
+
 pub async fn refresh_records(state: &StateDir, which: impl Fn(&Record) -> bool) -> Result<()> {
-    for local in state.get().origins.records() {
+    for local in state.get().origins.iter() {
         if !which(local) {
             continue;
         }
         let Ok(url) = local.origin.parse::<RbdUrl>() else {
             continue;
         };
+        let known = state.get();
         let peek = move || match open_if_present(&url, Access::Peek)? {
-            Some(image) => load::<Record>(&image, RECORD_KEY),
+            Some(image) => load_record(&image, &known),
             None => Ok(None),
         };
         let stored = spawn_blocking(peek).await??;
         if let Some(record) = stored.filter(|r| r.origin_identity == local.origin_identity) {
-            state.update(|state| state.origins.put(record)).await?;
+            state.update(|state| put(state, record)).await?;
         }
     }
     Ok(())
@@ -67,7 +87,10 @@ pub async fn refresh_records(state: &StateDir, which: impl Fn(&Record) -> bool) 
 
 pub async fn shared_changes(flash: Option<&Opened>) -> Result<Option<Changes>> {
     match flash.and_then(|flash| held(&flash.identity)) {
-        Some(image) => spawn_blocking(move || load(&image, CHANGES_KEY)).await?,
+        Some(image) => {
+            spawn_blocking(move || load(&image, CHANGES_KEY, |text| CHANGES_FORMAT.decode(text)))
+                .await?
+        }
         None => Ok(None),
     }
 }
@@ -78,47 +101,57 @@ pub async fn keep_changes_on(flash: Option<&Opened>, state: &StateDir) -> Result
     };
     *HOME_OF_CHANGES.lock() = Arc::downgrade(&image);
     let state = state.get();
-    spawn_blocking(move || store(&image, CHANGES_KEY, &state.changes)).await?
+    spawn_blocking(move || store(&image, CHANGES_KEY, &CHANGES_FORMAT, &state.changes)).await?
 }
 
 /// Blocks. The records go first: one too many only keeps an origin from being served without its
 /// flash.
 pub fn share(old: &State, new: &State) -> Result<()> {
-    for record in new.origins.records() {
-        let before = old.origins.find(&record.origin_identity);
+    for record in new.origins.iter() {
+        let before = old.origins.get(&record.key());
         if before == Some(record) {
             continue;
         }
         match (held(&record.origin_identity), record.origin.parse()) {
-            (Some(image), _) => store(&image, RECORD_KEY, record)?,
-            (None, Ok(url)) => replace_unheld(&url, before, record)?,
-            (None, Err(_)) => {}
+            (Some(image), _) => store_record(&image, record)?,
+            (None, Ok(url)) if before.is_some() => replace_unheld(&url, old, record)?,
+            (None, _) => {}
         }
     }
     let home = HOME_OF_CHANGES.lock().upgrade();
     match home.filter(|_| new.changes != old.changes) {
-        Some(image) => store(&image, CHANGES_KEY, &new.changes),
+        Some(image) => store(&image, CHANGES_KEY, &CHANGES_FORMAT, &new.changes),
         None => Ok(()),
     }
 }
 
 /// For an origin that is not being served, as in `abandon`. If another gateway has used it since,
 /// the change was decided on old facts, and the image keeps what it has.
-fn replace_unheld(url: &RbdUrl, before: Option<&Record>, record: &Record) -> Result<()> {
+fn replace_unheld(url: &RbdUrl, old: &State, record: &Record) -> Result<()> {
     for access in [Access::Peek, Access::Hold] {
         let Some(image) = open_if_present(url, access)? else {
             break;
         };
-        let stored: Option<Record> = load(&image, RECORD_KEY)?;
-        if stored.is_none() || stored.as_ref() == Some(record) {
+        let Some(stored) = load_record(&image, old)?.filter(|stored| *stored != abridged(record))
+        else {
+            break;
+        };
+        let before = old
+            .origins
+            .get(&record.key())
+            .map(|before| before.custody.mark);
+        // The state folder has only caught up with what the image says.
+        let is_no_news =
+            stored.custody.mark == record.custody.mark && before != Some(stored.custody.mark);
+        if is_no_news || stored.origin_identity != record.origin_identity {
             break;
         }
-        if stored.as_ref() != before {
+        if !record.custody.covers(&stored.custody) {
             tracing::warn!("{url} was served elsewhere since, and keeps its own record of that");
             break;
         }
         if image.is_held() {
-            store(&image, RECORD_KEY, record)?;
+            store_record(&image, record)?;
         }
     }
     Ok(())
@@ -131,18 +164,40 @@ fn open_if_present(url: &RbdUrl, access: Access) -> Result<Option<RbdDevice>, Op
     }
 }
 
-fn load<T: DeserializeOwned>(image: &RbdDevice, key: &str) -> Result<Option<T>> {
+fn abridged(record: &Record) -> Record {
+    Record {
+        custody: record.custody.abridged(),
+        ..record.clone()
+    }
+}
+
+fn load_record(image: &RbdDevice, known: &State) -> Result<Option<Record>> {
+    let upgrade = |old: version_1::Record| old.upgraded(&known.pairs);
+    load(image, RECORD_KEY, |text| {
+        RECORD_FORMAT.decode_or_upgrade(text, upgrade)
+    })
+}
+
+fn store_record(image: &RbdDevice, record: &Record) -> Result<()> {
+    store(image, RECORD_KEY, &RECORD_FORMAT, &abridged(record))
+}
+
+fn load<T>(
+    image: &RbdDevice,
+    key: &str,
+    decode: impl FnOnce(&[u8]) -> Result<T>,
+) -> Result<Option<T>> {
     let read = || {
-        let Some(text) = image.metadata(key)? else {
-            return Ok(None);
-        };
-        FORMAT.decode(text.as_bytes()).map(Some)
+        image
+            .metadata(key)?
+            .map(|text| decode(text.as_bytes()))
+            .transpose()
     };
     read().with_context(|| format!("cannot read the metadata {key} of {}", image.name()))
 }
 
-fn store(image: &RbdDevice, key: &str, content: &impl Serialize) -> Result<()> {
-    let text = FORMAT.encode(content)?;
+fn store(image: &RbdDevice, key: &str, format: &Format, content: &impl Serialize) -> Result<()> {
+    let text = format.encode(content)?;
     let write = || match image.metadata(key)? {
         Some(same) if same == text => Ok(()),
         _ => image.set_metadata(key, &text),

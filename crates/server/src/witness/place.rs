@@ -4,13 +4,16 @@ use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
 
-use super::witness::Testimony;
+use hotplate_device::{DeviceInfo, Likeness};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use crate::devices::Opened;
 use crate::machine::{Machine, WitnessPlace};
+use crate::records::{Testimony, version_1};
 use crate::state::Format;
 
 const FORMAT: Format = Format {
-    version: 1,
+    version: 2,
     if_damaged: "make sure which copy is current, and remove it",
 };
 
@@ -18,8 +21,9 @@ pub struct Place {
     origin: Weak<Opened>,
     pub name: String,
     pub identity: String,
-    /// Nothing of such an origin changes, so what its witness says of it stays true.
-    is_read_only: bool,
+    info: DeviceInfo,
+    /// Its file system has turned out to have no room for a witness.
+    is_refused: AtomicBool,
     store: Arc<dyn WitnessPlace>,
 }
 
@@ -30,7 +34,8 @@ impl Place {
             origin: Arc::downgrade(origin),
             name: origin.spec.to_string(),
             identity: origin.identity.clone(),
-            is_read_only: origin.device.info().read_only,
+            info: origin.device.info(),
+            is_refused: AtomicBool::new(false),
             store,
         }))
     }
@@ -50,19 +55,24 @@ impl Place {
             let Some(text) = self.store.read().await? else {
                 return Ok(None);
             };
-            let testimony: Testimony = FORMAT.decode(&text)?;
-            anyhow::Ok(Some(testimony).filter(|found| found.origin_identity == self.identity))
+            let testimony = FORMAT.decode_or_upgrade(&text, version_1::Testimony::upgraded)?;
+            let is_its_own = self.info.likeness(&testimony.origin_identity) != Likeness::Other;
+            anyhow::Ok(is_its_own.then_some(testimony))
         };
         (read.await).with_context(|| format!("cannot read {}", self.describe()))
     }
 
+    /// Nothing of a read-only origin changes, so what its witness says of it stays true.
+    pub fn can_be_written(&self) -> bool {
+        !self.info.read_only && !self.is_refused.load(Relaxed)
+    }
+
     /// Durably. False if the origin turns out to be unable to carry a witness.
     pub async fn write(&self, content: &Testimony) -> Result<bool> {
-        if self.is_read_only {
-            return Ok(false);
-        }
         let written = self.store.write(FORMAT.encode(content)?).await;
-        written.with_context(|| format!("cannot write {}", self.describe()))
+        let is_written = written.with_context(|| format!("cannot write {}", self.describe()))?;
+        self.is_refused.store(!is_written, Relaxed);
+        Ok(is_written)
     }
 
     fn describe(&self) -> String {

@@ -28,6 +28,11 @@ impl Losses {
         self.ranges.is_empty()
     }
 
+    /// That a cache failed is worth keeping even if nothing was lost with it.
+    pub fn says_nothing(&self) -> bool {
+        self.ranges.is_empty() && self.failed.is_empty()
+    }
+
     pub fn count(&self) -> usize {
         self.ranges.len()
     }

@@ -179,6 +179,9 @@ impl State {
         }
         let volume = &mut self.volumes[plan.id()];
         (volume.entry, volume.lost) = (plan.entry.clone(), plan.spec.losses.clone());
+        if !plan.known {
+            volume.entry.first_page = self.log.as_ref().map_or(0, |log| log.next_page);
+        }
         // What was out of date has been freed. The rest must outlive the ledger's list of it.
         volume.entry.outdated = false;
         if plan.keep != Keep::Everything {

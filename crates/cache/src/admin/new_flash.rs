@@ -110,7 +110,8 @@ impl State {
         self.log = Some(log);
         for id in self.volumes.ids() {
             if self.volumes[id].served.is_some() {
-                self.volumes[id].entry.mark = None;
+                let entry = &mut self.volumes[id].entry;
+                (entry.mark, entry.first_page) = (None, 0);
                 self.put_losses_in_catalog(id);
             } else {
                 self.dirty_blocks -= self.volumes[id].dirty_blocks();

@@ -288,7 +288,7 @@ pub(super) async fn read_flash(
     let progress = options.progress.as_ref();
     let mut recovered = match superblock.generation {
         0 => Recovered::empty(&media),
-        _ => recover(&media, twin.as_ref(), &superblock, progress).await?,
+        _ => recover(&media, twin.as_ref(), &superblock, &catalog, progress).await?,
     };
     if one_copy_bad {
         let what = "one superblock is incomplete; the other was used";

@@ -29,9 +29,12 @@ pub(crate) struct CatalogEntry {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub attributes: BTreeMap<String, String>,
     /// What earlier flashes lost of the volume.
-    #[serde(default, skip_serializing_if = "Losses::is_empty")]
+    #[serde(default, skip_serializing_if = "Losses::says_nothing")]
     #[serde(with = "crate::losses::packed")]
     pub lost: Losses,
+    /// Earlier pages of the journal are about another volume, if any had this number.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub first_page: u64,
     /// The journal's healings apply to `lost` from this page on.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub lost_page: u64,
@@ -78,7 +81,7 @@ pub(crate) fn check_fit(geometry: &Geometry, mut catalog: Vec<CatalogEntry>) -> 
     };
     for entry in &mut catalog {
         (entry.fingerprint, entry.outdated) = (Some(largest.clone()), true);
-        (entry.mark, entry.lost, entry.lost_page) = Default::default();
+        (entry.mark, entry.lost, entry.lost_page, entry.first_page) = Default::default();
         entry.probes.clear();
     }
     encode_exactly(geometry, &catalog).map(drop)
@@ -101,7 +104,7 @@ pub(crate) fn encode(geometry: &Geometry, catalog: &[CatalogEntry]) -> Result<Ve
         }
     }
     for entry in &mut catalog {
-        (entry.fingerprint, entry.probes) = Default::default();
+        (entry.fingerprint, entry.probes, entry.first_page) = Default::default();
         for failed in entry.lost.failed().to_vec() {
             entry.lost.give_up_on(failed.cache);
         }

@@ -6,7 +6,7 @@ use futures::FutureExt;
 use hotplate_cache::{
     Cache, CacheOptions, Error, IoError, MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss,
 };
-use hotplate_device::{Device, Effect, Fault, IoFuture, Media, Operation};
+use hotplate_device::{Device, Effect, Fault, IoFuture, Media, Operation, PowerSupply};
 
 use crate::rig::{MIB, Rig, Running, locate, pattern};
 
@@ -262,6 +262,31 @@ fn a_journal_whose_end_is_gone_is_mended_by_the_mirror_or_noticed_in_time_by_the
             let opened = rig.open(rig.options(), rig.spec());
             assert!(matches!(opened, Err(Error::DamagedFlash { .. })));
         }
+    }
+}
+
+#[test]
+fn a_power_cut_while_the_journal_is_mended_leaves_the_mirror_of_use() {
+    for nth in 1..24 {
+        let ((mut rig, mirror), power) = (pair(), PowerSupply::default());
+        rig.flash = rig.flash.with_power(&power);
+        rig.origin
+            .inject(Fault::new(&[Operation::Write], Effect::Error));
+        let running = start(&rig, &mirror);
+        for block in 0..6 {
+            running.write([block], 1);
+            running.flush();
+        }
+        rig.cut_power();
+        rig.flash.poke(21 * 4096, &[0; 4 * 4096]);
+
+        power.cut_at_write(nth);
+        let options = mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough);
+        let opening = Cache::open(rig.simulation.runtime(), options, vec![rig.spec()]);
+        rig.simulation.block_on_until(opening, || power.is_cut());
+        rig.cut_power();
+        power.restore();
+        start(&rig, &mirror).expect(0..6, 1);
     }
 }
 

@@ -9,7 +9,7 @@ use super::sysfs::{BlockDevice, MAX_LAYERS};
 use crate::ranges::overlap;
 
 /// Where a file or block device keeps its bytes, seen through links, partitions and loop devices.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Footprint {
     base: Base,
     range: Range<u64>,

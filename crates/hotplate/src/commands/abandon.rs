@@ -12,9 +12,9 @@ use crate::flags::{Consent, value_of};
 
 /// Give up dirty data that cannot be drained, so that its origin can be served again
 ///
-/// That is the first of these that there is: data on a cache that is absent, blank or replaced;
-/// ranges that were lost when a flash failed; dirty data on the flash given with --flash. It says
-/// what will be lost, and asks first.
+/// That is the first of these that there is: out-of-date data on the flash given with --flash; data
+/// on a cache that is absent, blank or replaced; ranges that were lost when a flash failed; any
+/// other dirty data on that flash. It says what will be lost, and asks first.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -106,3 +106,53 @@ fn healing_one_of_many_does_not_rewrite_the_list() {
     let _server = site.serve("--origin origin.img --flash none");
     assert_eq!(lost(&site), listed);
 }
+
+#[test]
+fn a_flash_that_returns_learns_of_them_also_for_a_volume_that_is_not_served() {
+    let (site, flash, origin) = (
+        Site::new(),
+        RemoteDisk::new(16 * MIB),
+        RemoteDisk::new(32 * MIB),
+    );
+    let flags = format!(
+        "--origin {} --flash {} {LAZY} --prefetch off",
+        origin.url(),
+        flash.url()
+    );
+    let mut data = noise(1, 2 * MIB);
+    let server = site.serve(&flags);
+    server.connect("disk0").put(&data);
+    server.stop();
+    let server = site.serve(&flags);
+    let at = lose_flash(&site, &server, &flash);
+    server.connect("disk0").write(at, &[2; 4096], true).unwrap();
+    data[at as usize..][..4096].fill(2);
+    server.stop();
+
+    flash.media.set_dead(false);
+    site.write(
+        "hotplate.toml",
+        format!("[cache]\nflash = '{}'", flash.url()),
+    );
+    site.serve("--config hotplate.toml").stop();
+    let elsewhere = site.serve(&format!("{flags} --state-dir new"));
+    elsewhere.connect("disk0").assert_starts_with(&data);
+}
+
+#[test]
+fn discarding_an_old_flashs_data_does_not_give_them_up() {
+    let (site, flash) = (Site::new(), RemoteDisk::new(16 * MIB));
+    leave_dirty(&site, "old.img", &noise(1, MIB));
+    site.run("mv old.img away.img");
+    site.run("hotplate abandon disk0 --yes");
+    site.run("mv away.img old.img");
+    let server = site.serve(&leave_dirty(&site, &flash.url(), &noise(2, 2 * MIB)));
+    let at = lose_flash(&site, &server, &flash);
+    server.stop();
+    assert_has(
+        &site.run("hotplate abandon disk0 --flash old.img --yes"),
+        "of writes that are not yet on",
+    );
+    let server = site.serve("--origin origin.img --flash old.img");
+    assert!(server.connect("disk0").read(at, 4096).is_err());
+}

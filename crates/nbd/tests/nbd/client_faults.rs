@@ -150,6 +150,19 @@ async fn a_server_that_never_greets_is_given_up() {
     );
 }
 
+/// The engine stops asking a failed flash at the first request that times out.
+#[tokio::test]
+async fn every_request_to_a_server_that_is_away_times_out() {
+    let server = ScriptedServer::start().await;
+    let url = server.url(1);
+    let device = eventually(|| try_connect(&url)).await;
+    server.vanish();
+    for _ in 0..3 {
+        let error = device.read_vec(0, 512).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::TimedOut, "{error}");
+    }
+}
+
 #[tokio::test]
 async fn a_read_beside_a_flush_that_fails_does_not_show_what_that_lost() {
     for read_is_answered_first in [false, true] {

@@ -48,6 +48,7 @@ pub struct State {
 }
 
 pub struct ScriptedServer {
+    accepting: tokio::task::JoinHandle<()>,
     address: SocketAddr,
     state: Arc<Mutex<State>>,
 }
@@ -63,12 +64,22 @@ impl ScriptedServer {
             ..State::default()
         }));
         let shared = state.clone();
-        tokio::spawn(async move {
+        let accepting = tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(serve(stream, shared.clone()));
             }
         });
-        Self { address, state }
+        Self {
+            address,
+            state,
+            accepting,
+        }
+    }
+
+    /// The next request ends its connection, and no other is accepted.
+    pub fn vanish(&self) {
+        self.accepting.abort();
+        self.state().crash_once = true;
     }
 
     pub fn url(&self, timeout: u32) -> String {

@@ -4,14 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use hotplate_cache::{Cache, Role, StoredVolume};
+use hotplate_cache::{Cache, KnownVolume, Role, StoredVolume};
 
 use super::{Offline, Running, consult_origins, open_flash};
+use crate::config::DeviceSpec;
 use crate::created::Created;
 use crate::devices::{Devices, Use};
 use crate::machine::Machine;
 use crate::output::{bytes, ranges};
-use crate::records::Record;
+use crate::records::{Custody, Record};
 use crate::state::{State, StateDir};
 use crate::status::AwaitedCache;
 use crate::storage::{copies_of, probe, tell_origin};
@@ -101,6 +102,13 @@ impl Abandon {
         for flash in offline.flashes(&known)? {
             given.push(probe(devices, &flash.to_string()).await?);
         }
+        // The advice to discard such data must not give up what another cache holds instead.
+        if self
+            .has_outdated_data(offline, devices, &known, &given)
+            .await?
+        {
+            return self.on_flash(offline, devices, &state, &given).await;
+        }
         // What a flash that is at hand holds is only given up if that flash is named.
         let holds = |copy: &Copy, record: &Record| {
             copy.label.as_ref().is_some_and(|label| {
@@ -166,6 +174,43 @@ impl Abandon {
         Ok(())
     }
 
+    /// Whether the flash that is named has dirty data for an origin that has gone on without it.
+    async fn has_outdated_data(
+        &self,
+        offline: &Offline,
+        devices: &Devices,
+        state: &State,
+        given: &[Copy],
+    ) -> Result<bool> {
+        let label = given.first().and_then(|copy| copy.label.as_ref());
+        let (Some(label), Some(spec), Some(_)) = (label, &offline.cache.flash, &self.flash) else {
+            return Ok(false);
+        };
+        let is_outdated = |entry: &&KnownVolume| {
+            let custody = state.origins.of_entry(entry).map(|record| &record.custody);
+            let has_left = |c: &Custody| {
+                c.cache() != label.mark.cache && c.losses.failure_of(label.mark.cache).is_none()
+            };
+            self.wants(&entry.stored.name, &entry.stored.origin) && custody.is_some_and(has_left)
+        };
+        let outdated = Vec::from_iter(label.volumes.iter().filter(is_outdated));
+        if outdated.is_empty() {
+            return Ok(false);
+        }
+        let dirty = self.dirty_on(devices, spec).await?;
+        Ok((dirty.iter()).any(|volume| {
+            outdated
+                .iter()
+                .any(|entry| entry.stored.name == volume.name)
+        }))
+    }
+
+    async fn dirty_on(&self, devices: &Devices, spec: &DeviceSpec) -> Result<Vec<StoredVolume>> {
+        let flash = open_flash(devices, spec, Use::Read).await?;
+        let summary = Cache::inspect(flash.device.clone()).await?;
+        Ok(self.dirty_among(summary.map_or(Vec::new(), |summary| summary.volumes)))
+    }
+
     /// Destroys the dirty data on a flash that is at hand.
     async fn on_flash(
         &self,
@@ -185,9 +230,24 @@ impl Abandon {
         let Some(spec) = spec.filter(|spec| spec.to_string() == *name) else {
             bail!(can_be_drained(name));
         };
-        let summary =
-            Cache::inspect(open_flash(devices, spec, Use::Read).await?.device.clone()).await?;
-        let stored = self.dirty_among(summary.map_or(Vec::new(), |summary| summary.volumes));
+        let mut stored = self.dirty_on(devices, spec).await?;
+        // Its last commits may be on its mirror alone, which only opening the pair shows.
+        let is_paired = given
+            .iter()
+            .any(|copy| copy.label.as_ref().is_some_and(|l| l.role == Role::Primary));
+        if stored.is_empty()
+            && is_paired
+            && let Some(storage) = offline.open_storage(devices, state, spec).await?
+        {
+            stored = self.dirty_among(
+                storage
+                    .absent()
+                    .into_iter()
+                    .map(|entry| entry.stored)
+                    .collect(),
+            );
+            storage.stop(&[]).await?;
+        }
         self.confirm(&**devices.machine(), stored.iter().map(known_loss))
             .await?;
         let Some(storage) = offline.open_storage(devices, state, spec).await? else {

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Offline, Onlooker, consult_origins};
+use super::{Offline, Onlooker};
 use crate::advice::all_succeeded;
 use crate::config::DeviceSpec;
 use crate::created::Created;
 use crate::devices::{Devices, is_out_of_reach};
 use crate::records::Record;
 use crate::state::{State, StateDir};
-use crate::storage::{Storage, tell_origin};
+use crate::storage::{Storage, consult_origin, tell_origin};
 use crate::trust;
 
 #[derive(Clone, Debug, Default)]
@@ -56,7 +56,7 @@ impl Drain {
         // By identity, since a drained origin's record no longer names the flash.
         let meant = known.origins.iter().filter(|r| is_meant(r));
         let mut origins: Vec<String> = meant.map(|r| r.origin_identity.clone()).collect();
-        let mut results = Vec::new();
+        let (mut results, mut emptied) = (Vec::new(), Vec::new());
         for flash in offline.flashes(&known)? {
             let name = flash.to_string();
             let needs_it = |r: &Record| {
@@ -66,7 +66,7 @@ impl Drain {
                 .drain_flash(offline, devices, &state, &flash, onlooker)
                 .await
             {
-                Ok(drained) => origins.extend(drained),
+                Ok(drained) => emptied.extend(drained),
                 Err(error)
                     if offline.flash_is_given
                         || is_out_of_reach(&error)
@@ -79,6 +79,7 @@ impl Drain {
             }
         }
         all_succeeded(results)?;
+        origins.extend(emptied.iter().cloned());
         match &self.volume {
             _ if !origins.is_empty() => {}
             Some(name) => {
@@ -95,7 +96,22 @@ impl Drain {
             ),
         }
         let is_drained = |r: &Record| origins.contains(&r.origin_identity) || is_meant(r);
-        consult_origins(devices, &state, &is_drained).await?;
+        let known = state.get();
+        for record in known
+            .origins
+            .iter()
+            .filter(|r| is_drained(r) && known.has_witness(r))
+        {
+            let (statement, is_away) = consult_origin(devices, &state, record).await?;
+            ensure!(
+                !is_away
+                    || emptied.contains(&record.origin_identity)
+                    || record.custody.may_be_dirty,
+                "nothing is dirty here, but only origin {} can show whether another server has \
+                 had it since; bring it back, and drain again",
+                statement.origin
+            );
+        }
         let known = state.get();
         let drained: Vec<&Record> = known.origins.iter().filter(|r| is_drained(r)).collect();
         let check = |record: &&Record| Ok(trust::check_whole(record, None, &known.evidence(&[]))?);

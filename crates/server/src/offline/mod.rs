@@ -85,10 +85,17 @@ impl Offline {
             cache: Settings::new(),
             ..source.clone()
         };
-        let has_other_flash =
-            of_file.read_on(machine).await?.0.cache.get("flash") != tables.cache.get("flash");
-        if has_other_flash && !source.cache.contains_key("flash_mirror") {
-            tables.cache.remove("flash_mirror");
+        let (of_file, _) = of_file.read_on(machine).await?;
+        let [own, given] = [&of_file, &tables].map(|tables| tables.cache.get("flash").cloned());
+        let footprint = |name: &Option<String>| machine.footprint(&name.as_ref()?.parse().ok()?);
+        let is_same = footprint(&own)
+            .zip(footprint(&given))
+            .is_some_and(|(a, b)| a == b);
+        match own {
+            // The records have the file's name for it.
+            Some(own) if is_same => drop(tables.cache.insert("flash".into(), own)),
+            own if own == given || source.cache.contains_key("flash_mirror") => {}
+            _ => drop(tables.cache.remove("flash_mirror")),
         }
         let mirror_is_given = tables.cache.contains_key("flash_mirror");
         Ok(Self {
@@ -219,7 +226,7 @@ async fn consult_origins(
     let (known, mut statements) = (state.get(), Vec::new());
     for record in known.origins.iter().filter(|record| which(record)) {
         if known.has_witness(record) {
-            statements.push(consult_origin(devices, state, record).await?);
+            statements.push(consult_origin(devices, state, record).await?.0);
         }
     }
     Ok(statements)

@@ -65,7 +65,8 @@ impl Custody {
 
     /// How far `cache` had come when it last had the origin.
     pub fn mark_of(&self, cache: Option<Id>) -> Option<Mark> {
-        self.cached().filter(|mark| mark.cache == cache).max()
+        let cached = self.cached().filter(|mark| mark.cache == cache);
+        cached.chain(self.losses.failure_of(cache)).max()
     }
 
     /// Whether this was written with knowledge of what happened under `mark`.

@@ -23,30 +23,11 @@ impl Storage {
         self.cache.absent_volumes()
     }
 
-    /// Notes in the state folder what only the flash knows of them.
-    pub(super) async fn adopt_absent(&self, heard: &[Heard]) -> Result<()> {
-        let is_vouched = |entry: &KnownVolume| {
-            self.take_over.assume_current
-                && heard
-                    .iter()
-                    .any(|heard| heard.lacks_witness(&entry.stored.origin))
-        };
+    /// Has the state folder and the flash each learn what only the other knows of them.
+    pub(super) async fn reconcile_absent(&self, heard: &[Heard]) -> Result<()> {
         let (absent, flash) = (self.absent(), self.flash_name().unwrap_or_default());
-        let adopt_all = |state: &mut State| {
-            for entry in &absent {
-                let known = state.origins.of_entry(entry);
-                let (replaced, adopted) = (
-                    known.map(Record::key),
-                    trust::adoption(entry, known, &flash, is_vouched(entry)),
-                );
-                if let Some(adopted) = adopted {
-                    replaced.iter().for_each(|key| state.origins.remove(key));
-                    state.origins.put(adopted);
-                }
-            }
-        };
-        self.state.update(adopt_all).await?;
-        // The reverse, so that a take-over with another state folder knows it too.
+        let heard = Vec::from_iter(heard.iter().filter(|_| self.take_over.assume_current));
+        adopt(&self.state, &absent, &flash, &heard).await?;
         let state = self.state.get();
         for entry in absent.iter().filter(|entry| entry.stored.dirty_bytes > 0) {
             let record = state.origins.of_entry(entry);
@@ -98,8 +79,12 @@ impl Storage {
 
     /// Forgets an absent volume, with whatever is dirty.
     pub async fn abandon(&self, entry: &KnownVolume) -> Result<()> {
-        let record = self.state.get().origins.of_entry(entry).cloned();
-        if let Some(record) = record.filter(|record| record.cache() == self.cache_id()) {
+        let record = || self.state.get().origins.of_entry(entry).cloned();
+        // A release that has not heard the witness would overrule it, or leave it waiting.
+        if let Some(record) = record().filter(|record| self.state.get().has_witness(record)) {
+            consult_origin(&self.devices, &self.state, &record).await?;
+        }
+        if let Some(record) = record().filter(|record| record.cache() == self.cache_id()) {
             // An origin that was given to this cache after its copy went stale is not ours to free.
             if Some(record.custody.mark) <= self.cache.mark() {
                 self.state
@@ -125,6 +110,30 @@ impl Storage {
         }
         Ok(copies)
     }
+}
+
+/// Notes in the state folder that the origins need `flash`. The operator has vouched for what it
+/// has of the origins in `vouched`, which counts for those that have no witness.
+pub(super) async fn adopt(
+    state: &StateDir,
+    entries: &[KnownVolume],
+    flash: &str,
+    vouched: &[&Heard],
+) -> Result<()> {
+    let adopt_all = |state: &mut State| {
+        for entry in entries {
+            let is_vouched = vouched
+                .iter()
+                .any(|heard| heard.lacks_witness(&entry.stored.origin));
+            let known = state.origins.of_entry(entry);
+            let replaced = known.map(Record::key);
+            if let Some(adopted) = trust::adoption(entry, known, flash, is_vouched) {
+                replaced.iter().for_each(|key| state.origins.remove(key));
+                state.origins.put(adopted);
+            }
+        }
+    };
+    state.update(adopt_all).await
 }
 
 /// Where the caches were that may have what the origin lacks.
@@ -160,13 +169,15 @@ async fn seek(devices: &Devices, record: &Record) -> Heard {
 }
 
 /// Lets the origin's witness correct the record, if another server has had the origin since.
-/// Returns what was heard.
+/// Returns what was heard, and whether the origin was out of reach.
 pub async fn consult_origin(
     devices: &Devices,
     state: &StateDir,
     record: &Record,
-) -> Result<trust::Statement> {
-    let statement = seek(devices, record).await.statement;
+) -> Result<(trust::Statement, bool)> {
+    let Heard {
+        statement, is_away, ..
+    } = seek(devices, record).await;
     let witnessed = statement
         .testimony
         .as_ref()
@@ -183,7 +194,7 @@ pub async fn consult_origin(
         };
         state.update(|state| state.origins.put(corrected)).await?;
     }
-    Ok(statement)
+    Ok((statement, is_away))
 }
 
 /// Passes a change of the record on to the origin's witness. If that is missed, other servers only

@@ -46,15 +46,29 @@ struct Desk {
 #[derive(Clone)]
 pub struct Ward {
     pub key: Key,
-    /// Its record as the judge left it, and the one that this replaces, until it is first stored.
-    pub draft: Option<(Record, Option<Key>)>,
+    /// Until its record is first stored.
+    pub draft: Option<Draft>,
     pub is_write_back: bool,
     pub post: Option<Arc<Post>>,
 }
 
+/// A record as the judge left it, and what becomes of other records with it.
+#[derive(Clone)]
+pub struct Draft {
+    pub record: Record,
+    pub replaces: Option<Key>,
+    pub releases: Vec<Key>,
+}
+
 impl Ward {
     fn record_in<'a>(&self, state: &'a mut State) -> Option<&'a mut Record> {
-        if let Some((record, replaces)) = &self.draft {
+        if let Some(Draft {
+            record,
+            replaces,
+            releases,
+        }) = &self.draft
+        {
+            releases.iter().for_each(|other| state.release(other));
             replaces
                 .iter()
                 .filter(|old| **old != self.key)

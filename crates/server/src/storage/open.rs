@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use futures::future::join_all;
-use hotplate_cache::{Cache, CacheOptions, Error, FlashLabel, Mark, Recovery, Role};
+use hotplate_cache::{Cache, CacheOptions, Error, FlashLabel, KnownVolume, Mark, Recovery, Role};
 use parking_lot::Mutex;
 
+use super::absent::adopt;
 use super::copies::{InHand, is_failure};
 use super::keeper::Keeper;
 use super::wanted::Court;
@@ -109,7 +110,7 @@ impl Storage {
             let results: Result<Vec<_>> =
                 results.map(|(w, result)| unless_fatal(w, result)).collect();
             storage
-                .adopt_absent(others.as_deref().unwrap_or_default())
+                .reconcile_absent(others.as_deref().unwrap_or_default())
                 .await?;
             results
         };
@@ -191,7 +192,11 @@ impl Opening<'_> {
                 .as_ref()
                 .is_none_or(|other| other.is_faulty)
         };
-        let mirror = pair.and_then(Pair::current_mirror).filter(is_away);
+        let is_another = |name: &&str| own.is_none_or(|own| own.name != *name);
+        let mirror = pair
+            .and_then(Pair::current_mirror)
+            .filter(is_away)
+            .filter(is_another);
         let bring_back = mirror.map(|device| Step::BringBack {
             device: device.into(),
         });
@@ -284,6 +289,10 @@ impl Opening<'_> {
             let mut others = Vec::new();
             for (name, origin, identity) in self.other_origins() {
                 let heard = Heard::seek(self.devices, name, origin, identity).await;
+                if let Some(origin) = heard.origin() {
+                    let images = self.devices.machine().images();
+                    images.adopt_record(self.state, origin).await?;
+                }
                 self.keeper.add_post(heard.post.clone());
                 others.push(heard);
             }
@@ -340,6 +349,10 @@ impl Opening<'_> {
         if !choice.mirror_leads && self.purpose == Purpose::Serving {
             self.check_mirror(recovery.cache())?;
         }
+        if let Some(own) = own.filter(|_| self.config.take_over.is_wanted) {
+            self.adopt_before_take_over(recovery.cache(), &own.name)
+                .await?;
+        }
         self.begin_pair(lead.and_then(|lead| lead.label.as_ref()));
         Ok((recovery.start(choice.floor).await?, admissions))
     }
@@ -394,6 +407,25 @@ impl Opening<'_> {
         )?;
         court.cache.check_specs(&specs)?;
         Ok(admissions)
+    }
+
+    /// A take-over that is cut short must not leave this machine free to serve the bare origins.
+    async fn adopt_before_take_over(&self, cache: &Cache, flash: &str) -> Result<()> {
+        let is_moved = |entry: &KnownVolume| {
+            let stored = &entry.stored;
+            (self.wanted.iter()).any(|w| {
+                w.config.name == stored.name && w.origin.identity != stored.origin_identity
+            })
+        };
+        let mut entries = cache.absent_volumes();
+        entries.retain(|entry| !is_moved(entry));
+        let heard = self
+            .heard
+            .iter()
+            .flatten()
+            .chain(self.others.iter().flatten());
+        let vouched = Vec::from_iter(heard.filter(|_| self.config.take_over.assume_current));
+        adopt(self.state, &entries, flash, &vouched).await
     }
 
     /// A device that was never this server's mirror is more likely a mistake. One that was, and is

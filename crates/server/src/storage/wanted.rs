@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use hotplate_cache::{Cache, Contents, KnownVolume, VolumeSpec};
 
-use super::keeper::{Keeper, Ward};
+use super::keeper::{Draft, Keeper, Ward};
 use crate::config::VolumeConfig;
 use crate::devices::{Devices, Opened};
 use crate::records::{Id, Record, Records};
@@ -96,7 +96,11 @@ impl Wanted {
         };
         let ward = Ward {
             key: record.key(),
-            draft: Some((record, admission.replaces)),
+            draft: Some(Draft {
+                record,
+                replaces: admission.replaces,
+                releases: admission.releases,
+            }),
             is_write_back: self.config.settings.mode == hotplate_cache::Mode::WriteBack,
             post: heard.post.clone(),
         };

@@ -197,7 +197,12 @@ impl Trial<'_> {
             ));
             steps.push(Step::Fence);
         }
-        if let Some(doubt) = self.doubt().filter(|_| !flags.assume_current) {
+        // Its twin may have been given volumes since, and would be outranked.
+        let is_bare = self.evidence.was_mirrored(self.label) && self.evidence.statements.is_empty();
+        let doubt = self
+            .doubt()
+            .or(is_bare.then(|| "it has no origin that could show otherwise".into()));
+        if let Some(doubt) = doubt.filter(|_| !flags.assume_current) {
             problems.push(format!("this copy may be out of date, since {doubt}"));
             steps.extend(
                 self.ways_round_lost_memory()

@@ -178,7 +178,7 @@ pub fn check_overwriting(
     let is_spent = is_ours && !evidence.is_needed_copy(found);
     let (problem, steps) = match found.kinship(own) {
         Kinship::Follower => return Ok(()),
-        Kinship::AnotherCache if is_spent => return Ok(()),
+        Kinship::AnotherCache if is_spent || found.volumes.is_empty() => return Ok(()),
         Kinship::AnotherCache => (
             "holds another cache than the flash does",
             vec![use_copy(name), format],

@@ -14,6 +14,7 @@ mod copies;
 mod disposal;
 mod identity;
 mod refusal;
+mod standing;
 #[cfg(test)]
 mod tests;
 mod volume;
@@ -27,7 +28,8 @@ pub use disposal::{
 };
 pub use identity::Claimant;
 pub use refusal::{Refusal, Step};
-pub use volume::{Admission, Hearing, adoption, check_acquainted, judge_volume, news_for};
+pub use standing::{adoption, news_for};
+pub use volume::{Admission, Hearing, check_acquainted, judge_volume};
 
 use crate::records::{Pair, Pairs, Records, Testimony};
 

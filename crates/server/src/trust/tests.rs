@@ -260,3 +260,50 @@ fn the_primary_outranks_a_take_over_that_version_1_left_unfinished() {
     let choice = judge_copies(&copies, &evidence, &TakeOver::default()).unwrap();
     assert!(choice.floor > Mark::of_version_1(Some(Id(1)), 2, 4 + (1 << 32), 3));
 }
+
+#[test]
+fn what_was_written_after_a_blind_take_over_is_not_dropped_as_out_of_date() {
+    let (own, other) = (mark(1, 1 << 30), mark(1, 1 << 20));
+    let mut record = after_failure(&entry(own, STRONG));
+    record.custody.failed_under = Some(own);
+    let case = |mark| Case {
+        records: vec![record.clone()],
+        ..Case::new(STRONG, Some(entry(mark, STRONG)))
+    };
+    assert_eq!(case(own).judge().unwrap().keep, Keep::WhatWasLost);
+    case(other).assert_refused("--assume-current");
+}
+
+#[test]
+fn an_absent_volume_of_a_copy_that_is_vouched_for_is_waited_for_from_then_on() {
+    let mut old = Record::of(&entry(mark(2, 9), STRONG), None);
+    old.custody.may_be_dirty = false;
+    let absent = entry(mark(1, 5), STRONG);
+    assert_eq!(adoption(&absent, Some(&old), "ssd", false), None);
+    let adopted = adoption(&absent, Some(&old), "ssd", true).unwrap();
+    assert_eq!(adopted.custody.awaited(None), Some(Id(1)));
+}
+
+#[test]
+fn clean_copies_of_a_disk_that_may_be_this_one_are_no_longer_trusted() {
+    let mut clean = Record::of(&entry(mark(1, 5), WEAK), None);
+    clean.custody.may_be_dirty = false;
+    let mut case = Case {
+        volume: "disk0",
+        origin: "/dev/disk/by-path/x",
+        ..Case::new(WEAK, None)
+    };
+    case.records.push(clean.clone());
+    assert_eq!(case.judge().unwrap().releases, [clean.key()]);
+}
+
+#[test]
+fn only_an_entry_with_a_mark_of_its_own_is_marked_as_outdated() {
+    for (generation, is_news) in [(0, false), (5, true)] {
+        let absent = entry(mark(1, generation), STRONG);
+        assert_eq!(
+            news_for(&absent, &after_failure(&absent)).is_some(),
+            is_news
+        );
+    }
+}

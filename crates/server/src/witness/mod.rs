@@ -20,6 +20,8 @@ pub struct Heard {
     pub post: Option<Arc<Post>>,
     /// Its lock is held for as long as this is kept.
     origin: Option<Arc<Opened>>,
+    /// It may have a witness, but was not reached.
+    pub is_away: bool,
 }
 
 impl Heard {
@@ -35,7 +37,13 @@ impl Heard {
             statement,
             post,
             origin: Some(origin.clone()),
+            is_away: false,
         })
+    }
+
+    /// `None` if it was not reached.
+    pub fn origin(&self) -> Option<&Opened> {
+        self.origin.as_deref()
     }
 
     /// Whether this is `origin`, and it was reached but has no witness.
@@ -56,6 +64,7 @@ impl Heard {
             statement,
             post: None,
             origin: None,
+            is_away: false,
         }
     }
 
@@ -85,7 +94,9 @@ impl Heard {
             anyhow::ensure!(!is_other, "now another device");
             Self::from(devices, &opened).await
         };
-        (heard.await)
-            .unwrap_or_else(|why| Self::nothing(format!("{origin} ({})", why.root_cause())))
+        heard.await.unwrap_or_else(|why| Self {
+            is_away: true,
+            ..Self::nothing(format!("{origin} ({})", why.root_cause()))
+        })
     }
 }

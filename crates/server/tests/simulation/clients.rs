@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -58,6 +59,7 @@ pub struct Serving {
     site: Arc<Site>,
     truth: Arc<Truth>,
     seats: [Mutex<Seat>; VOLUMES],
+    awaits_records: AtomicBool,
 }
 
 #[derive(Default)]
@@ -85,6 +87,7 @@ impl Serving {
             site,
             truth,
             seats: Default::default(),
+            awaits_records: false.into(),
         })
     }
 
@@ -143,7 +146,12 @@ impl Serving {
         self.look_for_trouble();
         match &outcome {
             Ok(()) | Err(IoError::Closed) => {}
-            Err(_) if self.only_unsound_flash_has(volume) => model().expose(),
+            Err(_) if self.has_holes(volume) => {
+                model().expose();
+                model().is_tainted = true;
+            }
+            // A damaged copy has passed its holes on, and the twin that might fill them is away.
+            Err(_) if model().is_tainted && !self.is_paired() => {}
             Err(IoError::Lost { offset }) => model().check_lost(*offset),
             Err(error) => assert!(
                 self.is_excused(volume),
@@ -156,10 +164,17 @@ impl Serving {
         !matches!(outcome, Err(IoError::Closed))
     }
 
-    /// A mirror lacks the blocks that could not be read when it was filled.
-    fn only_unsound_flash_has(&self, volume: usize) -> bool {
-        let count_on = |bay: usize| self.truth.count_on(&[self.site.bays()[bay]], volume).0;
-        !self.site.ssd_in(self.bay).is_sound() && count_on(self.bay) > count_on(1 - self.bay)
+    fn is_paired(&self) -> bool {
+        let mirror = self.server.cache().mirror_status();
+        mirror.is_some_and(|mirror| mirror.state == MirrorState::Current)
+    }
+
+    fn has_holes(&self, volume: usize) -> bool {
+        let lacks_some = |ssd: usize| {
+            let may_have_holes = self.site.ssd(ssd).facts().may_have_holes;
+            may_have_holes && self.truth.count_on(&[ssd], volume).1 > 0
+        };
+        self.site.bays().into_iter().any(lacks_some)
     }
 
     fn is_excused(&self, volume: usize) -> bool {
@@ -202,18 +217,27 @@ impl Serving {
 
         // Only a change of the copies needs the records, and one witness is enough for it.
         let is_failing = |volume: usize| !site.origins[volume].is_sound();
+        let attached = cache.volumes();
+        let is_attached = |v| {
+            attached
+                .iter()
+                .any(|volume| volume.name() == volume_name(v))
+        };
         let witnessed =
-            (0..VOLUMES).filter(|&v| site.setup.origins[v] != OriginKind::Disk && self.serves(v));
+            (0..VOLUMES).filter(|&v| site.setup.origins[v] != OriginKind::Disk && is_attached(v));
         let witnesses = Vec::from_iter(witnessed.map(is_failing));
         let folder_fails = site.parts().hosts[self.process.host].folder_fails;
         let records_fail =
             folder_fails || (witnesses.contains(&true) && !witnesses.contains(&false));
         let needs_records = !(is_paired && flash_is_sound && mirror_is_sound) || folder_fails;
+        // A change that has begun goes on waiting for them.
+        let awaits_records = records_fail && (needs_records || self.awaits_records.load(Relaxed));
+        self.awaits_records.store(awaits_records, Relaxed);
         for volume in 0..VOLUMES {
             if is_exposed {
                 self.truth.model(volume).expose();
             }
-            if is_exposed || is_failing(volume) || (records_fail && needs_records) {
+            if is_exposed || is_failing(volume) || awaits_records {
                 self.seats[volume].lock().troubled = Some(site.clock.now());
             }
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use hotplate_cache::{FlashLabel, Mark, MirrorState, Role};
+use hotplate_cache::{FlashLabel, MirrorState, Role};
 use hotplate_device::Runtime;
 use hotplate_server::advice::explain;
 use hotplate_server::config::{Consent, Settings, Source};
@@ -126,21 +126,16 @@ impl World {
         process: &Process,
         command: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let site = self.site.clone();
-        let marks = || [0, 1].map(|bay| site.ssd_in(bay).label().map(|label| label.mark));
-        let before = marks();
         self.expose_if_unsound(bay);
         let outcome = self.finish(process, command).await;
         if outcome.is_err() {
             process.kill();
         }
         self.expose_if_unsound(bay);
-        let is_changed =
-            |(before, now): &(_, Option<Mark>)| process.has_led.load(Relaxed) && before != now;
-        for (_, mark) in before.into_iter().zip(marks()).filter(is_changed) {
+        if process.has_led.load(Relaxed) {
             self.known_mirror = None;
             self.move_home(bay);
-            self.caches_at_home.insert(mark.and_then(|mark| mark.cache));
+            self.note_holes(bay);
         }
         outcome
     }
@@ -540,6 +535,7 @@ impl World {
         let label = |bay| self.site.ssd_in(bay).label().filter(|label| label.is_used);
         let has_twin = |own: &FlashLabel| label(1 - bay).is_some_and(|twin| twin.mark == own.mark);
         let is_of_a_pair = label(bay).is_some_and(|own| match own.role {
+            _ if own.volumes.is_empty() => false,
             Role::Primary => !has_twin(&own) || self.truth.is_current(self.site.bays()[bay]),
             role => role != Role::Alone || own.is_stand_in,
         });

@@ -8,7 +8,7 @@ use hotplate_server::trust::{Refusal, Step};
 
 use crate::model::Model;
 use crate::operator::{Plan, bay_on_trial};
-use crate::setup::{VOLUMES, number_in};
+use crate::setup::{OriginKind, VOLUMES, number_in};
 use crate::world::World;
 
 impl World {
@@ -18,8 +18,8 @@ impl World {
         let is_unknown_here = ["has also been used", "may lack writes"]
             .iter()
             .any(|words| refusal.problem.contains(words));
-        let may_vouch =
-            self.truth.is_current(lead) || (!is_unknown_here && self.is_known_at_home(lead, plan));
+        let is_known = self.is_known_at_home(lead, plan) || self.is_missed_at_home(lead, plan);
+        let may_vouch = self.truth.is_current(lead) || (!is_unknown_here && is_known);
         let is_best_left = self.truth.is_best_left(lead);
         let Consent {
             accept_origin,
@@ -36,6 +36,9 @@ impl World {
             Step::Fence => take_over.assume_fenced = true,
             Step::AssumeCurrent if may_vouch || (is_best_left && self.gives_all_up()) => {
                 (take_over.is_wanted, take_over.assume_current) = (true, true);
+                for (volume, kind) in self.site.setup.origins.iter().enumerate() {
+                    self.truth.model(volume).was_forked |= !may_vouch && *kind == OriginKind::Disk;
+                }
             }
             Step::AcceptDamage { device }
                 if self.site.ssd_in(number_in(device)).is_rotten() && self.gives_all_up() =>
@@ -70,6 +73,13 @@ impl World {
         is_at_home && !self.truth.has_lost_memory(ssd)
     }
 
+    /// For the best copy of a cache that the last server knows of, but did not use itself.
+    fn is_missed_at_home(&self, ssd: usize, plan: &Plan) -> bool {
+        let has_some = (0..VOLUMES).any(|volume| self.truth.count_on(&[ssd], volume).0 > 0);
+        let is_best = self.truth.intact().contains(&ssd);
+        plan.bay == self.home && is_best && has_some && plan.flash_bay.is_some()
+    }
+
     pub fn gives_up(&mut self, volume: usize) -> bool {
         self.flush_origins();
         let may = self.site.origins[volume].is_sound() && self.truth.may_give_up(volume);
@@ -82,6 +92,7 @@ impl World {
 
     /// For giving up one SSD, or the cache that the refusal names. Others may have all that is needed.
     pub fn gives_up_on(&mut self, volume: usize, ssd: Option<usize>, refusal: &Refusal) -> bool {
+        self.flush_origins();
         let mut others = self.truth.intact();
         others.retain(|&other| match ssd {
             Some(ssd) => other != ssd,
@@ -90,7 +101,13 @@ impl World {
             }
         });
         let is_held_elsewhere = self.truth.count_on(&others, volume).1 == 0;
-        self.gives_up(volume) || (is_held_elsewhere && self.site.origins[volume].is_sound())
+        let is_harmless = is_held_elsewhere && self.site.origins[volume].is_sound();
+        // A write that heals a lost range is durable before its client has asked for that.
+        if is_harmless && self.truth.model(volume).is_doomed && !self.truth.origin_is_whole(volume)
+        {
+            self.truth.model(volume).give_up();
+        }
+        is_harmless || self.gives_up(volume)
     }
 
     /// For a copy that may be wrong anywhere.

@@ -31,6 +31,10 @@ pub enum Trouble {
 }
 
 impl Trouble {
+    pub fn fails_some_reads(&self) -> bool {
+        matches!(self, Self::FailsReads | Self::Flaky | Self::BadSectors(_))
+    }
+
     pub fn draw(rng: &mut Rng, size: u64) -> Self {
         let start = rng.u64(..size.min(1 << 20) / PAGE) * PAGE;
         let bad = Self::BadSectors(start..start + pick(rng, &[1, 1, 4, 20]) * PAGE);
@@ -64,6 +68,8 @@ pub struct Facts {
     pub is_destroyed: bool,
     /// Some of its bytes have changed by themselves.
     pub is_rotten: bool,
+    /// It may have been filled from a copy that could not be read in full.
+    pub may_have_holes: bool,
     pub witness: Option<Vec<u8>>,
     /// The first word of each sector that was written, and how many labels had been read by then.
     words: BTreeMap<u64, (u64, u32)>,
@@ -225,8 +231,8 @@ impl Disk {
                 facts.words.retain(|_, (_, written)| *written == now);
             }
             (facts.label, facts.has_new_label) = (read, false);
-            facts.labels_read += 1;
         }
+        facts.labels_read += 1;
         facts.label.clone()
     }
 

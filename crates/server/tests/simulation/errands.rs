@@ -221,13 +221,18 @@ impl World {
     /// With every flag that it asks for, and that is true.
     pub async fn drain_insisting(&mut self, bay: usize, flash: Option<&str>) {
         let mut plan = Plan::new(bay, false);
+        plan.flash_bay = flash.map(number_in);
         self.make_way(&plan).await;
-        for _ in 0..4 {
+        for _ in 0..5 {
             let Err(error) = self.drain(bay, None, flash, &plan.consent).await else {
                 return;
             };
-            let is_harmless =
-                |step: &&Step| matches!(step, Step::TakeOver | Step::Fence | Step::AssumeCurrent);
+            let is_harmless = |step: &&Step| {
+                matches!(
+                    step,
+                    Step::TakeOver | Step::Fence | Step::AssumeCurrent | Step::AcceptDamage { .. }
+                )
+            };
             let mut has_consented = false;
             for refusal in refusals_in(&error) {
                 for step in refusal.steps.iter().filter(is_harmless) {

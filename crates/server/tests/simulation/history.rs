@@ -143,6 +143,12 @@ impl World {
             site.tell(format_args!("machine {host} loses its state folder"));
             site.parts().hosts[host].files.clear();
             self.known_mirror = None;
+            // It alone had the exact list, where a witness is short of room.
+            for (volume, origin) in site.origins.iter().enumerate() {
+                let witness = origin.facts().witness.clone().unwrap_or_default();
+                self.truth.model(volume).is_tainted |=
+                    String::from_utf8_lossy(&witness).contains("is_coarse");
+            }
         } else {
             site.tell(format_args!("the state folder of machine {host} fails"));
             site.parts().hosts[host].folder_fails = true;

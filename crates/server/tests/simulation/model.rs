@@ -56,6 +56,8 @@ pub struct Model {
     pub is_doomed: bool,
     /// That failure has damaged a copy, so that its having the bytes says nothing.
     pub is_tainted: bool,
+    /// A stale copy was called current, with no witness to know better. Its clean copies are stale too.
+    pub was_forked: bool,
 }
 
 impl Model {
@@ -76,6 +78,7 @@ impl Model {
             last_cache: None,
             is_doomed: false,
             is_tainted: false,
+            was_forked: false,
         }
     }
 
@@ -125,7 +128,8 @@ impl Model {
                 "v{volume} sector {number} gives write {value}, but is {sector:?}"
             );
             // What a crash left does not change afterwards.
-            if !sector.is_in_doubt && sector.visible == sector.durable {
+            let may_change = sector.is_in_doubt || (sector.is_given_up && self.was_forked);
+            if !may_change && sector.visible == sector.durable {
                 (sector.visible, sector.durable) = (vec![value], vec![value]);
                 sector.is_given_up = false;
             }

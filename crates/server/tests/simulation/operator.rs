@@ -22,6 +22,8 @@ pub struct Plan {
     pub consent: Consent,
     /// Takes any step that is offered, and not the first.
     pub is_careless: bool,
+    /// The bay of the device that is given as `--flash`, if that is not its own.
+    pub flash_bay: Option<usize>,
     pub has_drained: bool,
     pub tried: BTreeSet<String>,
 }
@@ -33,6 +35,7 @@ impl Plan {
             bay,
             consent,
             is_careless,
+            flash_bay: None,
             has_drained: false,
             tried,
         }
@@ -72,7 +75,7 @@ pub fn bay_on_trial(refusal: &Refusal, plan: &Plan) -> usize {
         .split(' ')
         .nth(1)
         .filter(|name| name.contains("/dev/") || name.contains("://"));
-    named.map_or(plan.bay, number_in)
+    named.map(number_in).or(plan.flash_bay).unwrap_or(plan.bay)
 }
 
 impl World {
@@ -270,6 +273,12 @@ impl World {
             Step::AssumeCurrent if !plan.is_careless => {
                 return self.turn_from_stale_copy(refusal, plan).await;
             }
+            Step::UseStateFolder => {
+                self.bring_up_standby(1 - bay).await;
+                self.pass(Duration::from_secs(2)).await;
+                self.stop().await;
+                plan.move_to(1 - bay);
+            }
             Step::StandBy if bay != self.home => {
                 plan.move_to(1 - bay);
                 self.bring_up_standby(bay).await;
@@ -284,6 +293,12 @@ impl World {
             }
             Step::Abandon { volume, flash, .. } => {
                 self.make_way(plan).await;
+                // It would ask about something else than the cache that the message misses.
+                let is_at_hand = self.is_named_in(&refusal.problem, bays[bay])
+                    && self.truth.is_current(bays[bay]);
+                if flash.is_none() && is_at_hand {
+                    return false;
+                }
                 let ssd = flash.as_ref().map(|flash| bays[number_in(flash)]);
                 if !self.gives_up_on(number_in(volume), ssd, refusal) {
                     return false;

@@ -57,6 +57,7 @@ impl World {
         self.start_burst(12);
         self.wait_for_clients(Duration::from_secs(1)).await;
         self.defuse().await;
+        self.bring_up_standby(1 - self.home).await;
         self.restore_in(self.home).await;
         self.switch_over().await;
     }

@@ -15,6 +15,7 @@ use hotplate_server::devices::{MIRROR_PATIENCE, NbdFailure, Use};
 use crate::disk::{Disk, Trouble};
 use crate::machine::View;
 use crate::process::Process;
+use crate::setup::number_in;
 use crate::site::{Link, Listening, Lock, Site};
 
 const ROUND_TRIP: Duration = Duration::from_micros(200);
@@ -58,10 +59,10 @@ impl Port {
             });
         };
         let setup = &view.site.setup;
-        let max = if is_ssd {
-            setup.flash_delay
-        } else {
-            setup.origin_delay
+        let max = match is_ssd {
+            true if setup.slow_bay == Some(number_in(&path)) => 4 * setup.flash_delay,
+            true => setup.flash_delay,
+            false => setup.origin_delay,
         };
         let device = disk
             .media

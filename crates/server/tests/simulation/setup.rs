@@ -39,6 +39,8 @@ pub struct Setup {
     /// Whether the first machine's configuration would make a missing origin.
     pub has_origin_size: bool,
     pub flash_delay: Duration,
+    /// The SSDs in this bay take four times as long, so that a standby there falls behind.
+    pub slow_bay: Option<usize>,
     pub origin_delay: Duration,
 }
 
@@ -77,6 +79,7 @@ impl Setup {
             max_dirty_age: pick(rng, &["5s", "30m", "30m", "30m"]),
             has_origin_size: rng.u8(..4) == 0,
             flash_delay: Duration::from_micros(pick(rng, &[20, 300, 5000])),
+            slow_bay: pick(rng, &[None, Some(0), Some(1), Some(1)]),
             origin_delay: Duration::from_micros(pick(rng, &[100, 2000, 30_000])),
         }
     }

@@ -128,11 +128,25 @@ impl World {
         }
         if let Some(serving) = &self.serving {
             serving.look_for_trouble();
+            self.note_holes(serving.bay);
             let mirror = serving.server.cache().mirror_status();
             self.known_mirror
                 .take_if(|_| mirror.is_none_or(|m| m.state != MirrorState::Current));
             self.caches_at_home.insert(*self.truth.last_cache.lock());
             (0..VOLUMES).for_each(|volume| serving.check_wait(volume));
+        }
+    }
+
+    /// A mirror lacks the blocks that could not be read when it was filled.
+    pub fn note_holes(&self, bay: usize) {
+        for (from, to) in [(bay, 1 - bay), (1 - bay, bay)] {
+            let fails_reads = self
+                .site
+                .ssd_in(from)
+                .trouble()
+                .is_some_and(|trouble| trouble.fails_some_reads());
+            let is_rotten = self.site.ssd_in(from).is_rotten();
+            self.site.ssd_in(to).facts().may_have_holes |= fails_reads || is_rotten;
         }
     }
 

@@ -13,6 +13,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::catalog::CatalogEntry;
 use super::checkpoint::Owner;
 use super::media::Media;
 use super::record::Change;
@@ -51,6 +52,7 @@ struct Sources<'a> {
     flash: &'a Media,
     twin: Option<&'a Media>,
     superblock: &'a Superblock,
+    catalog: &'a [CatalogEntry],
     checkpoint: &'a CheckpointRef,
     progress: Option<&'a Progress>,
 }
@@ -60,6 +62,7 @@ pub(crate) async fn recover(
     media: &Media,
     twin: Option<&Media>,
     superblock: &Superblock,
+    catalog: &[CatalogEntry],
     progress: Option<&Progress>,
 ) -> Result<Recovered, IoError> {
     let [newest, older] = &superblock.checkpoints;
@@ -68,6 +71,7 @@ pub(crate) async fn recover(
             flash: media,
             twin,
             superblock,
+            catalog,
             checkpoint,
             progress,
         };

@@ -3,12 +3,15 @@
 //! A record is written only once the one before it is durable on both copies. So any record, on
 //! either copy, proves that all earlier ones were acknowledged, and a gap before it is damage.
 
+use rustc_hash::FxHashSet;
+
 use super::search::{Found, Search};
 use super::{Recovered, Sources};
 use crate::IoError;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::flash::record::{Change, Record};
+use crate::units::ChunkId;
 
 /// A journal with more gaps than this has only the first ones named.
 const MAX_NAMED_GAPS: usize = 16;
@@ -71,6 +74,9 @@ impl Recovered {
             }
             if record.page > self.next_page {
                 self.note_gap_before(&record);
+                if !self.damage.is_empty() {
+                    self.forget_predecessors(sources, self.next_page);
+                }
                 self.apply(geometry, record.previous_page, &record.repeated);
             }
             self.next_page = end;
@@ -93,7 +99,11 @@ impl Recovered {
                 "{from_twin} journal records are unreadable; the mirror's copies were used"
             ));
         }
+        let end = self.next_page;
         self.check_end(sources, &journal, twin_has_more);
+        if !self.damage.is_empty() {
+            self.forget_predecessors(sources, end);
+        }
         sources.report_page(journal.end);
         Ok(())
     }
@@ -141,6 +151,30 @@ impl Recovered {
         }
     }
 
+    fn empty_chunk(&mut self, geometry: &Geometry, chunk: ChunkId) {
+        geometry
+            .slots_of(chunk)
+            .for_each(|slot| self.slots.free(slot));
+    }
+
+    /// A volume may have the number of one that was removed. If damage has taken the records of
+    /// that, the old one's blocks must not pass for those of the volumes that began after `page`.
+    fn forget_predecessors(&mut self, sources: &Sources<'_>, page: u64) {
+        let began = sources
+            .catalog
+            .iter()
+            .filter(|entry| entry.first_page > page);
+        let numbers = FxHashSet::from_iter(began.map(|entry| entry.number));
+        for chunk in (0..self.chunks_used)
+            .map(ChunkId)
+            .filter(|_| !numbers.is_empty())
+        {
+            if numbers.contains(&self.owners[chunk.0 as usize].volume.0) {
+                self.empty_chunk(&sources.flash.geometry, chunk);
+            }
+        }
+    }
+
     fn apply(&mut self, geometry: &Geometry, page: u64, changes: &[Change]) {
         for change in changes {
             match *change {
@@ -157,8 +191,12 @@ impl Recovered {
                     if let Some(replaced) = replaces {
                         self.slots.free(replaced);
                     }
-                    self.slots.set(slot, content);
                     let chunk = geometry.chunk_of(slot);
+                    // The records that emptied it may be lost, and its blocks are another volume's.
+                    if self.owners[chunk.0 as usize].volume != volume {
+                        self.empty_chunk(geometry, chunk);
+                    }
+                    self.slots.set(slot, content);
                     self.chunks_used = self.chunks_used.max(chunk.0 + 1);
                     let owner = &mut self.owners[chunk.0 as usize];
                     owner.volume = volume;

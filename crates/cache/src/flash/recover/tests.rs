@@ -30,6 +30,9 @@ const HARMS: [Harm; 3] = [Harm::Zeroes, Harm::Noise, Harm::Errors];
 struct Pair {
     disks: [Disk; 2],
     superblock: Superblock,
+    catalog: Vec<CatalogEntry>,
+    /// Whose blocks are stored.
+    volume: VolumeId,
     next_page: u64,
 }
 
@@ -39,6 +42,8 @@ impl Pair {
         let mut pair = Self {
             disks: ["flash", "twin"].map(|name| Disk::new(name, size)),
             superblock: Superblock::new(5, geometry),
+            catalog: Vec::new(),
+            volume: VolumeId(0),
             next_page: 0,
         };
         pair.commit(records);
@@ -68,7 +73,7 @@ impl Pair {
         let store = |page: u64| Change::Store {
             slot: Slot(page as u32),
             replaces: None,
-            volume: VolumeId(0),
+            volume: self.volume,
             content: Self::content(page),
         };
         for page in self.next_page..self.next_page + records {
@@ -141,7 +146,13 @@ impl Pair {
         let open = |disk: &Disk| Media::new(disk.open_instant(), self.superblock.geometry);
         let [flash, twin] = self.disks.each_ref().map(open);
         let twin = with_twin.then_some(&twin);
-        let recovered = Simulation::new(1).block_on(recover(&flash, twin, &self.superblock, None));
+        let recovered = Simulation::new(1).block_on(recover(
+            &flash,
+            twin,
+            &self.superblock,
+            &self.catalog,
+            None,
+        ));
         recovered.unwrap()
     }
 
@@ -322,4 +333,22 @@ fn replay_from_the_older_checkpoint_goes_on_past_one_turn() {
         pair.harm_checkpoint(copy, 0, 0..1, Harm::Noise);
     }
     assert!(pair.expect(1025).contains("the checkpoint before it"));
+}
+
+#[test]
+fn damage_never_gives_one_volume_the_blocks_of_another() {
+    for has_its_number in [false, true] {
+        // The records that removed the first volume are among those that are lost.
+        let mut pair = Pair::small(20);
+        pair.volume = VolumeId((!has_its_number).into());
+        pair.catalog.push(CatalogEntry {
+            first_page: 20,
+            ..CatalogEntry::new(pair.volume.0, 9)
+        });
+        pair.commit(10);
+        pair.harm_journal(FLASH, 15..25, Harm::Zeroes);
+        let recovered = pair.recover(false);
+        let kept = (0..30).filter(|&slot| recovered.slots.get(Slot(slot)).is_some());
+        assert_eq!(Vec::from_iter(kept), Vec::from_iter(24..30));
+    }
 }

@@ -147,3 +147,21 @@ fn nothing_is_abandoned_while_the_mirror_has_it() {
     server.connect("disk0").assert_starts_with(&data);
     wait_until("the new flash leads", || !is_led_by_mirror(&site));
 }
+
+#[test]
+fn a_drain_finds_the_mirror_of_a_blank_flash_under_any_name() {
+    let (site, data) = (Site::new(), noise(1, MIB));
+    let volume = "name = 'db'\norigin = 'origin.img'\norigin_size = '8M'\nmax_destage_rate = 0.1";
+    let cache = "flash = 'flash.img'\nflash_size = '16M'\nflash_mirror = 'copy.img'";
+    site.write(
+        "hotplate.toml",
+        format!("[cache]\n{cache}\n[[volume]]\n{volume}"),
+    );
+    site.serve("--config hotplate.toml")
+        .connect("db")
+        .put(&data);
+    site.write("flash.img", vec![0; 16 * MIB as usize]);
+    site.run("ln -s flash.img alias");
+    site.run("hotplate drain --config hotplate.toml --flash alias");
+    assert!(site.read("origin.img").starts_with(&data));
+}

@@ -32,7 +32,7 @@ async fn run(volume: &Volume, mut input: &[u8]) {
     let unit = LogicalUnit::new(volume.clone(), Default::default());
     unit.clear_reservations().await.unwrap();
     let device = Arc::new(TargetDevice::default());
-    device.set_units([(0, unit.clone())].into());
+    device.set_units([(0, unit.clone())].into(), Default::default());
     let mut nexuses = ["a", "b", "c"].map(|name| {
         let ports = Ports {
             initiator: name.into(),

@@ -171,9 +171,15 @@ impl Engine {
         saved.inspect_err(|_| {
             self.with(|state| {
                 let entry = &mut state.volumes[id].entry;
-                // Healings have gone on meanwhile.
-                let lost = std::mem::take(&mut entry.lost);
-                *entry = CatalogEntry { lost, ..before };
+                // These have gone on changing meanwhile.
+                let CatalogEntry {
+                    lost, attributes, ..
+                } = std::mem::take(entry);
+                *entry = CatalogEntry {
+                    lost,
+                    attributes,
+                    ..before
+                };
             })
         })
     }

@@ -2,16 +2,19 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hotplate_device::{Extent, Zeroing};
 
 use crate::origin::Erasure;
 use crate::request::claim::Claim;
+use crate::request::hold::Hold;
 use crate::state::stats::Kind;
 use crate::units::Blocks;
-use crate::{IoError, Payload, Volume};
+use crate::{IoError, Payload, Place, Volume, WriteCache};
 
 /// The longest read or write.
 pub const MAX_REQUEST_BYTES: usize = 32 << 20;
@@ -22,12 +25,18 @@ const EXTENT_BLOCKS: usize = 4096;
 ///
 /// Dropping a request's future is safe, but a write may then still land.
 #[derive(Clone)]
-pub struct Client(Arc<Connection>);
+pub struct Client {
+    connection: Arc<Connection>,
+    /// Set once the write that this clone was made for has been given up.
+    is_given_up: Option<Arc<AtomicBool>>,
+}
 
 struct Connection {
     volume: Volume,
     label: String,
-    has_flushed: AtomicBool,
+    patience: Duration,
+    has_left: AtomicBool,
+    stays_durable: AtomicBool,
 }
 
 impl Drop for Connection {
@@ -40,28 +49,60 @@ impl Drop for Connection {
 }
 
 impl Client {
-    pub(crate) fn new(volume: Volume, label: &str) -> Self {
+    pub(crate) fn new(volume: Volume, label: &str, patience: Duration) -> Self {
         volume.served.clients.lock().push(label.to_owned());
-        Self(Arc::new(Connection {
+        let connection = Arc::new(Connection {
             volume,
             label: label.to_owned(),
-            has_flushed: false.into(),
-        }))
+            patience,
+            has_left: false.into(),
+            stays_durable: false.into(),
+        });
+        Self {
+            connection,
+            is_given_up: None,
+        }
     }
 
     pub fn volume(&self) -> &Volume {
-        &self.0.volume
+        &self.connection.volume
+    }
+
+    /// For making the write that has `place`. It waits for no device once that is given up.
+    pub fn at(&self, place: &Place) -> Self {
+        Self {
+            connection: self.connection.clone(),
+            is_given_up: Some(place.is_given_up.clone()),
+        }
+    }
+
+    /// From now on no request waits for a device that is away.
+    pub fn lose_patience(&self) {
+        self.connection.has_left.store(true, Release);
+    }
+
+    /// For a client that has been told that it need not flush, and may not hear otherwise.
+    pub fn stay_durable(&self) {
+        self.connection.stays_durable.store(true, Relaxed);
     }
 
     /// Appends the data to `out` if DRAM holds all of it, without allocating.
     /// Otherwise, also for a bad request, leaves `out` alone and returns false: call `read`.
     pub fn try_read(&self, offset: u64, len: usize, out: &mut Vec<Bytes>) -> bool {
-        self.transfer(offset, len)
-            .is_ok_and(|bytes| self.volume().read_from_dram(bytes, out))
+        self.transfer(offset, len).is_ok_and(|bytes| {
+            self.volume().pending().is_settled(&bytes) && self.volume().read_from_dram(bytes, out)
+        })
     }
 
     pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, IoError> {
-        self.volume().read(self.transfer(offset, len)?, true).await
+        let (volume, bytes) = (self.volume(), self.transfer(offset, len)?);
+        volume
+            .pending()
+            .until(|pending| pending.is_settled(&bytes))
+            .await;
+        self.hold()
+            .repeat(|| volume.read(bytes.clone(), true))
+            .await
     }
 
     /// Checks a write, and gives the place for its data. Memory is taken as the data arrives.
@@ -86,7 +127,7 @@ impl Client {
         self.volume().write_to_dram(payload)
     }
 
-    /// Writes a full payload. With `fua`, or the write cache off, it is durable on return.
+    /// Writes a full payload. With `fua`, or unless the write cache is on, it is durable on return.
     pub async fn write(&self, payload: Payload, fua: bool) -> Result<(), IoError> {
         assert_eq!(
             payload.missing(),
@@ -97,9 +138,28 @@ impl Client {
         if payload.len == 0 {
             return Ok(());
         }
+        self.write_claimed(payload, fua, None).await
+    }
+
+    async fn write_claimed(
+        &self,
+        payload: Payload,
+        fua: bool,
+        claim: Option<Claim>,
+    ) -> Result<(), IoError> {
+        let durable = self.must_be_durable(fua);
         self.volume()
-            .write(payload, self.must_be_durable(fua), None)
-            .await
+            .write(payload, durable, claim, &mut self.hold())
+            .await?;
+        self.catch_up(durable).await
+    }
+
+    /// The write cache may have been turned off, and flushed, while a write was on its way.
+    async fn catch_up(&self, was_durable: bool) -> Result<(), IoError> {
+        if !was_durable && self.must_be_durable(false) {
+            self.hold().repeat(|| self.volume().flush()).await?;
+        }
+        Ok(())
     }
 
     pub async fn write_slice(&self, offset: u64, data: &[u8], fua: bool) -> Result<(), IoError> {
@@ -121,15 +181,14 @@ impl Client {
             return Ok(change(&mut []));
         }
         let claim = Claim::take(volume, volume.engine.block_size.touching(&bytes)).await?;
-        let mut data = volume.read(bytes, true).await?.concat();
+        let mut data = self
+            .hold()
+            .repeat(|| volume.read(bytes.clone(), true))
+            .await?
+            .concat();
         let changed = change(&mut data);
         if changed {
-            volume
-                .write(
-                    self.payload_of(offset, &data)?,
-                    self.must_be_durable(fua),
-                    Some(claim),
-                )
+            self.write_claimed(self.payload_of(offset, &data)?, fua, Some(claim))
                 .await?;
         }
         Ok(changed)
@@ -139,8 +198,7 @@ impl Client {
     pub async fn flush(&self) -> Result<(), IoError> {
         let volume = self.volume();
         let started = volume.engine.runtime.now();
-        self.0.has_flushed.store(true, Relaxed);
-        volume.flush().await?;
+        self.hold().repeat(|| volume.flush()).await?;
         volume.with_attached(|state| state.count_request(volume.id(), Kind::Flush, 0, started))
     }
 
@@ -185,7 +243,10 @@ impl Client {
         if whole.is_empty() || volume.served.origin.is_troubled() {
             return Ok(false);
         }
-        volume.erase(whole, Some(Erasure::Discard), false).await
+        match volume.erase(whole, Some(Erasure::Discard), false).await {
+            Err(error) if error.is_passing() => Ok(false),
+            erased => erased,
+        }
     }
 
     /// False if the origin has declined.
@@ -193,17 +254,19 @@ impl Client {
         let (whole, edges) = self.split_at_blocks(self.range(offset, len)?);
         self.check_writable()?;
         let durable = self.must_be_durable(fua);
-        if !self.volume().erase(whole, Some(how), durable).await? {
+        let erase = || self.volume().erase(whole, Some(how), durable);
+        if !self.hold().repeat(erase).await? {
             return Ok(false);
         }
         for edge in edges.into_iter().filter(|edge| !edge.is_empty()) {
             // Zeroes that are written into a hole would fill it.
-            if how != Erasure::ZeroingDiscard || !self.stays_zero(edge.clone(), durable).await? {
+            let stays_zero = || self.stays_zero(edge.clone(), durable);
+            if how != Erasure::ZeroingDiscard || !self.hold().repeat(stays_zero).await? {
                 self.write_slice(edge.start, &vec![0; (edge.end - edge.start) as usize], fua)
                     .await?;
             }
         }
-        Ok(true)
+        self.catch_up(durable).await.map(|()| true)
     }
 
     /// Whether `bytes` are as good as newly zeroed.
@@ -226,16 +289,25 @@ impl Client {
     /// Whether the range starts with a hole, which reads as zeroes and takes no space, and for
     /// how many bytes (at least one, at most `len`) that stays so. Data when in doubt.
     pub async fn extent(&self, offset: u64, len: u64) -> Result<Extent, IoError> {
-        if self.range(offset, len)?.is_empty() {
+        let (volume, bytes) = (self.volume(), self.range(offset, len)?);
+        if bytes.is_empty() {
             return Err(IoError::OutOfRange);
         }
+        if !volume.pending().is_settled(&bytes) {
+            return Ok(Extent { hole: false, len });
+        }
         // The cache is asked first: a block that is destaged in between is then seen in both.
-        let volume = self.volume();
         let cached = volume.with_open(|state| {
             state.dirty_extent(volume.id(), offset..offset + len, EXTENT_BLOCKS)
         })?;
         if cached.hole {
-            volume.served.origin.extent(offset, cached.len).await
+            match volume.served.origin.extent(offset, cached.len).await {
+                Err(error) if error.is_passing() => Ok(Extent {
+                    hole: false,
+                    ..cached
+                }),
+                found => found,
+            }
         } else {
             Ok(cached)
         }
@@ -246,7 +318,10 @@ impl Client {
         let (volume, bytes) = (self.volume(), self.range(offset, len)?);
         let most = volume.with_open(|state| state.block_size.bytes_of(state.dram.total / 4))?;
         let end = bytes.end.min(offset + most.min(MAX_REQUEST_BYTES as u64));
-        volume.read(offset..end, false).await.map(drop)
+        self.hold()
+            .repeat(|| volume.read(offset..end, false))
+            .await
+            .map(drop)
     }
 
     /// Says that the client's session has ended in an orderly way.
@@ -262,8 +337,22 @@ impl Client {
     }
 
     fn must_be_durable(&self, fua: bool) -> bool {
-        let has_flushed = self.0.has_flushed.load(Relaxed);
-        fua || !self.volume().info().write_cache.is_on(has_flushed)
+        fua || self.volume().served.write_cache() != WriteCache::On
+            || self.connection.stays_durable.load(Relaxed)
+    }
+
+    fn hold(&self) -> Hold<'_> {
+        let Connection {
+            volume,
+            patience,
+            has_left,
+            ..
+        } = &*self.connection;
+        Hold::new(
+            volume,
+            *patience,
+            [Some(has_left), self.is_given_up.as_deref()],
+        )
     }
 
     fn payload_of(&self, offset: u64, data: &[u8]) -> Result<Payload, IoError> {

@@ -40,12 +40,41 @@ impl IoError {
         matches!(self, Self::Device { cause, .. } if cause.kind() == io::ErrorKind::TimedOut)
     }
 
-    /// Whether a device ran out of space, which both protocols report apart from other errors.
+    /// Whether a device is only slow or away, so that the same request may succeed later.
+    pub fn is_passing(&self) -> bool {
+        use io::ErrorKind::*;
+        // ENXIO, ENODEV, ENOLINK and ESHUTDOWN, with which Linux reports a device that has left.
+        const LEFT: [i32; 4] = [6, 19, 67, 108];
+        let Self::Device { cause, .. } = self else {
+            return false;
+        };
+        let is_unreachable = matches!(
+            cause.kind(),
+            TimedOut
+                | WouldBlock
+                | NotConnected
+                | BrokenPipe
+                | ConnectionRefused
+                | ConnectionReset
+                | ConnectionAborted
+                | HostUnreachable
+                | NetworkUnreachable
+                | NetworkDown
+                | OutOfMemory
+        );
+        is_unreachable
+            || self.is_of_ledger()
+            || cause
+                .raw_os_error()
+                .is_some_and(|code| LEFT.contains(&code))
+    }
+
     /// Whether it is the ledger that has failed, and no device.
     pub fn is_of_ledger(&self) -> bool {
         matches!(self, Self::Device { action, .. } if action.starts_with("recording"))
     }
 
+    /// Whether a device ran out of space, which both protocols report apart from other errors.
     pub fn is_no_space(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         matches!(self, Self::Device { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded))

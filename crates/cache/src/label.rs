@@ -2,7 +2,7 @@
 
 use crate::flash::catalog::CatalogEntry;
 use crate::flash::superblock::{Formatted, Superblock};
-use crate::{Id, Losses, Mark, Role, StoredVolume};
+use crate::{Attributes, Id, Losses, Mark, Role, StoredVolume};
 
 /// What a copy's superblock and catalog say.
 #[derive(Clone, Debug)]
@@ -30,6 +30,7 @@ pub struct KnownVolume {
     pub losses: Losses,
     /// The volume has gone on without the cache. Version 1 left `losses` empty.
     pub is_outdated: bool,
+    pub attributes: Attributes,
 }
 
 /// What a formatted device is to the copy that leads.
@@ -90,6 +91,7 @@ impl CatalogEntry {
             },
             losses: self.lost.clone(),
             is_outdated: self.outdated,
+            attributes: self.attributes.clone(),
         }
     }
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use hotplate_device::IoFuture;
 
-use crate::{FlashLabel, Losses, Mark};
+use crate::{Attributes, FlashLabel, Losses, Mark};
 
 /// The cache's copies, as the superblocks now have them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +51,14 @@ pub trait Ledger: Send + Sync {
 
     /// These bytes have been overwritten, durably.
     fn record_healing<'a>(&'a self, volume: &'a str, bytes: Range<u64>) -> IoFuture<'a, ()>;
+
+    /// Must wait for no other volume's origin, and not for long for this one's if they are `on_flash`.
+    fn record_attributes<'a>(
+        &'a self,
+        volume: &'a str,
+        attributes: &'a Attributes,
+        on_flash: bool,
+    ) -> IoFuture<'a, ()>;
 
     /// Why the device `name`, which holds `found`, may not become the mirror of the copy at `own`.
     /// `None` if it may. It is asked only about what is no plain follower of that copy.

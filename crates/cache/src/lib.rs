@@ -9,6 +9,7 @@
 //! `docs/design.md` gives the invariants that comments here refer to by number.
 
 mod admin;
+mod attributes;
 mod cache;
 mod catalog;
 mod client;
@@ -25,6 +26,7 @@ mod mark;
 mod mirror;
 mod origin;
 mod payload;
+mod pending;
 mod request;
 mod settings;
 mod state;
@@ -36,6 +38,7 @@ mod volume;
 pub use admin::inspect::{FlashCheck, FlashSummary, VolumeCheck};
 pub use admin::open::Recovery;
 pub use admin::origin_check::Contents;
+pub use attributes::Attributes;
 pub use cache::{Cache, MAX_VOLUMES};
 pub use client::{Client, MAX_REQUEST_BYTES};
 pub use error::{Error, IoError, list_ranges};
@@ -45,6 +48,7 @@ pub use ledger::{Attachment, Ledger, Pairing};
 pub use losses::{Losses, packed as packed_losses};
 pub use mark::{Id, Mark};
 pub use payload::Payload;
+pub use pending::{Author, Intent, PendingWrites, Place, Settling};
 pub use settings::{
     CacheOptions, Keep, MirrorOptions, MirrorSource, Mode, OnMirrorLoss, Progress, VolumeSettings,
     VolumeSpec, WriteCache,

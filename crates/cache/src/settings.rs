@@ -6,7 +6,7 @@ use hotplate_device::{Device, IoFuture};
 use hotplate_policy::PolicySettings;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Ledger, Losses};
+use crate::{Attributes, Error, Ledger, Losses};
 
 /// Told how much of a long job is done, and of how much.
 pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
@@ -100,22 +100,23 @@ pub enum Mode {
     PassThrough,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// From the least caching to the most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum WriteCache {
-    /// A write is durable at the next flush.
-    On,
-    /// Every write is durable when it is acknowledged.
+    /// Every write is durable when it is acknowledged, and clients are told that they need not flush.
     Off,
-    /// `Off` for a client until its first flush, because some never send one.
+    /// Every write is durable when it is acknowledged, since the clients of both protocols can
+    /// outlive a crash of the server without noticing it (invariant 11).
     #[default]
     Auto,
+    /// A write is durable at the next flush.
+    On,
 }
 
 impl WriteCache {
-    /// Whether a client's writes may be acknowledged before they are durable.
-    pub fn is_on(self, client_has_flushed: bool) -> bool {
-        self == Self::On || (self == Self::Auto && client_has_flushed)
+    pub(crate) fn from_number(number: u8) -> Self {
+        [Self::Off, Self::Auto, Self::On][usize::from(number)]
     }
 }
 
@@ -198,6 +199,8 @@ pub struct VolumeSpec {
     pub settings: VolumeSettings,
     pub keep: Keep,
     pub losses: Losses,
+    /// As the ledger has them. The flash's count if they are later.
+    pub attributes: Attributes,
 }
 
 impl VolumeSpec {
@@ -210,6 +213,7 @@ impl VolumeSpec {
             settings: VolumeSettings::default(),
             keep: Keep::Everything,
             losses: Losses::default(),
+            attributes: Attributes::default(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -11,7 +12,7 @@ use crate::flash::catalog::CatalogEntry;
 use crate::origin::Origin;
 use crate::state::State;
 use crate::units::{BlockSize, VolumeId};
-use crate::{Client, Error, IoError, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
+use crate::{Client, IoError, PendingWrites, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VolumeInfo {
@@ -22,11 +23,12 @@ pub struct VolumeInfo {
     pub sector_size: u32,
     pub block_size: u32,
     pub read_only: bool,
+    /// The setting, or less if a client has asked for that.
     pub write_cache: WriteCache,
+    /// Whether the setting lets a client have any but `Off`.
+    pub may_cache_writes: bool,
     /// Whether a discarded range reads as zeroes. If not, it may hold anything until it is written.
     pub discard_zeroes: bool,
-    /// Whether attributes survive a restart, which takes flash.
-    pub keeps_attributes: bool,
 }
 
 /// What requests need of an attached volume without taking the engine's lock.
@@ -45,6 +47,11 @@ pub(crate) struct Served {
     pub clients: Mutex<Vec<String>>,
     /// Held while the ledger is told of a change to the lost ranges.
     pub recording: async_lock::Mutex<()>,
+    /// Held while an attribute is changed and stored.
+    pub annotating: async_lock::Mutex<()>,
+    pub pending: Arc<PendingWrites>,
+    /// Like the setting, it is changed under the engine's lock.
+    pub write_cache_limit: AtomicU8,
     /// Whether the origin may be able to zero much faster than it writes.
     pub fast_zero: bool,
     unique_id: u128,
@@ -68,6 +75,9 @@ impl Served {
             leaving: ().into(),
             clients: Mutex::default(),
             recording: ().into(),
+            annotating: ().into(),
+            pending: Arc::default(),
+            write_cache_limit: (entry.attributes.write_cache_limit() as u8).into(),
             unique_id: entry.id,
             sector_size: spec.sector_size,
             fast_zero: spec.origin.info().fast_zero,
@@ -78,6 +88,11 @@ impl Served {
         };
         served.set_settings(&spec.settings);
         served
+    }
+
+    pub fn write_cache(&self) -> WriteCache {
+        let limit = self.write_cache_limit.load(Relaxed);
+        WriteCache::from_number(self.write_cache.load(Relaxed).min(limit))
     }
 
     pub fn set_settings(&self, settings: &VolumeSettings) {
@@ -100,26 +115,31 @@ impl Volume {
     /// Cheap enough to call for every request.
     pub fn info(&self) -> VolumeInfo {
         let served = &self.served;
-        let stored = served.write_cache.load(Relaxed);
-        let is_stored = |mode: &WriteCache| *mode as u8 == stored;
-        let write_cache = [WriteCache::On, WriteCache::Auto]
-            .into_iter()
-            .find(is_stored);
         VolumeInfo {
             id: served.unique_id,
             size: served.size.load(Relaxed),
             sector_size: served.sector_size,
             block_size: self.engine.block_size.bytes() as u32,
             read_only: served.read_only.load(Relaxed),
-            write_cache: write_cache.unwrap_or(WriteCache::Off),
+            write_cache: served.write_cache(),
+            may_cache_writes: served.write_cache.load(Relaxed) != WriteCache::Off as u8,
             discard_zeroes: served.discard_zeroes,
-            keeps_attributes: served.has_flash.load(Relaxed),
         }
     }
 
     /// A handle for one connection. `label` names it in the status for as long as it lives.
     pub fn client(&self, label: &str) -> Client {
-        Client::new(self.clone(), label)
+        self.patient_client(label, Duration::ZERO)
+    }
+
+    /// A client whose requests wait up to `patience` for a device that is away, before they fail.
+    pub fn patient_client(&self, label: &str, patience: Duration) -> Client {
+        Client::new(self.clone(), label, patience)
+    }
+
+    /// Every protocol takes its writes through this.
+    pub fn pending(&self) -> &Arc<PendingWrites> {
+        &self.served.pending
     }
 
     /// The defaults, once the volume is detached.
@@ -135,29 +155,6 @@ impl Volume {
             name: self.name().to_owned(),
             ..VolumeStatus::default()
         })
-    }
-
-    /// A small text that is kept on flash with the volume, such as its reservations.
-    pub fn attribute(&self, key: &str) -> Option<String> {
-        self.with_attached(|state| state.volumes[self.id()].entry.attributes.get(key).cloned())
-            .ok()?
-    }
-
-    /// Sets or removes an attribute, durably if there is flash.
-    pub async fn set_attribute(&self, key: &str, value: Option<String>) -> Result<(), Error> {
-        let (volume, key) = (self.clone(), key.to_owned());
-        let set = async move {
-            let _admin = volume.engine.admin.lock().await;
-            volume.with_open(|_| ())?;
-            let change = volume
-                .engine
-                .change_entry(volume.id(), |entry| match value {
-                    Some(value) => drop(entry.attributes.insert(key, value)),
-                    None => drop(entry.attributes.remove(&key)),
-                });
-            change.await
-        };
-        self.engine.to_the_end(set).await.ok_or(IoError::Closed)?
     }
 
     /// Whether a SCSI reservation is held. Protocols that cannot take part in one must not pass.

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hotplate_net::AllowList;
-use hotplate_scsi::{LogicalUnit, MAX_LUN};
+use hotplate_scsi::{LateUnits, LogicalUnit, MAX_LUN};
 
 /// RFC 7143 4.2.7.1.
 const MAX_NAME_BYTES: usize = 223;
+/// QEMU puts a guest's whole name into its own, of which libiscsi sends this much.
+const MAX_INITIATOR_CHARS: usize = 255;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ConfigError {
@@ -19,6 +21,8 @@ pub enum ConfigError {
          eui. or naa., and has at most 223 bytes of letters, digits and - . : _)"
     )]
     BadName(String),
+    #[error("an initiator's name has at most {MAX_INITIATOR_CHARS} characters, unlike {0:?}")]
+    BadInitiator(String),
     #[error("two targets are named {0}")]
     DuplicateTarget(String),
     #[error("target {target} has LUN {lun}, but the highest is {MAX_LUN}")]
@@ -39,7 +43,7 @@ pub enum ConfigError {
 /// How long things may take.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// For a command to run, and as long again for it to wait its turn.
+    /// From a read's or a write's arrival until it is answered BUSY. Some commands have longer.
     pub command_timeout: Duration,
     /// For the writes of aborted commands to land, before the abort is reported as failed.
     pub abort_timeout: Duration,
@@ -50,11 +54,10 @@ pub struct Limits {
 }
 
 impl Default for Limits {
-    /// Below Linux's own timeouts: 30 s for a command, and 15 s for an abort or a login. A command
-    /// that first waits for its turn has its time twice.
+    /// Below Linux's own timeouts: 30 s for a command, and 15 s for an abort or a login.
     fn default() -> Self {
         Self {
-            command_timeout: Duration::from_secs(20),
+            command_timeout: Duration::from_secs(25),
             abort_timeout: Duration::from_secs(10),
             ping_after: Duration::from_secs(15),
             ping_timeout: Duration::from_secs(30),
@@ -117,6 +120,7 @@ impl Access {
 pub struct TargetConfig {
     pub name: String,
     pub luns: BTreeMap<u16, Arc<LogicalUnit>>,
+    pub late_luns: LateUnits,
     pub access: Access,
 }
 
@@ -126,6 +130,8 @@ pub struct Config {
     pub discovery: Access,
     /// The addresses that are listened on, for discovery to list.
     pub portals: Vec<SocketAddr>,
+    /// A target whose name starts with this also answers to the rest of it.
+    pub name_prefix: String,
 }
 
 impl Config {
@@ -154,7 +160,7 @@ impl Config {
                 .iter()
                 .find(|name| !is_initiator_name(name))
             {
-                return Err(ConfigError::BadName(name.clone()));
+                return Err(ConfigError::BadInitiator(name.clone()));
             }
             match &access.mutual_chap {
                 Some(_) if access.chap.is_empty() => {
@@ -172,9 +178,9 @@ impl Config {
 
 /// Checks a target's name.
 pub fn check_name(name: &str) -> Result<(), ConfigError> {
-    let typed = name.split_once('.').is_some_and(|(kind, rest)| {
-        ["iqn", "eui", "naa"].contains(&&*kind.to_lowercase()) && !rest.is_empty()
-    });
+    let typed = name
+        .split_once('.')
+        .is_some_and(|(kind, _)| ["iqn", "eui", "naa"].contains(&&*kind.to_lowercase()));
     let plain = name
         .chars()
         .all(|c| c.is_ascii_alphanumeric() || "-.:_".contains(c));
@@ -184,9 +190,8 @@ pub fn check_name(name: &str) -> Result<(), ConfigError> {
     }
 }
 
-/// Real initiators stray from the standard's form, so this only asks for a name that is safe to
-/// show and to build a port name from.
+/// Real initiators stray far from the standard's form, and tgt takes any name. So a name must be
+/// escaped wherever it is shown.
 pub fn is_initiator_name(name: &str) -> bool {
-    let safe = |c: char| c.is_alphanumeric() || "-.:_@+=/".contains(c);
-    (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(safe)
+    name.chars().count() <= MAX_INITIATOR_CHARS
 }

@@ -54,7 +54,10 @@ async fn converse(
     let (established, membership, nexus) = log_in(server, link, &mut responder, endpoint).await?;
     endpoint.login.complete();
 
-    let (initiator, peer) = (&membership.identity.initiator, endpoint.peer);
+    let (initiator, peer) = (
+        hotplate_scsi::shown(&membership.identity.initiator),
+        endpoint.peer,
+    );
     if let Some(target) = &membership.identity.target {
         tracing::debug!("iscsi: {initiator} at {peer} logged in to {target}");
     }
@@ -117,9 +120,9 @@ async fn log_in(
         StatSn::Advance,
         &mut link.replies,
     );
-    let who = login
-        .initiator()
-        .map_or(String::new(), |name| format!(" of {name}"));
+    let who = login.initiator().map_or(String::new(), |name| {
+        format!(" of {}", hotplate_scsi::shown(name))
+    });
     let message = format!("refused the login{who}: {}", refusal.reason);
     Err(io::Error::new(io::ErrorKind::PermissionDenied, message))
 }

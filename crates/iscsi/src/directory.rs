@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use hotplate_net::printable;
-use hotplate_scsi::TargetDevice;
+use hotplate_scsi::{TargetDevice, shown};
 
 use crate::Access;
 use crate::login::{Identity, Refusal, Status};
@@ -22,9 +22,20 @@ pub(crate) struct Directory {
     pub targets: BTreeMap<String, Target>,
     pub portals: Vec<SocketAddr>,
     pub discovery: Access,
+    pub name_prefix: String,
 }
 
 impl Directory {
+    /// tgt allows a target a bare name, such as `backup`, which hosts go on using.
+    pub fn full_name(&self, name: String) -> String {
+        let full = format!("{}{name}", self.name_prefix);
+        if !self.targets.contains_key(&name) && self.targets.contains_key(&full) {
+            full
+        } else {
+            name
+        }
+    }
+
     /// The rules for this login, if its name and address may try at all.
     pub fn admit(&self, identity: &Identity, peer: IpAddr) -> Result<&Access, Refusal> {
         let (name, access) = match &identity.target {
@@ -40,7 +51,10 @@ impl Directory {
             },
         };
         if !access.allows(&identity.initiator, peer) {
-            let reason = format!("{} is not on the allow-list of {name}", identity.initiator);
+            let reason = format!(
+                "{} is not on the allow-list of {name}",
+                shown(&identity.initiator)
+            );
             return Err(Status::AuthorizationFailure.because(reason));
         }
         Ok(access)

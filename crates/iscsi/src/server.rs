@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use hotplate_net::{Accepted, CancellationToken, Endpoint};
-use hotplate_scsi::{Nexus, TargetDevice};
+use hotplate_scsi::{Nexus, TargetDevice, shown};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -18,7 +19,7 @@ use crate::{Config, ConfigError, Limits, connection};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionStatus {
     pub id: u64,
-    /// Only letters, digits and plain punctuation.
+    /// With all but letters, digits and plain punctuation escaped.
     pub initiator: String,
     pub isid: String,
     /// `None` for a discovery session.
@@ -34,6 +35,7 @@ struct Record {
     tsih: u16,
     close: CancellationToken,
     ended: CancellationToken,
+    namesakes: Arc<AtomicU32>,
 }
 
 #[derive(Default)]
@@ -65,13 +67,14 @@ impl Server {
             let (name, access) = (target.name.to_lowercase(), target.access);
             let known = state.directory.targets.get(&name);
             let device = known.map(|known| known.device.clone()).unwrap_or_default();
-            device.set_units(target.luns);
+            device.set_units(target.luns, target.late_luns);
             (name, Target { access, device })
         });
         state.directory = Arc::new(Directory {
             targets: targets.collect(),
             portals: config.portals,
             discovery: config.discovery,
+            name_prefix: config.name_prefix,
         });
         for record in state.sessions.values() {
             if state
@@ -147,6 +150,21 @@ impl Server {
             .target
             .as_ref()
             .and_then(|name| state.directory.targets.get(name));
+        if target.is_some_and(|target| target.device.is_late()) {
+            return Err(
+                Status::ServiceUnavailable.because("none of its target's volumes is served yet")
+            );
+        }
+        for Record {
+            identity: other,
+            namesakes,
+            ..
+        } in state.sessions.values()
+        {
+            if (&other.initiator, &other.target) == (&identity.initiator, &identity.target) {
+                namesakes.fetch_add(1, Ordering::Release);
+            }
+        }
         let same = |record: &&Record| target.is_some() && record.identity == *identity;
         let reinstated = state
             .sessions
@@ -159,6 +177,7 @@ impl Server {
             tsih,
             identity: identity.clone(),
             close: CancellationToken::new(),
+            namesakes: Arc::default(),
             device: target.map(|target| target.device.clone()),
             predecessors: reinstated.map(|old| old.ended.clone()).collect(),
         };
@@ -166,7 +185,7 @@ impl Server {
             identity: identity.clone(),
             status: SessionStatus {
                 id,
-                initiator: identity.initiator.clone(),
+                initiator: shown(&identity.initiator),
                 isid: hex::encode(identity.isid),
                 target: identity.target.clone(),
                 address: peer,
@@ -176,6 +195,7 @@ impl Server {
             tsih,
             close: membership.close.clone(),
             ended: CancellationToken::new(),
+            namesakes: membership.namesakes.clone(),
         };
         state.sessions.insert(id, record);
         Ok(membership)
@@ -190,14 +210,16 @@ pub(crate) struct Membership {
     pub identity: Identity,
     /// Cancelled when the connection is to be dropped.
     pub close: CancellationToken,
+    /// Counts the later logins of the same initiator to the same target.
+    pub namesakes: Arc<AtomicU32>,
     id: u64,
     device: Option<Arc<TargetDevice>>,
     predecessors: Vec<CancellationToken>,
 }
 
 impl Membership {
-    /// Opens the nexus, once nothing of an earlier session between the same ports can still be
-    /// written. A discovery session has none.
+    /// Opens the nexus, once no earlier session between the same ports can start another write.
+    /// A discovery session has none.
     pub async fn open_nexus(&self, peer: SocketAddr) -> Result<Option<Nexus>, Refusal> {
         let Some((device, ports)) = self.device.clone().zip(self.identity.ports()) else {
             return Ok(None);
@@ -206,16 +228,16 @@ impl Membership {
             for predecessor in &self.predecessors {
                 predecessor.cancelled().await;
             }
-            device.writes_of(&ports).settled().await;
+            device.give_up_writes_of(&ports);
         };
         let bounded = tokio::time::timeout(self.server.limits.abort_timeout, settled);
         if self.close.run_until_cancelled(bounded).await != Some(Ok(())) {
-            let reason =
-                "a write of its last session has not ended yet; check the volumes' devices";
-            return Err(Status::ServiceUnavailable.because(reason));
+            return Err(Status::ServiceUnavailable.because("its last session has not ended yet"));
         }
-        let label = format!("iscsi {} {peer}", self.identity.initiator);
-        Ok(Some(Nexus::new(device, ports, label)))
+        let label = format!("iscsi {} {peer}", shown(&self.identity.initiator));
+        let mut nexus = Nexus::new(device, ports, label);
+        nexus.retries_only_busy = self.identity.has_random_isid();
+        Ok(Some(nexus))
     }
 
     /// For TARGET COLD RESET.

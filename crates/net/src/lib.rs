@@ -22,6 +22,6 @@ pub use gate::Gate;
 pub use link::{Expect, Link, Pacing, Transfer};
 pub use receiver::Receiver;
 pub use replies::ReplyQueue;
-pub use socket::{Listener, ReservedPort, is_disconnect, tune};
+pub use socket::{Listener, PeerWatch, Presence, ReservedPort, is_disconnect, tune};
 pub use text::printable;
 pub use tokio_util::sync::CancellationToken;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{self, SocketAddr};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
@@ -87,4 +87,44 @@ pub fn is_disconnect(error: &io::Error) -> bool {
         error.kind(),
         BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected | UnexpectedEof
     )
+}
+
+/// What the kernel knows of the other end of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// It has acknowledged all that was sent.
+    There,
+    Unsure,
+    /// It has closed or reset the connection, though what it sent before may still be unread.
+    Gone,
+}
+
+/// Looks at a TCP socket that something else owns, and that must outlive this.
+#[derive(Clone, Copy)]
+pub struct PeerWatch(RawFd);
+
+impl PeerWatch {
+    pub fn new(stream: &impl AsRawFd) -> Self {
+        Self(stream.as_raw_fd())
+    }
+
+    #[allow(unsafe_code)]
+    pub fn presence(self) -> Presence {
+        const ESTABLISHED: u8 = 1;
+        let mut len = size_of::<libc::tcp_info>() as libc::socklen_t;
+        // SAFETY: `tcp_info` has only integers, and the kernel writes at most `len` bytes to it.
+        let (failed, info) = unsafe {
+            let mut info: libc::tcp_info = std::mem::zeroed();
+            let place = (&raw mut info).cast();
+            (
+                libc::getsockopt(self.0, libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut len) != 0,
+                info,
+            )
+        };
+        match info.tcpi_unacked {
+            _ if failed || info.tcpi_state != ESTABLISHED => Presence::Gone,
+            0 => Presence::There,
+            _ => Presence::Unsure,
+        }
+    }
 }

@@ -34,6 +34,10 @@ impl Span {
         self.offset.max(other.offset) < self.end().min(other.end())
     }
 
+    pub fn bytes(self) -> std::ops::Range<u64> {
+        self.offset..self.end()
+    }
+
     /// The span in pieces that are small enough to hold in memory.
     pub fn steps(self) -> impl DoubleEndedIterator<Item = Self> {
         (0..self.len.div_ceil(STEP_BYTES)).map(move |index| Self {

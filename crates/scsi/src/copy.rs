@@ -6,9 +6,9 @@ use hotplate_cache::VolumeInfo;
 use crate::command::{Cdb, Geometry, Span};
 use crate::field::{be16, be32, be64, put16, put32};
 use crate::inquiry::DESIGNATOR_NAA;
+use crate::landing::Landing;
 use crate::opcodes::Need;
 use crate::path::{Path, Paths, TaskAccess};
-use crate::pending::Landing;
 use crate::sense::require;
 use crate::{Failure, Sense};
 
@@ -214,11 +214,12 @@ async fn copy_segment(
             payload.push(&piece);
         }
         // An abort on either unit must wait for this write.
-        let tickets = vec![
-            destination.access.ticket(to).await?,
-            manager.ticket(Span::default()).await?,
+        let places = vec![
+            destination.access.place(to).await?,
+            manager.place(Span::default()).await?,
         ];
-        let landing = Landing::new(tickets, async move { client.write(payload, false).await });
+        let client = client.at(&places[0]);
+        let landing = Landing::new(places, async move { client.write(payload, false).await });
         landing.await.map_err(Failure::writing)?;
     }
     Ok(())

@@ -6,7 +6,7 @@ use crate::command::{Cdb, MAX_TRANSFER_BYTES, MAX_WRITE_SAME_BYTES, valid_field}
 use crate::field::{flag, padded_name, put16, put32, put64};
 use crate::provisioning::{MAX_UNMAP_BYTES, MAX_UNMAP_DESCRIPTORS};
 use crate::sense::require;
-use crate::{Identity, Ports, Sense};
+use crate::{Identity, LateUnit, Ports, Sense};
 
 const EVPD: u8 = 0x01;
 const OPTIMAL_TRANSFER_BYTES: u64 = 1 << 20;
@@ -30,6 +30,28 @@ pub fn inquiry(
     info: &VolumeInfo,
     ports: &Ports,
 ) -> Result<Vec<u8>, Sense> {
+    answer(cdb, identity, ports, Ok(info.id), Ok(info))
+}
+
+/// A host that scans now must find the same disk that it will find later.
+pub fn of_late_unit(cdb: &Cdb, unit: &LateUnit, ports: &Ports) -> Result<Vec<u8>, Sense> {
+    let unknown = Sense::BECOMING_READY;
+    answer(
+        cdb,
+        &unit.identity,
+        ports,
+        unit.id.ok_or(unknown),
+        Err(unknown),
+    )
+}
+
+fn answer(
+    cdb: &Cdb,
+    identity: &Identity,
+    ports: &Ports,
+    id: Result<u128, Sense>,
+    info: Result<&VolumeInfo, Sense>,
+) -> Result<Vec<u8>, Sense> {
     if cdb[1] & EVPD == 0 {
         valid_field(cdb[2] == 0)?;
         return Ok(standard(identity));
@@ -48,12 +70,12 @@ pub fn inquiry(
             ];
             [&header[..], &pages].concat()
         }
-        UNIT_SERIAL_NUMBER => [&header[..], &identity.serial_number(info.id)].concat(),
-        DEVICE_IDENTIFICATION => [&header[..], &designators(identity, info, ports)].concat(),
+        UNIT_SERIAL_NUMBER => [&header[..], &identity.serial_number(id?)].concat(),
+        DEVICE_IDENTIFICATION => [&header[..], &designators(identity, id?, ports)].concat(),
         EXTENDED_INQUIRY_DATA => extended(),
-        BLOCK_LIMITS => block_limits(info),
+        BLOCK_LIMITS => block_limits(info?),
         BLOCK_DEVICE_CHARACTERISTICS => characteristics(),
-        LOGICAL_BLOCK_PROVISIONING => provisioning(info),
+        LOGICAL_BLOCK_PROVISIONING => provisioning(info?),
         _ => return Err(Sense::INVALID_FIELD_IN_CDB),
     };
     page[1] = cdb[2];
@@ -89,7 +111,7 @@ fn standard(identity: &Identity) -> Vec<u8> {
     data
 }
 
-fn designators(identity: &Identity, info: &VolumeInfo, ports: &Ports) -> Vec<u8> {
+fn designators(identity: &Identity, id: u128, ports: &Ports) -> Vec<u8> {
     const BINARY: u8 = 1;
     const ASCII: u8 = 2;
     const UTF_8: u8 = 3;
@@ -100,8 +122,8 @@ fn designators(identity: &Identity, info: &VolumeInfo, ports: &Ports) -> Vec<u8>
     const TARGET_PORT: u8 = 0x90;
     let iscsi = PROTOCOL_ISCSI << 4;
     let relative_port = u32::from(RELATIVE_TARGET_PORT).to_be_bytes();
-    let t10 = (ASCII, T10_VENDOR_ID, identity.t10_designator(info.id));
-    let names = identity.naa_designators(info.id).into_iter();
+    let t10 = (ASCII, T10_VENDOR_ID, identity.t10_designator(id));
+    let names = identity.naa_designators(id).into_iter();
     let names = names.map(|naa| (BINARY, DESIGNATOR_NAA, naa));
     let of_port = [
         (

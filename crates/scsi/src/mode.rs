@@ -25,7 +25,8 @@ pub struct Modes {
     pub write_cache: bool,
     pub descriptor_sense: bool,
     pub software_write_protect: bool,
-    /// The administrator's; no initiator can change it.
+    /// These two are the administrator's; no initiator can change them.
+    pub may_cache_writes: bool,
     pub read_only: bool,
 }
 
@@ -55,12 +56,12 @@ fn page(code: u8, modes: Modes) -> Option<Vec<u8>> {
 }
 
 /// The page with a one for each bit that MODE SELECT can change.
-fn changeable(code: u8) -> Option<Vec<u8>> {
+fn changeable(code: u8, modes: Modes) -> Option<Vec<u8>> {
     let all = Modes {
-        write_cache: true,
+        write_cache: modes.may_cache_writes,
         descriptor_sense: true,
         software_write_protect: true,
-        read_only: false,
+        ..modes
     };
     let (mut mask, fixed) = (page(code, all)?, page(code, Modes::default())?);
     mask.iter_mut()
@@ -80,13 +81,13 @@ pub fn sense(cdb: &Cdb, geometry: Geometry, modes: Modes) -> Result<Vec<u8>, Sen
     require(control != 3, Sense::SAVING_PARAMETERS_NOT_SUPPORTED)?;
     valid_field(cdb[3] == 0 || cdb[3] == ALL_SUBPAGES)?;
     let defaults = Modes {
-        write_cache: true,
+        write_cache: modes.may_cache_writes,
         ..Modes::default()
     };
     let codes = (0..ALL_PAGES).filter(|code| asked == ALL_PAGES || asked == *code);
     let pages = codes.filter_map(|code| match control {
         0 => page(code, modes),
-        1 => changeable(code),
+        1 => changeable(code, modes),
         _ => page(code, defaults),
     });
     let pages: Vec<u8> = pages.flatten().collect();
@@ -162,7 +163,9 @@ fn selected(cdb: &Cdb, list: &[u8], sector_size: u32, mut modes: Modes) -> Resul
     }
     while let Some(first) = pages.first() {
         let code = first & !PS;
-        let (current, mask) = page(code, modes).zip(changeable(code)).ok_or(invalid)?;
+        let (current, mask) = page(code, modes)
+            .zip(changeable(code, modes))
+            .ok_or(invalid)?;
         require(*pages.get(1).ok_or(truncated)? == current[1], invalid)?;
         let (new, rest) = pages.split_at_checked(current.len()).ok_or(truncated)?;
         require(
@@ -195,14 +198,13 @@ pub async fn select(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Result<(), F
     let old = unit.modes(&info);
     let new = selected(cdb, list, info.sector_size, old)?;
     if new.write_cache != old.write_cache {
-        let mut settings = volume.settings();
         // Never `On`: other initiators have seen no write cache, and may never flush.
-        settings.write_cache = if new.write_cache {
+        let limit = if new.write_cache {
             WriteCache::Auto
         } else {
             WriteCache::Off
         };
-        if let Err(error) = volume.configure(settings).await {
+        if let Err(error) = volume.limit_write_cache(limit).await {
             tracing::warn!(volume = volume.name(), %error, "MODE SELECT could not set the write cache");
             return Err(Sense::INTERNAL_TARGET_FAILURE.into());
         }

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use hotplate_cache::Intent;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use crate::command::Cdb;
 use crate::path::{Path, Paths};
-use crate::{LogicalUnit, Lun, Sense, Settling, Task};
+use crate::{LateUnits, LogicalUnit, Lun, Sense, Settling, Task};
 
 /// The names of the two ports of a nexus, to which reservations belong.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,27 +19,60 @@ pub struct Ports {
     pub target: String,
 }
 
+/// A name that an initiator has chosen, made fit for a terminal or a log.
+pub fn shown(name: &str) -> String {
+    let mut shown = String::new();
+    for c in name.chars() {
+        match c.is_alphanumeric() || (matches!(c, ' '..='~') && !"\\\"".contains(c)) {
+            true => shown.push(c),
+            false => shown.extend(c.escape_default()),
+        }
+    }
+    shown
+}
+
 /// A SCSI target device with a single port.
 #[derive(Default)]
 pub struct TargetDevice {
-    units: Mutex<BTreeMap<u16, Arc<LogicalUnit>>>,
+    units: Mutex<(BTreeMap<u16, Arc<LogicalUnit>>, Arc<LateUnits>)>,
     generation: AtomicU64,
+    changed: Notify,
 }
 
 impl TargetDevice {
     /// Replaces the logical units. Initiators are told at their next command.
-    pub fn set_units(&self, units: BTreeMap<u16, Arc<LogicalUnit>>) {
-        *self.units.lock() = units;
+    pub fn set_units(&self, units: BTreeMap<u16, Arc<LogicalUnit>>, late: LateUnits) {
+        *self.units.lock() = (units, Arc::new(late));
         self.generation.fetch_add(1, Ordering::Release);
+        self.changed.notify_waiters();
     }
 
-    /// The writes that earlier sessions between the same ports have left under way.
-    pub fn writes_of(&self, ports: &Ports) -> Settling {
-        let units = self.units.lock();
-        let ledgers = units.values().map(|unit| &unit.pending);
-        ledgers
-            .map(|pending| pending.abort(|entry| *entry.ports == *ports))
-            .collect()
+    /// Whether it has units, but none that is ready.
+    pub fn is_late(&self) -> bool {
+        let (units, late) = &*self.units.lock();
+        units.is_empty() && !late.is_empty()
+    }
+
+    /// Gives up the writes that earlier sessions between the same ports have left under way.
+    pub fn give_up_writes_of(&self, ports: &Ports) {
+        for unit in self.units.lock().0.values() {
+            drop(
+                unit.volume()
+                    .pending()
+                    .give_up(|write| *write.author == ports.initiator),
+            );
+        }
+    }
+
+    /// Returns once the unit is ready, or no longer expected.
+    pub(crate) async fn arrival_of(&self, lun: u16) {
+        loop {
+            let changed = self.changed.notified();
+            if !self.units.lock().1.contains_key(&lun) {
+                return;
+            }
+            changed.await;
+        }
     }
 }
 
@@ -50,7 +85,10 @@ pub struct Nexus {
     ports: Arc<Ports>,
     label: String,
     paths: Arc<Paths>,
+    late: Arc<LateUnits>,
     generation: u64,
+    /// The initiator would fail a request for NOT READY, and is told BUSY instead.
+    pub retries_only_busy: bool,
 }
 
 impl Nexus {
@@ -61,7 +99,9 @@ impl Nexus {
             ports: Arc::new(ports),
             label,
             paths: Arc::default(),
+            late: Arc::default(),
             generation: 0,
+            retries_only_busy: false,
         };
         nexus.reopen_paths();
         nexus
@@ -81,7 +121,7 @@ impl Nexus {
     /// Returns whether anything changed.
     fn reopen_paths(&mut self) -> bool {
         self.generation = self.device.generation.load(Ordering::Acquire);
-        let units = self.device.units.lock().clone();
+        let (units, late) = self.device.units.lock().clone();
         let mut paths = Paths::clone(&self.paths);
         paths.retain(|lun, path| {
             let stays = units
@@ -92,12 +132,14 @@ impl Nexus {
             }
             stays
         });
-        let changed = paths.len() != self.paths.len() || paths.len() != units.len();
+        let changed = paths.len() != self.paths.len()
+            || paths.len() != units.len()
+            || !late.keys().eq(self.late.keys());
         for (lun, unit) in &units {
             let open = || Path::open(unit, &self.ports, &self.label);
             paths.entry(*lun).or_insert_with(open);
         }
-        self.paths = Arc::new(paths);
+        (self.paths, self.late) = (Arc::new(paths), late);
         changed
     }
 
@@ -109,30 +151,49 @@ impl Nexus {
     /// initiator's Data-Out buffer.
     pub fn begin(&mut self, lun: Lun, tag: u32, cdb: &Cdb, offered: usize) -> Task {
         self.refresh();
-        Task::new(self.path(lun), &self.paths, tag, cdb, offered)
+        let late = lun
+            .number()
+            .and_then(|number| self.late.get_key_value(&number));
+        let Some((&number, unit)) = late else {
+            return Task::new(self.path(lun), (&self.paths, &self.late), tag, cdb, offered);
+        };
+        match unit.answer(cdb, &self.ports, (&self.paths, &self.late)) {
+            Some(answer) => Task::answered(answer.map_err(Into::into)),
+            None => Task::awaiting(self.device.clone(), number, self.retries_only_busy),
+        }
+    }
+
+    /// `None` if there is no such logical unit. A late one has nothing to stop.
+    fn manage(
+        &self,
+        lun: Lun,
+        function: impl FnOnce(&LogicalUnit) -> Settling,
+    ) -> Option<Settling> {
+        let is_late = self.late.contains_key(&lun.number()?);
+        (self.path(lun).map(|path| function(&path.unit))).or(is_late.then(Settling::default))
     }
 
     /// ABORT TASK. Like the following, it gives `None` if there is no such logical unit.
     pub fn abort_task(&self, lun: Lun, tag: u32) -> Option<Settling> {
-        let pending = &self.path(lun)?.unit.pending;
-        Some(pending.abort(|entry| entry.tag == tag && entry.ports == self.ports))
+        let is_meant =
+            |write: &Intent| write.tag == Some(tag) && *write.author == self.ports.initiator;
+        self.manage(lun, |unit| unit.volume().pending().give_up(is_meant))
     }
 
     pub fn abort_task_set(&self, lun: Lun) -> Option<Settling> {
-        Some(
-            self.path(lun)?
-                .unit
-                .abort_tasks(|ports| *ports == *self.ports),
-        )
+        self.manage(lun, |unit| {
+            unit.abort_tasks(|port| port == self.ports.initiator)
+        })
     }
 
     pub fn clear_task_set(&self, lun: Lun) -> Option<Settling> {
-        Some(self.path(lun)?.unit.abort_tasks(|_| true))
+        self.manage(lun, |unit| unit.abort_tasks(|_| true))
     }
 
     pub fn reset_unit(&self, lun: Lun) -> Option<Settling> {
-        let unit = &self.path(lun)?.unit;
-        Some(unit.reset(Sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED))
+        self.manage(lun, |unit| {
+            unit.reset(Sense::BUS_DEVICE_RESET_FUNCTION_OCCURRED)
+        })
     }
 
     pub fn reset_target(&self) -> Settling {
@@ -146,7 +207,7 @@ impl Nexus {
     pub fn abort_all(&self) -> Settling {
         let units = self.paths.values().map(|path| &path.unit);
         units
-            .map(|unit| unit.abort_tasks(|ports| *ports == *self.ports))
+            .map(|unit| unit.abort_tasks(|port| port == self.ports.initiator))
             .collect()
     }
 

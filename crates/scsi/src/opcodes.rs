@@ -304,3 +304,12 @@ mod tests {
         }
     }
 }
+
+/// For a LUN that has no volume, where only reports make sense.
+pub fn decode_blindly(cdb: &Cdb) -> Result<Command, Sense> {
+    let nothing = Geometry {
+        sector: 512,
+        sectors: 0,
+    };
+    (find(cdb)?.decode)(cdb, nothing)
+}

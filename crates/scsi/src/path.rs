@@ -1,17 +1,18 @@
 //! One initiator's way to one logical unit: the I_T_L nexus of SAM-5.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
-use hotplate_cache::{Client, IoError, Payload, VolumeInfo};
+use hotplate_cache::{Author, Client, Intent, IoError, Payload, Place, VolumeInfo};
 use parking_lot::Mutex;
 
 use crate::command::Span;
 use crate::copy::CopyStatus;
+use crate::landing::Landing;
 use crate::mode::Modes;
 use crate::opcodes::Need;
-use crate::pending::{Landing, Ticket};
 use crate::{Failure, LogicalUnit, Ports, Sense};
 
 /// The paths of a nexus, by LUN.
@@ -21,6 +22,8 @@ pub struct Path {
     pub unit: Arc<LogicalUnit>,
     pub ports: Arc<Ports>,
     pub client: Client,
+    /// The initiator port.
+    pub author: Author,
     /// By list identifier.
     pub copies: Mutex<BTreeMap<u8, CopyStatus>>,
     state: Mutex<State>,
@@ -50,7 +53,9 @@ impl Path {
         let path = Arc::new(Self {
             unit: unit.clone(),
             ports: ports.clone(),
-            client: unit.volume().client(label),
+            // A command's own time limit ends the wait.
+            client: unit.volume().patient_client(label, Duration::MAX),
+            author: ports.initiator.as_str().into(),
             copies: Mutex::default(),
             state: Mutex::new(State {
                 epoch: 0,
@@ -79,6 +84,10 @@ impl Path {
     /// Takes the next unit attention, after raising those for what has changed in the volume.
     pub fn next_attention(&self, info: &VolumeInfo) -> Option<Sense> {
         let modes = self.unit.modes(info);
+        // Linux reads the caching page once, and not again after the unit attention.
+        if !modes.write_cache {
+            self.client.stay_durable();
+        }
         let mut state = self.state.lock();
         if std::mem::replace(&mut state.size, info.size) != info.size {
             state.raise(Sense::CAPACITY_DATA_HAS_CHANGED);
@@ -116,6 +125,8 @@ pub struct TaskAccess {
     pub tag: u32,
     /// The most memory that one of its writes keeps, however long that is.
     pub most_held: u64,
+    /// For a task that cannot give the engine all its data at once.
+    announcement: OnceLock<Place>,
 }
 
 impl TaskAccess {
@@ -127,6 +138,7 @@ impl TaskAccess {
             path: path.clone(),
             tag,
             most_held: u64::MAX,
+            announcement: OnceLock::new(),
         }
     }
 
@@ -134,28 +146,69 @@ impl TaskAccess {
         self.path.state.lock().epoch != self.epoch
     }
 
-    pub fn try_write(&self, payload: Payload, span: Span, fua: bool) -> Result<(), Payload> {
-        // Held across the write, so that an abort comes wholly before or after it.
-        let state = self.path.state.lock();
-        if state.epoch != self.epoch || !self.path.unit.pending.is_clear_for(span) {
-            return Err(payload);
-        }
-        self.path.client.try_write(payload, fua)
+    /// From now on, another initiator's write to `span` keeps this task from starting one.
+    pub fn announce(&self, span: Span) {
+        let pending = self.path.unit.volume().pending();
+        self.announcement
+            .get_or_init(|| pending.announce(self.intent(span)));
     }
 
-    /// Waits for the strays in the way of a write, and enters it as pending.
-    pub async fn ticket(&self, span: Span) -> Result<Ticket, Failure> {
-        let pending = &self.path.unit.pending;
-        // Reservation commands have no span, and must work while writes hang.
+    pub fn is_overtaken(&self) -> bool {
+        self.announcement.get().is_some_and(Place::is_given_up)
+    }
+
+    /// Whether the task may still write, for all that has happened since it was checked.
+    fn check_may_write(&self) -> Result<(), Failure> {
+        self.path
+            .unit
+            .reservations
+            .permit(&self.path.ports, Need::Write)?;
+        match self.is_overtaken() {
+            true => Err(Failure::Busy),
+            false => Ok(()),
+        }
+    }
+
+    fn intent(&self, span: Span) -> Intent {
+        Intent {
+            author: self.path.author.clone(),
+            tag: Some(self.tag),
+            bytes: span.bytes(),
+            held: span.len.min(self.most_held),
+        }
+    }
+
+    /// Leaves the payload where it is, unless the write is done.
+    pub fn try_write(&self, payload: &mut Option<Payload>, span: Span, fua: bool) {
+        let path = &self.path;
+        // Held across the write, so that an abort comes wholly before or after it.
+        let state = path.state.lock();
+        path.unit
+            .volume()
+            .pending()
+            .pass(&path.author, &span.bytes(), || {
+                if state.epoch == self.epoch && self.check_may_write().is_ok() {
+                    *payload = payload
+                        .take()
+                        .and_then(|payload| path.client.try_write(payload, fua).err());
+                }
+            });
+    }
+
+    /// Enters a write as pending, and waits for its turn.
+    pub async fn place(&self, span: Span) -> Result<Place, Failure> {
+        let place = {
+            let state = self.path.state.lock();
+            if state.epoch != self.epoch {
+                return Err(Failure::TaskAborted);
+            }
+            self.path.unit.volume().pending().enter(self.intent(span))
+        };
+        // Only now, so that a new reservation either shows here or finds the write pending.
         if span.len > 0 {
-            pending.until(|pending| pending.is_clear_for(span)).await;
+            self.check_may_write()?;
         }
-        let state = self.path.state.lock();
-        if state.epoch != self.epoch {
-            return Err(Failure::TaskAborted);
-        }
-        let held = span.len.min(self.most_held);
-        Ok(pending.enter(self.path.ports.clone(), self.tag, span, held))
+        place.turn().await.then_some(place).ok_or(Failure::Busy)
     }
 
     pub async fn write<T, F>(
@@ -167,9 +220,11 @@ impl TaskAccess {
         T: Send + 'static,
         F: Future<Output = Result<T, IoError>> + Send + 'static,
     {
-        let ticket = self.ticket(span).await?;
-        let landing = Landing::new(vec![ticket], write(self.path.client.clone()));
-        landing.await.map_err(Failure::writing)
+        let place = self.place(span).await?;
+        let write = write(self.path.client.at(&place));
+        Landing::new(vec![place], write)
+            .await
+            .map_err(Failure::writing)
     }
 
     pub async fn read(&self, span: Span) -> Result<Vec<Bytes>, Failure> {
@@ -179,11 +234,24 @@ impl TaskAccess {
     }
 
     pub fn read_failure(&self, error: IoError) -> Failure {
-        let sense = Sense::of_io(&error, Sense::UNRECOVERED_READ_ERROR);
+        let medium = Sense::UNRECOVERED_READ_ERROR;
         let sector = u64::from(self.path.unit.volume().info().sector_size);
         match error {
-            IoError::Lost { offset } => sense.with_information(offset / sector).into(),
-            _ => sense.into(),
+            IoError::Lost { offset } => medium.with_information(offset / sector).into(),
+            _ => Failure::of_io(&error, medium),
         }
+    }
+
+    /// What an aborted task ends with. QEMU fails the guest's request for TASK ABORTED, so only an
+    /// initiator that has been fenced gets that. Any other is told why, and sends the command again.
+    pub fn abort_failure(&self) -> Failure {
+        let path = &self.path;
+        if path.unit.reservations.permit(&path.ports, Need::Write)
+            == Err(Failure::ReservationConflict)
+        {
+            return Failure::TaskAborted;
+        }
+        path.next_attention(&path.unit.volume().info())
+            .map_or(Failure::Busy, Failure::from)
     }
 }

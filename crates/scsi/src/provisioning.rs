@@ -32,7 +32,18 @@ fn unmap_spans(list: &[u8], geometry: Geometry) -> Result<Vec<Span>, Sense> {
 }
 
 pub async fn unmap(access: &TaskAccess, geometry: Geometry, list: &[u8]) -> Result<(), Failure> {
-    for span in unmap_spans(list, geometry)? {
+    let spans = unmap_spans(list, geometry)?;
+    if let [first, .., _] = spans[..] {
+        let offset = spans
+            .iter()
+            .fold(first.offset, |low, span| low.min(span.offset));
+        let end = spans.iter().fold(0, |high, span| span.end().max(high));
+        access.announce(Span {
+            offset,
+            len: end - offset,
+        });
+    }
+    for span in spans {
         if span.len > 0 {
             access
                 .write(span, |client| async move {
@@ -64,6 +75,7 @@ pub async fn write_same(
             })
             .await;
     }
+    access.announce(span);
     for step in span.steps() {
         let payload = access.path.client.payload(step.offset, step.len as usize);
         let mut payload = payload.map_err(Failure::writing)?;

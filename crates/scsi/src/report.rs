@@ -1,11 +1,13 @@
 //! The commands that only report, and are answered without waiting.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 
 use crate::command::{Cdb, Command, Geometry, Report, valid_field};
 use crate::field::put32;
 use crate::path::{Path, Paths};
-use crate::{Failure, Lun, Sense, block, copy, inquiry, mode, opcodes, reservation};
+use crate::{Failure, LateUnits, Lun, Sense, block, copy, inquiry, mode, opcodes, reservation};
 
 pub fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure> {
     let info = path.unit.volume().info();
@@ -29,26 +31,21 @@ pub fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure
 }
 
 /// The answer at a LUN that has no logical unit (SAM-5 5.11).
-pub fn without_unit(cdb: &Cdb, paths: &Paths) -> Result<Bytes, Sense> {
+pub fn without_unit(cdb: &Cdb, paths: &Paths, late: &LateUnits) -> Result<Bytes, Sense> {
     let absent = Sense::LOGICAL_UNIT_NOT_SUPPORTED;
-    let nothing = Geometry {
-        sector: 512,
-        sectors: 0,
-    };
-    let command = opcodes::find(cdb).and_then(|operation| (operation.decode)(cdb, nothing));
-    let Ok(Command::Report { report, allocation }) = command else {
+    let Ok(Command::Report { report, allocation }) = opcodes::decode_blindly(cdb) else {
         return Err(absent);
     };
     let data = match report {
         Report::Inquiry => inquiry::without_unit(cdb)?,
         Report::RequestSense => request_sense(cdb, absent),
-        Report::Luns => luns(cdb, paths)?,
+        Report::Luns => luns(cdb, paths, late)?,
         _ => return Err(absent),
     };
     Ok(cut(data, allocation))
 }
 
-fn request_sense(cdb: &Cdb, sense: Sense) -> Vec<u8> {
+pub fn request_sense(cdb: &Cdb, sense: Sense) -> Vec<u8> {
     const DESC: u8 = 0x01;
     sense.in_format(cdb[1] & DESC != 0).to_bytes()
 }
@@ -59,13 +56,14 @@ pub fn cut(mut data: Vec<u8>, allocation: usize) -> Bytes {
 }
 
 /// REPORT LUNS (SPC-4 6.33).
-pub fn luns(cdb: &Cdb, paths: &Paths) -> Result<Vec<u8>, Sense> {
+pub fn luns(cdb: &Cdb, paths: &Paths, late: &LateUnits) -> Result<Vec<u8>, Sense> {
     const WELL_KNOWN_ONLY: u8 = 1;
     valid_field(cdb[2] <= 2)?;
     let mut data = vec![0; 8];
     if cdb[2] != WELL_KNOWN_ONLY {
-        for (number, path) in paths {
-            data.extend(Lun::new(*number).0);
+        let numbers = BTreeSet::from_iter(paths.keys().chain(late.keys()));
+        data.extend(numbers.into_iter().flat_map(|number| Lun::new(*number).0));
+        for path in paths.values() {
             path.withdraw(Sense::REPORTED_LUNS_DATA_HAS_CHANGED);
         }
     }

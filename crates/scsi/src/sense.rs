@@ -42,8 +42,8 @@ macro_rules! senses {
 
 senses! {
     NONE = NO_SENSE 0x0000;
+    BECOMING_READY = NOT_READY 0x0401;
     MANUAL_INTERVENTION_REQUIRED = NOT_READY 0x0403;
-    LOGICAL_UNIT_OFFLINE = NOT_READY 0x0412;
     WRITE_ERROR = MEDIUM_ERROR 0x0C00;
     UNRECOVERED_READ_ERROR = MEDIUM_ERROR 0x1100;
     INTERNAL_TARGET_FAILURE = HARDWARE_ERROR 0x4400;
@@ -78,7 +78,6 @@ senses! {
     THIRD_PARTY_DEVICE_FAILURE = COPY_ABORTED 0x0D01;
     COPY_TARGET_DEVICE_NOT_REACHABLE = COPY_ABORTED 0x0D02;
     UNEXPECTED_INEXACT_SEGMENT = COPY_ABORTED 0x260A;
-    COMMAND_TIMEOUT_DURING_PROCESSING = ABORTED_COMMAND 0x2E02;
     PROTOCOL_SERVICE_CRC_ERROR = ABORTED_COMMAND 0x4705;
     MISCOMPARE_DURING_VERIFY_OPERATION = MISCOMPARE 0x1D00;
 }
@@ -104,18 +103,6 @@ impl Sense {
         Self {
             descriptor_format,
             ..self
-        }
-    }
-
-    /// The sense for an engine error; `medium` is the one for a failing device.
-    pub(crate) fn of_io(error: &IoError, medium: Self) -> Self {
-        match error {
-            IoError::OutOfRange => Self::LBA_OUT_OF_RANGE,
-            IoError::TooLong => Self::INVALID_FIELD_IN_CDB,
-            IoError::ReadOnly => Self::WRITE_PROTECTED,
-            IoError::Closed => Self::LOGICAL_UNIT_OFFLINE,
-            _ if error.is_no_space() => Self::SPACE_ALLOCATION_FAILED_WRITE_PROTECT,
-            _ => medium,
         }
     }
 
@@ -150,9 +137,11 @@ impl Sense {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
     CheckCondition(Sense),
+    /// For all trouble that may pass. Apart from a unit attention, Linux and QEMU agree on retrying
+    /// nothing else but TASK SET FULL, which makes Linux shorten its queue.
     Busy,
     ReservationConflict,
-    /// Another initiator aborted the task.
+    /// Another initiator aborted the task, and has fenced this one.
     TaskAborted,
 }
 
@@ -166,14 +155,25 @@ impl Failure {
         }
     }
 
-    /// For a task that is given up without knowing what became of it.
-    pub const TIMED_OUT: Self = Self::CheckCondition(Sense::COMMAND_TIMEOUT_DURING_PROCESSING);
-
     /// For a task of whose Data-Out the transport has lost a part.
     pub const DATA_LOST: Self = Self::CheckCondition(Sense::PROTOCOL_SERVICE_CRC_ERROR);
 
     pub(crate) fn writing(error: IoError) -> Self {
-        Sense::of_io(&error, Sense::WRITE_ERROR).into()
+        Self::of_io(&error, Sense::WRITE_ERROR)
+    }
+
+    /// `medium` is the sense for data that is lost, or that a device cannot read or write.
+    pub(crate) fn of_io(error: &IoError, medium: Sense) -> Self {
+        Self::CheckCondition(match error {
+            IoError::OutOfRange => Sense::LBA_OUT_OF_RANGE,
+            IoError::TooLong => Sense::INVALID_FIELD_IN_CDB,
+            IoError::ReadOnly => Sense::WRITE_PROTECTED,
+            // The server is stopping, or the unit is leaving. The next try shows which.
+            IoError::Closed => return Self::Busy,
+            _ if error.is_passing() => return Self::Busy,
+            _ if error.is_no_space() => Sense::SPACE_ALLOCATION_FAILED_WRITE_PROTECT,
+            _ => medium,
+        })
     }
 }
 

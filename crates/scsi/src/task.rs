@@ -7,13 +7,18 @@ use bytes::Bytes;
 use hotplate_cache::Payload;
 
 use crate::command::{
-    Cdb, Command, Geometry, MAX_TRANSFER_BYTES, Parameters, Report, STEP_BYTES, valid_field,
+    Cdb, Command, Geometry, MAX_TRANSFER_BYTES, Parameters, Report, STEP_BYTES, Span, valid_field,
 };
 use crate::opcodes::{self, Need};
 use crate::path::{Path, Paths, TaskAccess};
 use crate::report::{self, answer, cut, without_unit};
 use crate::sense::require;
-use crate::{Failure, Sense, block, copy, mode, provisioning, reservation};
+use crate::{
+    Failure, LateUnits, Sense, TargetDevice, block, copy, mode, provisioning, reservation,
+};
+
+/// Before a command is turned away for now. Linux would send it again at once, and QEMU only seven times.
+const SHORTEST_HOLD: Duration = Duration::from_secs(1);
 
 /// GOOD status with the Data-In, or another status.
 pub type Outcome = Result<Vec<Bytes>, Failure>;
@@ -29,6 +34,12 @@ pub struct Task {
 enum Stage {
     Answered(Result<Bytes, Failure>),
     Ready(Work),
+    /// For a unit that is late.
+    Awaiting {
+        device: Arc<TargetDevice>,
+        lun: u16,
+        retries_only_busy: bool,
+    },
 }
 
 struct Work {
@@ -49,19 +60,30 @@ struct Work {
 impl Task {
     pub(crate) fn new(
         path: Option<&Arc<Path>>,
-        paths: &Arc<Paths>,
+        units @ (paths, late): (&Arc<Paths>, &LateUnits),
         tag: u32,
         cdb: &Cdb,
         offered: usize,
     ) -> Self {
         let Some(path) = path else {
-            return Self::answered(without_unit(cdb, paths).map_err(Failure::from));
+            return Self::answered(without_unit(cdb, paths, late).map_err(Failure::from));
         };
-        Self::check(path, paths, tag, cdb, offered)
+        Self::check(path, units, tag, cdb, offered)
             .unwrap_or_else(|failure| Self::answered(Err(formatted(failure, path))))
     }
 
-    fn answered(answer: Result<Bytes, Failure>) -> Self {
+    pub(crate) fn awaiting(device: Arc<TargetDevice>, lun: u16, retries_only_busy: bool) -> Self {
+        Self {
+            data_out_len: 0,
+            stage: Stage::Awaiting {
+                device,
+                lun,
+                retries_only_busy,
+            },
+        }
+    }
+
+    pub(crate) fn answered(answer: Result<Bytes, Failure>) -> Self {
         Self {
             data_out_len: 0,
             stage: Stage::Answered(answer),
@@ -70,7 +92,7 @@ impl Task {
 
     fn check(
         path: &Arc<Path>,
-        paths: &Arc<Paths>,
+        (paths, late): (&Arc<Paths>, &LateUnits),
         tag: u32,
         cdb: &Cdb,
         offered: usize,
@@ -96,7 +118,7 @@ impl Task {
                 allocation,
             } => {
                 return Ok(Self::answered(Ok(cut(
-                    report::luns(cdb, paths)?,
+                    report::luns(cdb, paths, late)?,
                     *allocation,
                 ))));
             }
@@ -151,7 +173,7 @@ impl Task {
     /// The bytes of data that the task holds at its largest, apart from small reports.
     pub fn footprint(&self) -> usize {
         match &self.stage {
-            Stage::Answered(_) => 0,
+            Stage::Answered(_) | Stage::Awaiting { .. } => 0,
             Stage::Ready(work) => match work.command {
                 Command::Read(span) => span.len as usize,
                 Command::Prefetch(span) => span.len.min(MAX_TRANSFER_BYTES) as usize,
@@ -167,6 +189,46 @@ impl Task {
                 }
                 _ => self.data_out_len,
             },
+        }
+    }
+
+    pub fn is_write(&self) -> bool {
+        matches!(&self.stage, Stage::Ready(work) if work.need == Need::Write)
+    }
+
+    /// How long hosts allow it, if they allow a read `usual`. Linux's limits are 30 s, 60 s for a
+    /// flush and 120 s for a WRITE SAME that does not unmap; these stay as far below each.
+    pub fn time_limit(&self, usual: Duration) -> Duration {
+        match &self.stage {
+            Stage::Ready(Work {
+                command: Command::Flush,
+                ..
+            }) => usual * 11 / 5,
+            Stage::Ready(Work {
+                command: Command::WriteSame { unmap: false, .. },
+                ..
+            }) => usual * 23 / 5,
+            _ => usual,
+        }
+    }
+
+    /// To be called if it cannot start at once. The initiator may then give up on it, unseen.
+    pub fn announce(&self) {
+        let Stage::Ready(work) = &self.stage else {
+            return;
+        };
+        match work.command {
+            Command::Write { span, .. }
+            | Command::WriteAndVerify { span, .. }
+            | Command::OrWrite { span, .. }
+            | Command::CompareAndWrite { span, .. }
+            | Command::WriteSame { span, .. } => work.access.announce(span),
+            // Its ranges are in its data.
+            _ if work.need == Need::Write && work.missing == 0 => work.access.announce(Span {
+                offset: 0,
+                len: u64::MAX,
+            }),
+            _ => {}
         }
     }
 
@@ -187,6 +249,7 @@ impl Task {
     pub fn try_finish(&mut self, data_in: &mut Vec<Bytes>) -> Option<Result<(), Failure>> {
         match &mut self.stage {
             Stage::Answered(answer) => Some(answer.clone().map(|data| data_in.push(data))),
+            Stage::Awaiting { .. } => None,
             Stage::Ready(work) => match work.try_finish(data_in) {
                 Ok(done) => done.then_some(Ok(())),
                 Err(failure) => Some(Err(formatted(failure, &work.access.path))),
@@ -200,14 +263,41 @@ impl Task {
         let mut work = match self.stage {
             Stage::Answered(answer) => return answer.map(|data| vec![data]),
             Stage::Ready(work) => work,
+            Stage::Awaiting {
+                device,
+                lun,
+                retries_only_busy,
+            } => {
+                let hold = if retries_only_busy {
+                    timeout
+                } else {
+                    timeout.min(SHORTEST_HOLD)
+                };
+                let has_come = tokio::time::timeout(hold, device.arrival_of(lun))
+                    .await
+                    .is_ok();
+                return Err(if has_come || retries_only_busy {
+                    Failure::Busy
+                } else {
+                    Sense::BECOMING_READY.into()
+                });
+            }
         };
-        let outcome = tokio::time::timeout(timeout, work.run()).await;
-        if work.access.is_aborted() {
-            return Err(Failure::TaskAborted);
-        }
-        outcome
-            .unwrap_or(Err(Failure::TIMED_OUT))
-            .map_err(|failure| formatted(failure, &work.access.path))
+        let run = async {
+            let outcome = work.run().await;
+            if outcome == Err(Failure::Busy)
+                && !work.access.is_aborted()
+                && !work.access.is_overtaken()
+            {
+                tokio::time::sleep(SHORTEST_HOLD).await;
+            }
+            outcome
+        };
+        let outcome = match tokio::time::timeout(timeout, run).await {
+            _ if work.access.is_aborted() => Err(work.access.abort_failure()),
+            outcome => outcome.unwrap_or(Err(Failure::Busy)),
+        };
+        outcome.map_err(|failure| formatted(failure, &work.access.path))
     }
 }
 
@@ -231,8 +321,7 @@ impl Work {
                         .try_read(span.offset, span.len as usize, data_in)
             }
             Command::Write { span, fua } => {
-                let write = |payload| self.access.try_write(payload, span, fua).err();
-                self.payload = self.payload.take().and_then(write);
+                self.access.try_write(&mut self.payload, span, fua);
                 self.payload.is_none()
             }
             Command::Report { report, allocation } => {

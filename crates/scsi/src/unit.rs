@@ -7,10 +7,10 @@ use hotplate_cache::{Volume, VolumeInfo, WriteCache};
 use parking_lot::Mutex;
 
 use crate::mode::Modes;
+use crate::opcodes::Need;
 use crate::path::Path;
-use crate::pending::{PendingWrites, Settling};
 use crate::reservation::Reservations;
-use crate::{Identity, Ports, Sense};
+use crate::{Identity, Sense, Settling};
 
 /// A volume must have exactly one, made before any client can reach it.
 pub struct LogicalUnit {
@@ -20,7 +20,6 @@ pub struct LogicalUnit {
     software_write_protect: AtomicBool,
     pub(crate) identity: Identity,
     pub(crate) reservations: Reservations,
-    pub(crate) pending: Arc<PendingWrites>,
 }
 
 impl LogicalUnit {
@@ -33,7 +32,6 @@ impl LogicalUnit {
             paths: Mutex::default(),
             descriptor_sense: AtomicBool::new(false),
             software_write_protect: AtomicBool::new(false),
-            pending: Arc::default(),
         })
     }
 
@@ -48,8 +46,9 @@ impl LogicalUnit {
 
     pub(crate) fn modes(&self, info: &VolumeInfo) -> Modes {
         Modes {
-            // With `auto` too: an initiator that sees no write cache never flushes.
+            // With `auto` too, so that hosts already flush should it be turned on.
             write_cache: info.write_cache != WriteCache::Off,
+            may_cache_writes: info.may_cache_writes,
             read_only: info.read_only,
             descriptor_sense: self.descriptor_sense(),
             software_write_protect: self.software_write_protect.load(Ordering::Acquire),
@@ -77,22 +76,40 @@ impl LogicalUnit {
         self.paths.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Aborts every task of the initiators that `matches` picks.
-    pub(crate) fn abort_tasks(&self, matches: impl Fn(&Ports) -> bool) -> Settling {
-        for path in self.paths().iter().filter(|path| matches(&path.ports)) {
+    /// Aborts every task of the initiator ports that `matches` picks.
+    pub(crate) fn abort_tasks(&self, matches: impl Fn(&str) -> bool) -> Settling {
+        for path in self.paths().iter().filter(|path| matches(&path.author)) {
             path.abort_tasks();
         }
-        self.pending.abort(|entry| matches(&entry.ports))
+        self.volume
+            .pending()
+            .give_up(|write| write.tag.is_some() && matches(&write.author))
+    }
+
+    /// Gives up the writes of all whom the reservations now keep out, on any protocol. One that has
+    /// begun still lands, but before any later request for its range.
+    pub(crate) fn shut_out_writes(&self) {
+        let mut allowed = self.paths();
+        allowed.retain(|path| self.reservations.permit(&path.ports, Need::Write).is_ok());
+        let is_allowed = |author| allowed.iter().any(|path| path.author == author);
+        if self.volume.is_reserved() {
+            drop(
+                self.volume
+                    .pending()
+                    .give_up(|write| !write.bytes.is_empty() && !is_allowed(write.author.clone())),
+            );
+        }
     }
 
     /// A logical unit reset (SAM-5 6.3.3). Persistent reservations stay.
     pub(crate) fn reset(&self, attention: Sense) -> Settling {
-        let settling = self.abort_tasks(|_| true);
-        self.reservations.release_plain(|_| true);
-        self.set_control_modes(false, false);
+        // First, so that the aborted tasks of other initiators can end with it.
         for path in self.paths() {
             path.raise(attention);
         }
+        let settling = self.abort_tasks(|_| true);
+        self.reservations.release_plain(|_| true);
+        self.set_control_modes(false, false);
         settling
     }
 }

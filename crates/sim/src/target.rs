@@ -1,6 +1,5 @@
 //! What a trace is replayed against: the engine, or for comparison the bare origin.
 
-use std::cell::Cell;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -21,7 +20,6 @@ pub(crate) enum Target {
 pub(crate) struct Bare {
     device: Arc<dyn Device>,
     write_cache: WriteCache,
-    has_flushed: Cell<bool>,
 }
 
 impl Bare {
@@ -29,7 +27,6 @@ impl Bare {
         Self {
             device,
             write_cache,
-            has_flushed: false.into(),
         }
     }
 }
@@ -92,15 +89,13 @@ async fn directly(
     }: Request,
 ) -> std::io::Result<()> {
     let origin = &bare.device;
-    bare.has_flushed
-        .set(bare.has_flushed.get() || kind == Kind::Flush);
     match kind {
         Kind::Read => drop(origin.read(offset, Buf::spanning(len as usize)).await?),
         Kind::Write | Kind::DurableWrite => {
             let lengths = (1..=len as usize).rev().step_by(ZEROES.len());
             let data = lengths.map(|left| Bytes::from_static(&ZEROES[..left.min(ZEROES.len())]));
             origin.write(offset, data.collect()).await?;
-            if kind == Kind::DurableWrite || !bare.write_cache.is_on(bare.has_flushed.get()) {
+            if kind == Kind::DurableWrite || bare.write_cache != WriteCache::On {
                 origin.flush().await?;
             }
         }

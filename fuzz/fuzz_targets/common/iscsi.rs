@@ -9,7 +9,7 @@ use hotplate_device::{SimDisk, Workers};
 use hotplate_iscsi::pdu::{Digests, Header, Pdu, opcode, padding};
 use hotplate_iscsi::{Access, Config, Credential, Limits, Server, TargetConfig};
 use hotplate_net::{Allowance, Budget, Endpoint};
-use hotplate_scsi::LogicalUnit;
+use hotplate_scsi::{LateUnit, LogicalUnit};
 
 static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
     let workers = Workers::start(Some(NonZeroUsize::MIN)).unwrap();
@@ -23,11 +23,13 @@ static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
     let open = TargetConfig {
         name: "iqn.open".into(),
         luns: [(0, LogicalUnit::new(volumes[0].clone(), Default::default()))].into(),
+        late_luns: [(1, LateUnit { identity: Default::default(), id: Some(7) })].into(),
         access: Access::default(),
     };
     let locked = TargetConfig {
         name: "iqn.locked".into(),
         luns: Default::default(),
+        late_luns: Default::default(),
         access: Access {
             chap: vec![Credential::new("user", "never-guessed").unwrap()],
             ..Access::default()

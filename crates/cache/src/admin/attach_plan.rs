@@ -65,8 +65,8 @@ impl State {
             });
             let entry = &mut catalog[at];
             let keep = spec.keep.min(most_to_keep(&spec, entry.size, origin.size));
-            if keep == Keep::Nothing {
-                entry.attributes.clear();
+            if spec.attributes.is_later_than(&entry.attributes) {
+                entry.attributes = spec.attributes.clone();
             }
             let least = if keep == Keep::Nothing { 0 } else { entry.size };
             check_size(&origin, &entry.name, least, self.block_size)?;

@@ -6,12 +6,12 @@ use super::attach_plan::check_size;
 use crate::engine::Engine;
 use crate::state::volume::Deciders;
 use crate::units::SECTOR;
-use crate::{Error, Mode, Volume, VolumeSettings};
+use crate::{Error, Mode, Volume, VolumeSettings, WriteCache};
 
 const CHUNKS_PER_STEP: usize = 32;
 
 impl Volume {
-    /// Leaving write-back drains first. If that fails, nothing changes.
+    /// Leaving write-back drains first. If that fails, nothing changes. Turning the write cache off flushes.
     pub async fn configure(&self, settings: VolumeSettings) -> Result<(), Error> {
         settings.validate()?;
         let (id, origin) = (self.id(), self.served.origin.device.info());
@@ -24,8 +24,10 @@ impl Volume {
         let VolumeSettings {
             mode: before,
             policy,
+            write_cache,
             ..
         } = self.settings();
+        let had_write_cache = write_cache == WriteCache::On;
         let draining = (before == Mode::WriteBack && settings.mode != before)
             .then(|| self.begin_draining())
             .transpose()?;
@@ -42,6 +44,9 @@ impl Volume {
             state.start_reclaim();
             state.nudge_destager(id);
         })?;
+        if had_write_cache && settings.write_cache != WriteCache::On {
+            self.flush().await?;
+        }
         if settings.mode == Mode::PassThrough && before != settings.mode {
             self.zero_blocks(
                 self.engine.block_size.touching(&(0..self.info().size)),

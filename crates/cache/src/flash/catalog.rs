@@ -1,12 +1,10 @@
 //! The catalog of volumes, of which each superblock has a copy.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
 use crate::units::Block;
-use crate::{Error, Losses};
+use crate::{Attributes, Error, Losses};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct CatalogEntry {
@@ -26,8 +24,8 @@ pub(crate) struct CatalogEntry {
     /// Checksums of blocks from all over an origin whose identity proves nothing.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub probes: Vec<Probe>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub attributes: BTreeMap<String, String>,
+    #[serde(flatten)]
+    pub attributes: Attributes,
     /// What earlier flashes lost of the volume.
     #[serde(default, skip_serializing_if = "Losses::says_nothing")]
     #[serde(with = "crate::losses::packed")]

@@ -111,7 +111,7 @@ impl State {
         Err(IoError::device(
             "reading".into(),
             &log.media.monitor.name,
-            std::io::Error::other(why),
+            std::io::Error::new(std::io::ErrorKind::NotConnected, why),
         ))
     }
 

@@ -7,6 +7,7 @@ use hotplate_device::Zeroing;
 use super::STEP_BLOCKS;
 use super::around::Detour;
 use super::claim::Claim;
+use super::hold::Hold;
 use crate::flash::slots::Masks;
 use crate::origin::{Erasure, MAX_HELD_ZEROING};
 use crate::state::dram::Touch;
@@ -118,10 +119,16 @@ impl Volume {
             let len = (span.end.min(bytes.end) - span.start) as usize;
             let mut payload = Payload::new(span.start, len, block_size.bytes());
             while payload.push(&zeroes) > 0 {}
-            self.write_cached(&payload.bytes(), payload.blocks, touch, true)
-                .await?;
+            self.write_cached(
+                &payload.bytes(),
+                payload.blocks,
+                touch,
+                true,
+                &mut Hold::never(self),
+            )
+            .await?;
         }
-        self.complete_cached(claim.blocks, Some(claim), durable)
+        self.complete_cached(claim.blocks, Some(claim), durable, &mut Hold::never(self))
             .await
     }
 }

@@ -7,6 +7,7 @@ pub(crate) mod durable;
 mod erase;
 pub(crate) mod fill;
 mod heal;
+pub(crate) mod hold;
 pub(crate) mod read;
 mod stall;
 pub(crate) mod write;

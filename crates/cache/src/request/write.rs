@@ -10,6 +10,7 @@ use super::STEP_BLOCKS;
 use super::around::Detour;
 use super::claim::Claim;
 use super::durable::Patience;
+use super::hold::Hold;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
 use crate::state::State;
@@ -17,7 +18,7 @@ use crate::state::dram::Touch;
 use crate::state::stats::Kind;
 use crate::state::volume::FlashUse;
 use crate::units::{Blocks, SECTOR, VolumeId};
-use crate::{IoError, Mode, Payload, Volume};
+use crate::{IoError, Mode, Payload, Volume, WriteCache};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Way {
@@ -44,7 +45,9 @@ impl Volume {
         let written = self.with_open(|state| {
             let route = *payload.route.get_or_insert_with(|| state.route(id, &bytes));
             let volume = &state.volumes[id];
-            let ready = route.way == Way::Cache
+            // Asked under the lock, so that the flush of whoever turns it off covers this write.
+            let ready = self.served.write_cache() == WriteCache::On
+                && route.way == Way::Cache
                 && route.delay.is_zero()
                 && blocks.len() <= STEP_BLOCKS
                 && volume.era().is_some()
@@ -77,10 +80,11 @@ impl Volume {
         mut payload: Payload,
         durable: bool,
         mut claim: Option<Claim>,
+        hold: &mut Hold<'_>,
     ) -> Result<(), IoError> {
         let (id, asked, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
         let blocks = self.engine.block_size.touching(&asked);
-        let era = self.era().await?;
+        let era = hold.repeat(|| self.era()).await?;
         let route = match payload.route {
             Some(route) => route,
             None => self.with_open(|state| state.route(id, &asked))?,
@@ -92,20 +96,22 @@ impl Volume {
         if claim.is_none() && (route.way != Way::Cache || bytes != asked) {
             claim = Some(Claim::take(self, blocks).await?);
         }
-        self.complete_sectors(&mut payload, &bytes).await?;
+        while let Err(error) = self.complete_sectors(&mut payload, &bytes).await {
+            hold.outlast(error).await?;
+        }
 
         // Over dirty data a write must go through the log (invariant 5).
         let around =
             route.way != Way::Cache && !self.with_open(|state| state.has_dirty(id, blocks))?;
         match claim {
             Some(claim) if around => {
-                self.write_direct(&bytes, payload, route, claim, durable)
+                self.write_direct(&bytes, payload, route, claim, durable, hold)
                     .await?
             }
             claim => {
-                self.write_cached(&bytes, payload.blocks, route.touch, claim.is_some())
+                self.write_cached(&bytes, payload.blocks, route.touch, claim.is_some(), hold)
                     .await?;
-                self.complete_cached(blocks, claim, durable).await?
+                self.complete_cached(blocks, claim, durable, hold).await?
             }
         }
         let heals = self.with_attached(|state| {
@@ -113,7 +119,7 @@ impl Volume {
             state.volumes[id].must_heal(&bytes, era)
         })??;
         if heals {
-            self.heal(bytes, era).await
+            hold.repeat(|| self.heal(bytes.clone(), era)).await
         } else {
             Ok(())
         }
@@ -125,30 +131,33 @@ impl Volume {
         bytes: &Range<u64>,
         payload: Payload,
         route: Route,
-        claim: Claim,
+        mut claim: Claim,
         durable: bool,
+        hold: &mut Hold<'_>,
     ) -> Result<(), IoError> {
-        let data: Vec<_> = payload.blocks.into_iter().map(Buf::freeze).collect();
-        let written = bytes.clone();
-        // If the caller gave up, the claim must still last until the origin has answered.
-        let write = async move { (claim.write_around(written, &data, route).await, claim, data) };
-        let ended = self.engine.to_the_end(write).await;
-        let (outcome, claim, data) = ended.ok_or(IoError::Closed)?;
-        match outcome {
-            Ok(()) if durable => {
-                drop((claim, data));
-                self.flush_origin().await
-            }
-            Ok(()) => Ok(()),
-            Err(Detour::Failed(error)) if !self.writes_back() => Err(error),
-            Err(_) => {
-                let bufs = data.into_iter().map(|block| Buf::copy_of(&block));
-                self.write_cached(bytes, bufs.collect::<Vec<_>>(), route.touch, true)
-                    .await?;
-                self.complete_cached(claim.blocks, Some(claim), durable)
-                    .await
+        let mut data: Vec<_> = payload.blocks.into_iter().map(Buf::freeze).collect();
+        loop {
+            let written = bytes.clone();
+            // If the caller gave up, the claim must still last until the origin has answered.
+            let write =
+                async move { (claim.write_around(written, &data, route).await, claim, data) };
+            let outcome;
+            (outcome, claim, data) = self.engine.to_the_end(write).await.ok_or(IoError::Closed)?;
+            match outcome {
+                Ok(()) if durable => {
+                    drop((claim, data));
+                    return hold.repeat(|| self.flush_origin()).await;
+                }
+                Ok(()) => return Ok(()),
+                Err(Detour::Failed(error)) if !self.writes_back() => hold.outlast(error).await?,
+                Err(_) => break,
             }
         }
+        let bufs = data.into_iter().map(|block| Buf::copy_of(&block));
+        self.write_cached(bytes, bufs.collect::<Vec<_>>(), route.touch, true, hold)
+            .await?;
+        self.complete_cached(claim.blocks, Some(claim), durable, hold)
+            .await
     }
 
     /// Whether a write may be acknowledged from the cache.
@@ -159,6 +168,19 @@ impl Volume {
 
     /// Takes a write from DRAM on to flash or the origin, as far as the mode and `durable` ask.
     pub(super) async fn complete_cached(
+        &self,
+        blocks: Blocks,
+        mut claim: Option<Claim>,
+        durable: bool,
+        hold: &mut Hold<'_>,
+    ) -> Result<(), IoError> {
+        while let Err(error) = self.try_to_complete(blocks, claim.take(), durable).await {
+            hold.outlast(error).await?;
+        }
+        Ok(())
+    }
+
+    async fn try_to_complete(
         &self,
         blocks: Blocks,
         claim: Option<Claim>,
@@ -214,6 +236,7 @@ impl Volume {
         bufs: impl IntoIterator<Item = Buf>,
         touch: Touch,
         claimed: bool,
+        hold: &mut Hold<'_>,
     ) -> Result<(), IoError> {
         let id = self.id();
         let mut bufs = bufs.into_iter();
@@ -239,11 +262,17 @@ impl Volume {
                         Err(error) => Err(error),
                     })
                 });
-                let Some((slot, media)) = attempt.await? else {
-                    break;
-                };
-                loaded.retain(|(other, _)| other.content.block != slot.content.block);
-                loaded.push((slot, media.read_slot(&slot).await));
+                match attempt.await {
+                    Ok(None) => break,
+                    Ok(Some((slot, media))) => {
+                        loaded.retain(|(other, _)| other.content.block != slot.content.block);
+                        loaded.push((slot, media.read_slot(&slot).await));
+                    }
+                    Err(error) => {
+                        hold.outlast(error).await?;
+                        loaded.clear();
+                    }
+                }
             }
         }
         Ok(())

@@ -103,7 +103,7 @@ impl State {
             origin: origin.monitor.name.clone(),
             size_bytes: volume.entry.size,
             mode: volume.settings.mode,
-            write_cache: volume.settings.write_cache,
+            write_cache: served.write_cache(),
             read_only: volume.settings.read_only,
             priority: volume.settings.priority,
             cached_bytes: bytes(volume.cached_blocks()),

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use hotplate_cache::{Attachment, FlashLabel, Keep, Ledger, Losses, Mark, Pairing, VolumeSpec};
+use hotplate_cache::{
+    Attachment, Attributes, FlashLabel, Keep, Ledger, Losses, Mark, Pairing, VolumeSpec,
+};
 use hotplate_device::IoFuture;
 use parking_lot::Mutex;
 
@@ -69,6 +71,10 @@ impl Ledger for Notebook {
 
     fn record_healing<'a>(&'a self, volume: &'a str, bytes: Range<u64>) -> IoFuture<'a, ()> {
         self.losses.lock().get_mut(volume).unwrap().remove(bytes);
+        done()
+    }
+
+    fn record_attributes<'a>(&'a self, _: &'a str, _: &'a Attributes, _: bool) -> IoFuture<'a, ()> {
         done()
     }
 

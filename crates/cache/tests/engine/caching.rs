@@ -29,18 +29,17 @@ fn each_mode_sends_writes_and_keeps_blocks_as_it_says() {
 }
 
 #[test]
-fn auto_makes_a_clients_writes_durable_until_its_own_first_flush() {
+fn auto_makes_writes_durable_also_after_a_flush() {
     let rig = Rig::new();
     let mut spec = rig.spec();
     spec.settings.write_cache = WriteCache::Auto;
     let running = rig.open(rig.options(), spec).unwrap();
     let commits = || running.cache.status().commits;
-    rig.run(running.volume.client("another").flush()).unwrap();
     running.write([1, 2], 1);
     assert_eq!(commits(), 2);
     running.flush();
     running.write([3, 4], 1);
-    assert_eq!(commits(), 2);
+    assert_eq!(commits(), 4);
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod mirror;
 #[path = "../common/notebook.rs"]
 mod notebook;
 mod origin_failure;
+mod reconnects;
 mod refusals;
 mod rig;
 mod sharing;

@@ -12,12 +12,13 @@ use crate::model::{JUNK, SECTOR, Value, ZEROES};
 use crate::setup::pick;
 
 pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
+    let patience = Duration::from_secs(pick(&mut rng, &[0, 3]));
+    let connect = || life.volume(volume).patient_client("test", patience);
     let mut user = User {
         life,
         volume,
-        client: life.volume(volume).client("test"),
+        client: connect(),
         next: 0,
-        has_flushed: false,
     };
     let (hot, flushes) = (
         pick(&mut rng, &[16, 100, u64::MAX]),
@@ -57,7 +58,7 @@ pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
             Ok(()) => {}
             Err(IoError::Closed) => {
                 life.runtime.sleep(Duration::from_millis(20)).await;
-                (user.client, user.has_flushed) = (life.volume(volume).client("test"), false);
+                user.client = connect();
             }
             Err(error) => life.tolerate(&error),
         }
@@ -71,7 +72,6 @@ pub async fn verify(life: &Life<'_>, volume: usize) -> Vec<u64> {
         volume,
         client: life.volume(volume).client("verifier"),
         next: 0,
-        has_flushed: false,
     };
     let size = user.client.volume().info().size / SECTOR as u64;
     let mut lost = Vec::new();
@@ -95,7 +95,6 @@ pub async fn overwrite(life: &Life<'_>, volume: usize, sector: u64) {
         volume,
         client: life.volume(volume).client("mender"),
         next: 0,
-        has_flushed: false,
     };
     user.write(sector..sector + 1, false, false).await.unwrap();
 }
@@ -105,7 +104,6 @@ struct User<'a> {
     volume: usize,
     client: Client,
     next: u64,
-    has_flushed: bool,
 }
 
 fn in_bytes(sectors: &Range<u64>) -> (u64, usize) {
@@ -135,12 +133,7 @@ impl User<'_> {
     }
 
     fn is_durable(&self, fua: bool) -> bool {
-        let off = match self.client.volume().info().write_cache {
-            WriteCache::On => false,
-            WriteCache::Off => true,
-            WriteCache::Auto => !self.has_flushed,
-        };
-        fua || off
+        fua || self.client.volume().info().write_cache != WriteCache::On
     }
 
     async fn read(&self, sectors: Range<u64>, fast: bool) -> Result<(), IoError> {
@@ -258,8 +251,7 @@ impl User<'_> {
         result
     }
 
-    async fn flush(&mut self) -> Result<(), IoError> {
-        self.has_flushed = true;
+    async fn flush(&self) -> Result<(), IoError> {
         let began = self.life.model(self.volume).tick();
         self.client.flush().await?;
         self.life.model(self.volume).end_flush(began);

@@ -109,9 +109,12 @@ impl Weather {
                     .after(soon),
             ),
             Self::OriginOutage => origin.inject(
-                Fault::new(&everything, Effect::Error)
-                    .after(soon)
-                    .times(rng.u64(1..200)),
+                Fault::new(
+                    &everything,
+                    pick(rng, &[Effect::Error, Effect::Unreachable]),
+                )
+                .after(soon)
+                .times(rng.u64(1..200)),
             ),
             Self::OriginHangs | Self::OriginHangsAndForgets => {
                 let hang = Effect::Stall(Duration::from_secs(rng.u64(2..120)));

@@ -23,6 +23,8 @@ pub enum Effect {
     Error,
     /// The same with `ENOSPC`.
     NoSpace,
+    /// The same with `ENOTCONN`, as from a disk that is away.
+    Unreachable,
     /// The request takes this much longer. The disk needs a runtime.
     Stall(Duration),
     /// The request waits for [`Media::clear_faults`](super::Media::clear_faults).

@@ -161,7 +161,7 @@ impl<'a> Request<'a> {
             }
             (Operation::Flush, Some(cache)) => match self.fault {
                 Some(Effect::LoseUnflushed) => state.current = cache.lose(self.coverage),
-                Some(Effect::Error | Effect::NoSpace) => {}
+                Some(Effect::Error | Effect::NoSpace | Effect::Unreachable) => {}
                 _ => cache.flush(self.coverage),
             },
             (Operation::Flush, None) => {}
@@ -201,6 +201,7 @@ fn error_of(fault: Option<Effect>) -> Option<Errno> {
     match fault? {
         Effect::Error | Effect::LoseUnflushed => Some(Errno::IO),
         Effect::NoSpace => Some(Errno::NOSPC),
+        Effect::Unreachable => Some(Errno::NOTCONN),
         Effect::Stall(_) | Effect::Hold | Effect::Misdirect { .. } => None,
     }
 }

@@ -35,12 +35,10 @@ pub fn allow_lists(target: &mut Block, notes: &mut Vec<String>) -> Result<Settin
     };
     let is_network = |text: &str| AllowList::parse([text]).is_ok();
     list("allow_addresses", &addresses, is_network, "an IP address")?;
-    list(
-        "allow_initiators",
-        &names,
-        is_initiator_name,
-        "an iSCSI name",
-    )?;
+    // A comma would make two names of it.
+    let is_name =
+        |text: &str| is_initiator_name(text) && !text.contains(',') && !text.trim().is_empty();
+    list("allow_initiators", &names, is_name, "an iSCSI name")?;
     if let Some(Directive { place, .. }) = names.first() {
         let difference = match addresses.is_empty() {
             true => "tgt let any name in, for lack of an `initiator-address`",

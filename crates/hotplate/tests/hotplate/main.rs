@@ -7,6 +7,7 @@ mod ceph;
 mod configuration;
 mod crashes;
 mod failures;
+mod fencing;
 mod formatting;
 mod hanging_origin;
 mod import_tgt;

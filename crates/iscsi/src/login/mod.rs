@@ -98,18 +98,21 @@ pub struct Identity {
 }
 
 impl Identity {
-    fn declared(pairs: &[Pair], isid: [u8; 6]) -> Result<Self, Refusal> {
+    fn declared(pairs: &[Pair], isid: [u8; 6], directory: &Directory) -> Result<Self, Refusal> {
         let name = |key| match text::find(pairs, key) {
             Some(name) => Ok(name.to_lowercase()),
             None => Err(Status::MissingParameter.because(format!("it gave no {key}"))),
         };
         let initiator = name("InitiatorName")?;
         if !is_initiator_name(&initiator) {
-            let reason = format!("{} is no initiator name", printable(initiator));
+            let reason = format!(
+                "{} is too long for an initiator's name",
+                printable(initiator)
+            );
             return Err(Status::InitiatorError.because(reason));
         }
         let target = match text::find(pairs, "SessionType") {
-            None | Some("Normal") => Some(name("TargetName")?),
+            None | Some("Normal") => Some(directory.full_name(name("TargetName")?)),
             Some("Discovery") => None,
             Some(_) => return Err(Status::SessionTypeNotSupported.because("unknown session type")),
         };
@@ -118,6 +121,11 @@ impl Identity {
             isid,
             target,
         })
+    }
+
+    /// Whether its ISID is of the random type (RFC 7143 11.12.5), which tells libiscsi and so QEMU.
+    pub fn has_random_isid(&self) -> bool {
+        self.isid[0] >> 6 == 0b10
     }
 
     /// The SCSI port names (RFC 7143 4.4.2). Stored reservations refer to these.
@@ -184,7 +192,9 @@ impl Login {
         let (stage, next) = self.check(header)?;
         let isid = header.bytes(ISID_AT);
         if let Some(text) = self.exchange.receive(request.data, header.has(CONTINUE))? {
-            let answers = self.negotiate(&text::parse(&text)?, stage, isid)?;
+            // libiscsi cuts a long name short, also within a character.
+            let text = String::from_utf8_lossy(&text);
+            let answers = self.negotiate(&text::parse(text.as_bytes())?, stage, isid)?;
             self.exchange.answer(answers);
         }
         let mut step = Step {
@@ -250,7 +260,7 @@ impl Login {
         let (_, authentication) = match &mut self.party {
             Some(party) => party,
             party => {
-                let identity = Identity::declared(pairs, isid)?;
+                let identity = Identity::declared(pairs, isid, &self.directory)?;
                 let authentication =
                     Authentication::new(self.directory.admit(&identity, self.peer)?);
                 if identity.target.is_some() {

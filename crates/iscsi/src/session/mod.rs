@@ -1,11 +1,13 @@
 //! A session in its full feature phase: takes PDUs and queues replies, and never waits itself.
 
 mod discovery;
+mod doubt;
 mod management;
 mod tasks;
 mod transfer;
 
 use std::io;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use futures::StreamExt;
@@ -16,6 +18,7 @@ use hotplate_scsi::Nexus;
 use tokio::time::Instant;
 
 use discovery::TextRequests;
+use doubt::Doubt;
 use management::Aborted;
 use tasks::TaskSet;
 
@@ -73,6 +76,7 @@ pub struct Session<'a> {
     /// Task management and logout requests that wait for writes to land.
     aborts: FuturesUnordered<BoxFuture<'static, Aborted>>,
     text: TextRequests,
+    doubt: Doubt,
     /// Whether there was a sign of life since the last tick.
     alive: bool,
     silent_since: Instant,
@@ -98,6 +102,7 @@ impl<'a> Session<'a> {
             nexus,
             aborts: FuturesUnordered::new(),
             text: TextRequests::new(endpoint),
+            doubt: Doubt::default(),
             alive: true,
             silent_since: Instant::now(),
             pinged: false,
@@ -138,6 +143,8 @@ impl<'a> Session<'a> {
                 .reject(header, Rejection::DataDigestError, replies);
             return Err(Violation("a PDU with a wrong data digest"));
         }
+        self.doubt.hear(header);
+        self.check_is_meant(replies);
         let handled = match header.opcode() {
             opcode::DATA_OUT => self.tasks.data_out(pdu, wire!(self, replies)),
             opcode::LOGIN_REQUEST => Err(Violation("a login request after its login")),
@@ -196,7 +203,26 @@ impl<'a> Session<'a> {
         {
             self.answer_abort(aborted, replies);
         }
+        self.check_is_meant(replies);
         self.tasks.poll(cx, wire!(self, replies));
+    }
+
+    /// To be called before any command may be admitted. A session with no write is left in peace.
+    fn check_is_meant(&mut self, replies: &mut ReplyQueue) {
+        let namesakes = self.membership.namesakes.load(Ordering::Acquire);
+        self.tasks.holds_writes = self.doubt.is_open(namesakes);
+        if self.tasks.holds_writes
+            && self.tasks.has_waiting_write()
+            && let Some(tag) = self.doubt.ask(namesakes)
+        {
+            self.ping(tag, replies);
+        }
+    }
+
+    fn ping(&mut self, transfer_tag: u32, replies: &mut ReplyQueue) {
+        let ping = Header::new(opcode::NOP_IN, FINAL, RESERVED_TAG)
+            .with(Field::TRANSFER_TAG, transfer_tag);
+        self.responder.send(ping, &[], StatSn::Show, replies);
     }
 
     /// Does what depends on time. Fails if the initiator has been silent for too long.
@@ -214,9 +240,7 @@ impl<'a> Session<'a> {
             (self.silent_since, self.pinged) = (now, true);
             // A discovery session may not be pinged, so it simply runs out.
             if self.nexus.is_some() {
-                let ping =
-                    Header::new(opcode::NOP_IN, FINAL, RESERVED_TAG).with(Field::TRANSFER_TAG, 0);
-                self.responder.send(ping, &[], StatSn::Show, replies);
+                self.ping(0, replies);
             }
         } else if self.pinged && silence >= limits.ping_timeout {
             let why = format!(

@@ -49,7 +49,17 @@ struct Entry {
     attribute: Attribute,
     state: State,
     admitted: bool,
+    deadline: Instant,
     charge: Option<Charge>,
+}
+
+impl Entry {
+    fn task(&self) -> Option<&Task> {
+        match &self.state {
+            State::Pending(task) => Some(task),
+            State::Running(_) | State::Aborted => None,
+        }
+    }
 }
 
 type Running = FuturesUnordered<BoxFuture<'static, Option<(TaskId, Outcome)>>>;
@@ -68,10 +78,14 @@ pub struct TaskSet {
     allowance: Allowance,
     timeout: Duration,
     entries: FxHashMap<u32, Entry>,
-    /// The tags of the commands that are not admitted, in turn, with their deadlines.
-    waiting: VecDeque<(u32, Instant)>,
+    /// The tags of the commands that are not admitted, in turn.
+    waiting: VecDeque<u32>,
+    /// One of them has its turn, and no later one may take the memory that it waits for.
+    awaits_memory: bool,
+    /// No write is admitted while this is set.
+    pub holds_writes: bool,
     running: Running,
-    /// Entries that are not SIMPLE, and that later commands must therefore wait for.
+    /// Entries that are not SIMPLE, and that later commands for their unit must wait for.
     barriers: usize,
     next_serial: u64,
     scratch: Scratch,
@@ -84,6 +98,8 @@ impl TaskSet {
             timeout,
             entries: FxHashMap::default(),
             waiting: VecDeque::new(),
+            awaits_memory: false,
+            holds_writes: false,
             running: FuturesUnordered::new(),
             barriers: 0,
             next_serial: 0,
@@ -94,6 +110,36 @@ impl TaskSet {
     pub fn is_owed_data(&self) -> bool {
         let owes = |entry: &Entry| entry.charge.is_some() && entry.transfer.is_in_burst();
         !self.entries.is_empty() && self.entries.values().any(owes)
+    }
+
+    pub fn has_waiting_write(&self) -> bool {
+        self.waiting
+            .iter()
+            .any(|tag| self.entries[tag].task().is_some_and(Task::is_write))
+    }
+
+    /// One that is held needs no announcing, since its session must yet show that it is meant.
+    fn announce(&self, task: &Task) {
+        if !self.holds_writes {
+            task.announce();
+        }
+    }
+
+    /// Whether the command with this `serial` may start. Each unit has a task set of its own.
+    fn is_in_turn(&self, task: &Task, lun: Lun, attribute: Attribute, serial: u64) -> bool {
+        let mut others = (self.entries.values())
+            .filter(|other| other.transfer.lun.number() == lun.number() && other.serial != serial);
+        let is_ahead =
+            |other: &Entry| other.serial < serial || other.attribute == Attribute::HeadOfQueue;
+        match attribute {
+            _ if self.holds_writes && task.is_write() => false,
+            Attribute::Simple => {
+                self.barriers == 0
+                    || !others.any(|other| is_ahead(other) && other.attribute != Attribute::Simple)
+            }
+            Attribute::Ordered => !others.any(is_ahead),
+            Attribute::HeadOfQueue => true,
+        }
     }
 
     pub fn lun_of(&self, tag: u32) -> Option<Lun> {
@@ -118,18 +164,16 @@ impl TaskSet {
             3 => Attribute::HeadOfQueue,
             _ => Attribute::Simple,
         };
-        let in_turn = match attribute {
-            Attribute::Simple => self.barriers == 0,
-            Attribute::Ordered => self.entries.is_empty(),
-            Attribute::HeadOfQueue => true,
-        };
+        let serial = self.next_serial;
+        let in_turn = self.is_in_turn(&task, transfer.lun, attribute, serial);
         // A command without data, such as a path check, is not held up by a lack of memory.
         let footprint = task.footprint();
-        let may_charge = in_turn && footprint > 0 && self.waiting.is_empty();
+        let may_charge = in_turn && footprint > 0 && !self.awaits_memory;
         let charge = may_charge
             .then(|| self.allowance.try_charge(footprint))
             .flatten();
         let admitted = in_turn && (footprint == 0 || charge.is_some());
+        self.awaits_memory |= in_turn && !admitted;
         let is_ready = admitted && transfer.has_all_data();
         if is_ready && let Some(result) = task.try_finish(&mut self.scratch.data_in) {
             self.reply(transfer, charge, result, wire);
@@ -137,10 +181,13 @@ impl TaskSet {
         }
 
         self.next_serial += 1;
-        let serial = self.next_serial;
+        let time_limit = task.time_limit(self.timeout);
         let state = match is_ready {
-            true => run(&self.running, TaskId { tag, serial }, task, self.timeout),
-            false => State::Pending(Box::new(task)),
+            true => run(&self.running, TaskId { tag, serial }, task, time_limit),
+            false => {
+                self.announce(&task);
+                State::Pending(Box::new(task))
+            }
         };
         let entry = Entry {
             serial,
@@ -148,6 +195,7 @@ impl TaskSet {
             attribute,
             state,
             admitted,
+            deadline: Instant::now() + time_limit,
             charge,
         };
         self.entries.insert(tag, entry);
@@ -155,10 +203,8 @@ impl TaskSet {
         wire.responder.open_commands += 1;
         match attribute {
             _ if admitted => self.advance(tag, wire),
-            Attribute::HeadOfQueue => self
-                .waiting
-                .push_front((tag, Instant::now() + self.timeout)),
-            _ => self.waiting.push_back((tag, Instant::now() + self.timeout)),
+            Attribute::HeadOfQueue => self.waiting.push_front(tag),
+            _ => self.waiting.push_back(tag),
         }
         Ok(())
     }
@@ -208,7 +254,9 @@ impl TaskSet {
             serial: entry.serial,
         };
         if let State::Pending(task) = std::mem::replace(&mut entry.state, State::Aborted) {
-            entry.state = run(&self.running, id, *task, self.timeout);
+            // One that has waited long for its turn or its data still gets a chance.
+            let left = entry.deadline.saturating_duration_since(Instant::now());
+            entry.state = run(&self.running, id, *task, left.max(self.timeout / 10));
         }
     }
 
@@ -229,41 +277,43 @@ impl TaskSet {
         }
     }
 
-    /// Admits the command whose turn it is, and returns whether it could.
+    /// Admits the first command that can be, and returns whether there was one.
     fn admit_next(&mut self, cx: &mut Context<'_>, wire: &mut Wire) -> bool {
-        let Some(&(tag, _)) = self.waiting.front() else {
-            return false;
-        };
-        let mut active = self.entries.values().filter(|entry| entry.admitted);
-        let in_turn = match self.entries[&tag].attribute {
-            Attribute::Simple => {
-                self.barriers == 0 || active.all(|entry| entry.attribute == Attribute::Simple)
+        self.awaits_memory = false;
+        for at in 0..self.waiting.len() {
+            let tag = self.waiting[at];
+            let entry = &self.entries[&tag];
+            let task = entry.task().expect("a waiting command is pending");
+            self.announce(task);
+            let footprint = task.footprint();
+            if (footprint > 0 && self.awaits_memory)
+                || !self.is_in_turn(task, entry.transfer.lun, entry.attribute, entry.serial)
+            {
+                continue;
             }
-            Attribute::Ordered => active.next().is_none(),
-            Attribute::HeadOfQueue => true,
-        };
-        let Some(entry) = self.entries.get_mut(&tag).filter(|_| in_turn) else {
-            return false;
-        };
-        if let State::Pending(task) = &entry.state
-            && task.footprint() > 0
-        {
-            let Poll::Ready(charge) = self.allowance.poll_charge(cx, task.footprint()) else {
-                return false;
+            let charge = match (footprint > 0).then(|| self.allowance.poll_charge(cx, footprint)) {
+                None => None,
+                Some(Poll::Ready(charge)) => Some(charge),
+                Some(Poll::Pending) => {
+                    self.awaits_memory = true;
+                    continue;
+                }
             };
-            entry.charge = Some(charge);
+            let entry = self.entries.get_mut(&tag).expect("it was just found");
+            (entry.admitted, entry.charge) = (true, charge);
+            self.waiting.remove(at);
+            self.advance(tag, wire);
+            return true;
         }
-        entry.admitted = true;
-        self.waiting.pop_front();
-        self.advance(tag, wire);
-        true
+        false
     }
 
     /// Answers BUSY to the commands that have waited too long for their turn.
     pub fn expire_waiting(&mut self, now: Instant, wire: &mut Wire) {
-        for (tag, deadline) in std::mem::take(&mut self.waiting) {
-            if now < deadline || self.entries[&tag].transfer.is_in_burst() {
-                self.waiting.push_back((tag, deadline));
+        for tag in std::mem::take(&mut self.waiting) {
+            let entry = &self.entries[&tag];
+            if now < entry.deadline || entry.transfer.is_in_burst() {
+                self.waiting.push_back(tag);
             } else {
                 self.complete(tag, Err(Failure::Busy), wire);
             }
@@ -279,7 +329,7 @@ impl TaskSet {
                 {
                     handle.abort();
                 }
-                self.waiting.retain(|(waiting, _)| *waiting != tag);
+                self.waiting.retain(|waiting| *waiting != tag);
                 let serial = entry.serial;
                 aborted.push(TaskId { tag, serial });
             }
@@ -298,7 +348,7 @@ impl TaskSet {
             {
                 match confirmed {
                     true => drop(self.remove(id.tag, wire)),
-                    false => self.complete(id.tag, Err(Failure::TIMED_OUT), wire),
+                    false => self.complete(id.tag, Err(Failure::Busy), wire),
                 }
             }
         }

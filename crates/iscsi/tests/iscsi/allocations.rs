@@ -40,6 +40,7 @@ fn reads_from_dram_allocate_nothing() {
     let server = Server::new(Setup::default().limits);
     let targets = vec![TargetConfig {
         name: TARGET.into(),
+        late_luns: Default::default(),
         luns: [(0, LogicalUnit::new(volumes[0].clone(), Default::default()))].into(),
         access: Default::default(),
     }];

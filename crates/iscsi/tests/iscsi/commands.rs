@@ -1,6 +1,6 @@
 //! SCSI commands, where the conformance suite does not look.
 
-use hotplate_cache::{Mode, WriteCache};
+use hotplate_cache::{Mode, VolumeSettings, WriteCache};
 use hotplate_device::{Effect, Fault, Operation};
 
 use crate::initiator::Status::{Check, Conflict, Good};
@@ -200,6 +200,62 @@ fn mode_select_switches_the_write_cache_and_flushes_it() {
         [Good; 2]
     );
     assert_eq!(flip_mode_bits(&mut initiator, 0x08, 2, 0x04), Good);
+    assert_eq!(Initiator::ready(&rig.crash(), 1).read(0, 4096), [7; 4096]);
+}
+
+fn set_write_cache(rig: &Rig, write_cache: WriteCache) {
+    let volume = rig.units[0].volume();
+    let settings = VolumeSettings {
+        write_cache,
+        ..volume.settings()
+    };
+    rig.block_on(volume.configure(settings)).unwrap();
+}
+
+#[test]
+fn by_default_a_write_is_durable_also_after_a_flush() {
+    let rig = Rig::start();
+    let mut initiator = Initiator::ready(&rig, 1);
+    assert_eq!(initiator.status(&SYNCHRONIZE_CACHE), Good);
+    assert_eq!(initiator.write(0, &[7; 4096]), Good);
+    assert_eq!(Initiator::ready(&rig.crash(), 1).read(0, 4096), [7; 4096]);
+}
+
+#[test]
+fn turning_the_write_cache_off_flushes_and_only_the_administrator_undoes_the_administrators() {
+    for is_by_initiator in [false, true] {
+        let rig = Rig::start();
+        set_write_cache(&rig, WriteCache::On);
+        let mut initiator = Initiator::ready(&rig, 1);
+        assert_eq!(initiator.write(0, &[7; 4096]), Good);
+        if is_by_initiator {
+            assert_eq!(flip_mode_bits(&mut initiator, 0x08, 2, 0x04), Good);
+        } else {
+            set_write_cache(&rig, WriteCache::Off);
+            assert_eq!(initiator.status(&TEST_UNIT_READY), Check(6, 0x2A01));
+            assert_eq!(
+                flip_mode_bits(&mut initiator, 0x08, 2, 0x04),
+                Check(5, 0x2600)
+            );
+        }
+        let rig = rig.crash();
+        assert_eq!(Initiator::ready(&rig, 1).read(0, 4096), [7; 4096]);
+        let is_off = rig.units[0].volume().info().write_cache == WriteCache::Off;
+        assert_eq!(
+            is_off, is_by_initiator,
+            "an initiator's choice outlasts a restart"
+        );
+    }
+}
+
+#[test]
+fn a_session_that_has_seen_no_write_cache_gets_none() {
+    let rig = Rig::start();
+    set_write_cache(&rig, WriteCache::Off);
+    let mut initiator = Initiator::ready(&rig, 1);
+    set_write_cache(&rig, WriteCache::On);
+    assert_eq!(initiator.status(&TEST_UNIT_READY), Check(6, 0x2A01));
+    assert_eq!(initiator.write(0, &[7; 4096]), Good);
     assert_eq!(Initiator::ready(&rig.crash(), 1).read(0, 4096), [7; 4096]);
 }
 

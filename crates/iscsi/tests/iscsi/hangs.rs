@@ -11,11 +11,10 @@ use crate::initiator::*;
 use crate::reservations::{PREEMPT_AND_ABORT, REGISTER, RESERVE_ACTION, WRITE_EXCLUSIVE};
 use crate::rig::{MIB, Rig, Setup, eventually};
 
-const SOON: Duration = Duration::from_millis(200);
-const TIMED_OUT: Status = Status::Check(0xB, 0x2E02);
-const OLD: [u8; 4096] = [1; 4096];
+pub const SOON: Duration = Duration::from_millis(200);
+pub const OLD: [u8; 4096] = [1; 4096];
 
-fn start(edit: impl FnOnce(&mut Limits)) -> Rig {
+pub fn start(edit: impl FnOnce(&mut Limits)) -> Rig {
     let mut setup = Setup {
         mode: Mode::PassThrough,
         sector_sizes: vec![512, 512],
@@ -26,8 +25,10 @@ fn start(edit: impl FnOnce(&mut Limits)) -> Rig {
 }
 
 /// Sends a write of `OLD`, and returns its tag once it hangs in the origin. Later ones would not.
-fn hung_write(rig: &Rig, initiator: &mut Initiator) -> u32 {
+pub fn hung_write(rig: &Rig, initiator: &mut Initiator) -> u32 {
     rig.origins[0].inject(Fault::new(&[Operation::Write], Effect::Hold).times(1));
+    // It answers any doubt about its session now, and not only once somebody listens.
+    initiator.write(0, &[]);
     let tag = initiator.submit_write(0, &OLD);
     eventually("the write hangs", || rig.origins[0].counters().faults == 1);
     tag
@@ -35,7 +36,7 @@ fn hung_write(rig: &Rig, initiator: &mut Initiator) -> u32 {
 
 /// Gives a wrong answer the time to come, and shows that none did.
 #[track_caller]
-fn assert_silent(initiator: &mut Initiator) {
+pub fn assert_silent(initiator: &mut Initiator) {
     std::thread::sleep(SOON / 4);
     initiator.ping();
 }
@@ -78,7 +79,7 @@ fn every_command_ends_in_bounded_time_also_those_that_wait_for_memory() {
         .collect();
     statuses.sort();
     statuses.dedup();
-    assert_eq!(statuses, [0x02, 0x08], "CHECK CONDITION and BUSY");
+    assert_eq!(statuses, [0x08], "BUSY");
 }
 
 #[test]
@@ -86,8 +87,8 @@ fn a_write_that_timed_out_cannot_overtake_a_later_one() {
     let rig = start(|limits| limits.command_timeout = SOON);
     let (mut first, mut second) = (Initiator::ready(&rig, 1), Initiator::ready(&rig, 2));
     let tag = hung_write(&rig, &mut first);
-    assert_eq!(first.finish(tag, &[]).status, TIMED_OUT);
-    assert_eq!(second.write(7, &[2; 512]), TIMED_OUT);
+    assert_eq!(first.finish(tag, &[]).status, Status::Busy);
+    assert_eq!(second.write(7, &[2; 512]), Status::Busy);
     assert_eq!(
         rig.origins[0].counters().writes,
         1,
@@ -95,7 +96,7 @@ fn a_write_that_timed_out_cannot_overtake_a_later_one() {
     );
 
     rig.origins[0].clear_faults();
-    while second.write(0, &[2; 4096]) == TIMED_OUT {}
+    while second.write(0, &[2; 4096]) == Status::Busy {}
     assert_eq!(rig.origins[0].peek(0, 4096), [2; 4096]);
 }
 
@@ -120,7 +121,7 @@ fn an_abort_that_cannot_be_confirmed_is_rejected_in_bounded_time_and_so_is_its_r
     let mut initiator = Initiator::ready(&rig, 1);
     let tag = hung_write(&rig, &mut initiator);
     initiator.submit_management(1, tag);
-    assert_eq!(initiator.finish(tag, &[]).status, TIMED_OUT);
+    assert_eq!(initiator.finish(tag, &[]).status, Status::Busy);
     assert_eq!(initiator.management_response(), 255);
     for function in [1, 5] {
         initiator.submit_management(function, tag);
@@ -162,16 +163,17 @@ fn a_reset_waits_for_the_write_of_a_session_that_is_gone() {
 }
 
 #[test]
-fn reinstatement_is_refused_in_bounded_time_until_the_old_write_has_landed() {
-    let rig = start(|limits| limits.abort_timeout = SOON);
+fn a_reinstated_session_goes_on_at_once_but_not_past_the_old_write() {
+    let rig = start(|_| {});
     let mut old = Initiator::ready(&rig, 1);
     hung_write(&rig, &mut old);
-    let log_in = || Initiator::connect(rig.portals[0], 1).log_in("");
-    assert_eq!([log_in(), log_in()], [0x0301; 2]);
+    let mut new = Initiator::ready(&rig, 1);
     assert!(old.receive().is_none());
+    assert_eq!(new.write(8, &[2; 4096]), Status::Good);
+    let read = new.submit(FINAL | READ, &read_cdb(0, 8), 4096, &[]);
+    assert_silent(&mut new);
     rig.origins[0].clear_faults();
-    eventually("the login succeeds", || log_in() == 0);
-    assert_eq!(rig.origins[0].peek(0, 4096), OLD);
+    assert_eq!(new.finish(read, &[]).data, OLD);
 }
 
 #[test]
@@ -239,7 +241,7 @@ fn long_discards_that_timed_out_hold_up_only_writes_to_their_ranges() {
     for index in 0..10 {
         (list[1], list[3], list[13], list[17]) = (22, 16, 2 * index, 2);
         let tag = initiator.submit(FINAL | WRITE, &[0x42, 0, 0, 0, 0, 0, 0, 0, 24], 24, &list);
-        assert_eq!(initiator.finish(tag, &[]).status, TIMED_OUT);
+        assert_eq!(initiator.finish(tag, &[]).status, Status::Busy);
     }
     let mut attempts = (0..100).map(|_| initiator.write(0x18_0000, &[7; 512]));
     assert!(attempts.any(|status| status == Status::Good));

@@ -84,6 +84,10 @@ pub struct Initiator {
     pub max_cmd_sn: u32,
     /// What the target answered during login.
     pub agreed: Keys,
+    /// The first byte of its ISID, which starts as libiscsi's.
+    pub isid_type: u8,
+    /// Otherwise `receive` returns the pings that ask whether the session is still meant.
+    pub is_alive: bool,
     isid: u8,
     digests: Digests,
     received: Vec<u8>,
@@ -103,6 +107,8 @@ impl Initiator {
             cmd_sn: u32::MAX - 2,
             max_cmd_sn: u32::MAX - 2,
             agreed: Keys::new(),
+            isid_type: 0x80,
+            is_alive: true,
             isid,
             digests: Digests::default(),
             received: Vec::new(),
@@ -137,7 +143,7 @@ impl Initiator {
 
     pub fn login_header(&self, flags: u8) -> Header {
         Header::new(IMMEDIATE | opcode::LOGIN_REQUEST, flags, 0)
-            .with_bytes(8, &[0x80, 0, 0, 0, 0, self.isid])
+            .with_bytes(8, &[self.isid_type, 0, 0, 0, 0, self.isid])
     }
 
     pub fn login_step(&mut self, flags: u8, pairs: &str) -> u16 {
@@ -216,6 +222,12 @@ impl Initiator {
             "the window shrank"
         );
         self.max_cmd_sn = max_cmd_sn;
+        let transfer_tag = header.get(Field::TRANSFER_TAG);
+        if self.is_alive && header.opcode() == opcode::NOP_IN && !has_status && transfer_tag != 0 {
+            let answer = Header::new(IMMEDIATE | opcode::NOP_OUT, FINAL, RESERVED_TAG);
+            self.send(answer.with(Field::TRANSFER_TAG, transfer_tag), &[]);
+            return self.receive();
+        }
         Some((header, data))
     }
 

@@ -43,7 +43,10 @@ fn a_bad_login_gets_its_status_and_is_closed() {
             format!("InitiatorName={NAME} TargetName=iqn.2026-12.example:none"),
             0x0203,
         ),
-        (format!("InitiatorName=\x1b[2J TargetName={TARGET}"), 0x0200),
+        (
+            format!("InitiatorName={} TargetName={TARGET}", "x".repeat(256)),
+            0x0200,
+        ),
         (format!("{good} SessionType=Other"), 0x0209),
         (
             format!("{good} MaxBurstLength=512 MaxBurstLength=1024"),
@@ -236,6 +239,7 @@ fn unsafe_configurations_are_refused_and_secrets_are_never_shown() {
     let check = |names: &[&str], access: Access| {
         let target = |name: &&str| TargetConfig {
             name: (*name).into(),
+            late_luns: Default::default(),
             luns: Default::default(),
             access: access.clone(),
         };

@@ -101,6 +101,7 @@ fn a_session_ends_only_when_its_target_or_its_permission_goes() {
         let name = format!("{TARGET}-new");
         config.targets.push(TargetConfig {
             name,
+            late_luns: Default::default(),
             ..config.targets[0].clone()
         });
     });

@@ -81,7 +81,7 @@ fn a_plain_reservation_shows_its_holder_and_ends_with_its_session() {
 }
 
 #[test]
-fn only_aptpl_reservations_survive_a_power_cut() {
+fn reservations_survive_a_power_cut_with_or_without_aptpl() {
     let rig = Rig::start();
     let mut holder = registered(&rig, 1);
     assert_eq!(
@@ -89,7 +89,9 @@ fn only_aptpl_reservations_survive_a_power_cut() {
         Good
     );
     let rig = rig.crash();
-    assert_eq!(rig.units[0].reservations(), ReservationStatus::default());
+    assert!(!rig.units[0].reservations().aptpl);
+    assert_eq!(Initiator::ready(&rig, 2).write(0, &[7; 512]), Conflict);
+    rig.block_on(rig.units[0].clear_reservations()).unwrap();
 
     let mut holder = Initiator::ready(&rig, 1);
     register_with_aptpl(&mut holder, 1);
@@ -253,6 +255,6 @@ fn a_mode_select_that_a_reset_aborted_changes_nothing() {
     assert_eq!(other.management_response(), 0);
     slow.answer_r2t(&r2t, &no_write_cache);
     let response = slow.expect(opcode::SCSI_RESPONSE).0;
-    assert_eq!((response.0[3], response.get(Field::DATA_SN)), (0x40, 0));
+    assert_eq!((response.0[3], response.get(Field::DATA_SN)), (0x02, 0));
     assert_eq!(rig.units[0].volume().info().write_cache, WriteCache::Auto);
 }

@@ -115,11 +115,13 @@ impl Rig {
         let mut config = Config {
             targets: vec![TargetConfig {
                 name: TARGET.into(),
+                late_luns: Default::default(),
                 luns: (0..).zip(self.units.iter().cloned()).collect(),
                 access: Access::default(),
             }],
             discovery: Access::default(),
             portals: self.portals.clone(),
+            name_prefix: "iqn.2026-12.io.hotplate:".into(),
         };
         edit(&mut config);
         self.server.configure(config).unwrap();

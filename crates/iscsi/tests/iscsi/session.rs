@@ -110,6 +110,7 @@ fn discovery_lists_a_thousand_targets_but_none_that_the_initiator_may_not_use() 
     rig.configure(|config| {
         config.targets.extend((0..1024).map(|n| TargetConfig {
             name: format!("{TARGET}-{n}"),
+            late_luns: Default::default(),
             luns: Default::default(),
             access: Access {
                 initiators: vec![if n == 7 { "iqn.2026-12.example:other" } else { NAME }.into()],
@@ -185,11 +186,9 @@ fn a_reset_stops_another_initiators_write_that_still_waits_for_data() {
     assert_eq!(resetter.management_response(), 0);
     writer.answer_r2t(&r2t, &[7; 4096]);
     assert_eq!(
-        writer.expect(opcode::SCSI_RESPONSE).0.0[3],
-        0x40,
-        "TASK ABORTED"
+        writer.finish(r2t.task_tag(), &[]).status,
+        Status::Check(6, 0x2903)
     );
-    assert_eq!(writer.status(&TEST_UNIT_READY), Status::Check(6, 0x2903));
     assert_eq!(writer.read(0, 4096), [0; 4096]);
 }
 

@@ -1,7 +1,7 @@
 //! What each request means for a volume.
 
 use bytes::Bytes;
-use hotplate_cache::{Client, IoError, MAX_REQUEST_BYTES, Payload};
+use hotplate_cache::{Client, IoError, MAX_REQUEST_BYTES, Payload, Place};
 use hotplate_device::Zeroing;
 
 use super::negotiation::Agreement;
@@ -10,7 +10,7 @@ use crate::wire::*;
 const MAX_DESCRIPTORS: usize = 256;
 
 /// An error value, and a message for clients that take structured replies.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Failure(pub u32, pub &'static str);
 
 impl From<IoError> for Failure {
@@ -21,6 +21,7 @@ impl From<IoError> for Failure {
             IoError::ReadOnly => READ_ONLY,
             IoError::Closed => Self(NBD_ESHUTDOWN, "the volume is no longer served"),
             IoError::Lost { .. } => Self(NBD_EIO, "the data was lost to damage on flash"),
+            _ if error.is_passing() => UNFINISHED,
             _ if error.is_no_space() => Self(NBD_ENOSPC, "a device is full"),
             _ => Self(NBD_EIO, "a device failed; see the server's log"),
         }
@@ -30,6 +31,7 @@ impl From<IoError> for Failure {
 const PAST_THE_END: &str = "the request reaches past the end of the volume";
 const TOO_LONG: Failure = Failure(NBD_EINVAL, "the request is longer than 32 MiB");
 const READ_ONLY: Failure = Failure(NBD_EPERM, "the volume is read-only");
+pub(super) const UNFINISHED: Failure = Failure(NBD_EIO, "a device is away; see the server's log");
 const NOT_FAST: Failure = Failure(NBD_ENOTSUP, "zeroing is no faster than writing");
 
 pub(super) enum Success {
@@ -96,6 +98,30 @@ pub(super) fn check_reservation(agreement: &Agreement) -> Result<(), Failure> {
         ));
     }
     Ok(())
+}
+
+pub(super) fn changes_data(request: &Request) -> bool {
+    matches!(
+        request.command,
+        NBD_CMD_WRITE | NBD_CMD_TRIM | NBD_CMD_WRITE_ZEROES
+    )
+}
+
+/// Carries out an admitted request that changes data, once it is its turn.
+pub(super) async fn change(
+    client: &Client,
+    agreement: &Agreement,
+    request: Request,
+    payload: Option<Payload>,
+    place: Place,
+) -> Result<Success, Failure> {
+    // A reservation that is made after this finds the write pending, and gives it up.
+    check_reservation(agreement)?;
+    let outcome = match place.turn().await {
+        true => execute(&client.at(&place), request, payload).await,
+        false => Err(UNFINISHED),
+    };
+    outcome.or_else(|failure| check_reservation(agreement).and(Err(failure)))
 }
 
 /// Carries out an admitted request. A write brings its payload.

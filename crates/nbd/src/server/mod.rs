@@ -1,5 +1,6 @@
 //! The server: a handshake, and then requests, for each connection.
 
+mod backlog;
 mod commands;
 mod device_export;
 mod exports;
@@ -7,8 +8,9 @@ mod negotiation;
 mod transmission;
 
 use std::io;
+use std::time::Duration;
 
-use hotplate_net::{Accepted, Acceptor, Endpoint, Listener};
+use hotplate_net::{Accepted, Acceptor, Endpoint, Listener, PeerWatch};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::device_export::{Contact, DeviceExport};
@@ -21,6 +23,8 @@ use crate::{Link, ServerTls};
 pub struct Server {
     pub exports: Exports,
     pub tls: Option<ServerTls>,
+    /// How long a request waits for a device that is away. No client retries an error.
+    pub patience: Duration,
 }
 
 impl Server {
@@ -29,8 +33,9 @@ impl Server {
         let handler = move |accepted: Accepted| {
             let server = self.clone();
             async move {
+                let peer = Some(PeerWatch::new(&accepted.stream));
                 server
-                    .serve_stream(accepted.stream, accepted.endpoint)
+                    .serve_watched(accepted.stream, accepted.endpoint, peer)
                     .await
             }
         };
@@ -43,12 +48,21 @@ impl Server {
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         endpoint: Endpoint,
     ) -> io::Result<()> {
+        self.serve_watched(stream, endpoint, None).await
+    }
+
+    async fn serve_watched(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        endpoint: Endpoint,
+        peer: Option<PeerWatch>,
+    ) -> io::Result<()> {
         let link: Link = endpoint.link(Box::new(stream));
         let Some((link, agreement)) = self.negotiate(link, &endpoint).await? else {
             return Ok(());
         };
         endpoint.login.complete();
-        transmission::serve(link, &agreement, &endpoint).await
+        transmission::serve(link, &agreement, &endpoint, self.patience, peer).await
     }
 
     /// `None` if the client only wanted to look.

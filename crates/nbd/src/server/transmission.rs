@@ -3,15 +3,17 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
-use hotplate_cache::{Client, Payload};
-use hotplate_net::{Charge, Endpoint, Expect, Transfer};
+use hotplate_cache::{Author, Client, Intent, Payload, Place};
+use hotplate_net::{Charge, Endpoint, Expect, PeerWatch, Transfer};
 
+use super::backlog::Backlog;
 use super::commands::{self, Failure, Success};
 use super::negotiation::{ALLOCATION_CONTEXT, Agreement};
 use crate::Link;
@@ -26,7 +28,8 @@ struct Finished {
 /// What the next bytes from the client are.
 enum Incoming {
     Header,
-    Data(Request, Charge, Payload),
+    /// It has a place among the pending writes if its data did not come with it.
+    Data(Request, Charge, Payload, Option<Place>),
     /// The rest of a refused write.
     Unwanted(Request, Failure, usize),
     /// Nothing more is taken.
@@ -37,11 +40,16 @@ struct Session<'a> {
     link: Link,
     agreement: &'a Agreement,
     client: &'a Client,
+    author: Author,
+    backlog: Backlog,
     incoming: Incoming,
     running: FuturesUnordered<BoxFuture<'a, Finished>>,
     /// Reused for the blocks of each hit.
     blocks: Vec<Bytes>,
     said_goodbye: bool,
+    /// A request that cannot be finished then gets no answer, so that a client that reconnects
+    /// sends it again.
+    is_ending: bool,
     violation: Option<Malformed>,
 }
 
@@ -49,19 +57,22 @@ pub(super) async fn serve(
     link: Link,
     agreement: &Agreement,
     endpoint: &Endpoint,
+    patience: Duration,
+    peer: Option<PeerWatch>,
 ) -> io::Result<()> {
-    let client = agreement
-        .export
-        .volume
-        .client(&format!("nbd {}", endpoint.peer));
+    let label = format!("nbd {}", endpoint.peer);
+    let client = agreement.export.volume.patient_client(&label, patience);
     let mut session = Session {
         link,
         agreement,
         client: &client,
+        author: label.into(),
+        backlog: Backlog::new(peer),
         incoming: Incoming::Header,
         running: FuturesUnordered::new(),
         blocks: Vec::new(),
         said_goodbye: false,
+        is_ending: false,
         violation: None,
     };
     let removed = agreement.export.removed.child_token();
@@ -71,11 +82,13 @@ pub(super) async fn serve(
         () = endpoint.stop.cancelled() => None,
         () = removed.cancelled() => None,
     };
-    session.incoming = Incoming::Closed;
+    (session.incoming, session.is_ending) = (Incoming::Closed, true);
+    client.lose_patience();
     let result = match ended {
         Some(result) => result,
         None => poll_fn(|cx| session.poll(cx)).await,
     };
+    session.give_up();
     // A client may take the close to mean that none of its writes can still land.
     while session.running.next().await.is_some() {}
     if session.said_goodbye {
@@ -105,10 +118,32 @@ impl Session<'_> {
             {
                 return Poll::Ready(Ok(()));
             }
-            if std::task::ready!(self.link.poll_transfer(cx, expect))? == Transfer::Ended {
-                self.incoming = Incoming::Closed;
+            if ready!(self.link.poll_transfer(cx, expect))? == Transfer::Ended {
+                self.give_up();
             }
         }
+    }
+
+    /// For a client that has left without a word, and may be sending its requests elsewhere.
+    fn give_up(&mut self) {
+        (self.incoming, self.is_ending) = (Incoming::Closed, true);
+        self.client.lose_patience();
+        drop(
+            self.client
+                .volume()
+                .pending()
+                .give_up(|write| write.author == self.author),
+        );
+    }
+
+    fn enter(&self, request: &Request) -> Place {
+        self.client.volume().pending().enter(Intent {
+            author: self.author.clone(),
+            tag: None,
+            bytes: request.offset..request.offset + u64::from(request.len),
+            // The connection's allowance covers it to the end.
+            held: 0,
+        })
     }
 
     /// Takes all that has arrived and has room, and says what to wait for.
@@ -117,10 +152,14 @@ impl Session<'_> {
             let received = &mut self.link.received;
             match &mut self.incoming {
                 Incoming::Closed => return Expect::Nothing,
-                Incoming::Header if self.link.replies.is_full() => return Expect::Nothing,
+                Incoming::Header if self.link.replies.is_full() => {
+                    self.backlog.note_wait();
+                    return Expect::Nothing;
+                }
                 Incoming::Header => match Request::parse(received.bytes()) {
                     Ok(None) => return Expect::Requests,
                     Ok(Some(request)) if self.begin(cx, request).is_pending() => {
+                        self.backlog.note_wait();
                         return Expect::Nothing;
                     }
                     Ok(Some(_)) => self.link.received.consume(Request::LEN),
@@ -129,7 +168,7 @@ impl Session<'_> {
                         self.incoming = Incoming::Closed;
                     }
                 },
-                Incoming::Data(_, _, payload) => {
+                Incoming::Data(_, _, payload, _) => {
                     received.consume(payload.push(received.bytes()));
                     if payload.missing() > 0 {
                         return Expect::OwedData;
@@ -162,7 +201,11 @@ impl Session<'_> {
                 return Poll::Ready(());
             }
         };
-        let charge = std::task::ready!(self.link.allowance().poll_charge(cx, bytes));
+        let charge = ready!(self.link.allowance().poll_charge(cx, bytes));
+        if !ready!(self.backlog.poll_is_meant(cx)) {
+            self.give_up();
+            return Poll::Ready(());
+        }
         let (offset, len) = (request.offset, request.len as usize);
         match request.command {
             NBD_CMD_READ if self.client.try_read(offset, len, &mut self.blocks) => {
@@ -173,10 +216,15 @@ impl Session<'_> {
                 self.link.replies.hold(charge);
             }
             NBD_CMD_WRITE => match self.client.payload(offset, len) {
-                Ok(payload) => self.incoming = Incoming::Data(request, charge, payload),
+                Ok(payload) => {
+                    // Its place is that of its header, however late the rest comes.
+                    let is_whole = self.link.received.bytes().len() >= Request::LEN + len;
+                    let place = (!is_whole).then(|| self.enter(&request));
+                    self.incoming = Incoming::Data(request, charge, payload, place);
+                }
                 Err(error) => self.refuse(request, error.into()),
             },
-            _ => self.start(request, charge, None),
+            _ => self.start(request, charge, None, None),
         }
         Poll::Ready(())
     }
@@ -191,17 +239,14 @@ impl Session<'_> {
 
     fn end_write(&mut self) {
         match std::mem::replace(&mut self.incoming, Incoming::Header) {
-            Incoming::Data(request, charge, payload) => {
-                // The client chose how long ago the header was checked.
-                if let Err(failure) = commands::check_reservation(self.agreement) {
-                    return self.reply(&request, Err(failure));
+            Incoming::Data(request, charge, payload, place) => {
+                let mut payload = Some(payload);
+                if !place.as_ref().is_some_and(Place::is_given_up) {
+                    self.try_write(&request, &mut payload);
                 }
-                match self
-                    .client
-                    .try_write(payload, request.has(NBD_CMD_FLAG_FUA))
-                {
-                    Ok(()) => self.reply(&request, Ok(Success::Done)),
-                    Err(payload) => self.start(request, charge, Some(payload)),
+                match payload {
+                    None => self.reply(&request, Ok(Success::Done)),
+                    payload => self.start(request, charge, payload, place),
                 }
             }
             Incoming::Unwanted(request, failure, _) => self.reply(&request, Err(failure)),
@@ -209,10 +254,35 @@ impl Session<'_> {
         }
     }
 
-    fn start(&mut self, request: Request, charge: Charge, payload: Option<Payload>) {
-        let client = self.client;
+    /// Leaves the payload where it is, unless the write is done.
+    fn try_write(&self, request: &Request, payload: &mut Option<Payload>) {
+        let (client, fua) = (self.client, request.has(NBD_CMD_FLAG_FUA));
+        let bytes = request.offset..request.offset + u64::from(request.len);
+        client.volume().pending().pass(&self.author, &bytes, || {
+            // The client chose how long ago the header was checked.
+            if commands::check_reservation(self.agreement).is_ok() {
+                *payload = payload
+                    .take()
+                    .and_then(|payload| client.try_write(payload, fua).err());
+            }
+        });
+    }
+
+    fn start(
+        &mut self,
+        request: Request,
+        charge: Charge,
+        payload: Option<Payload>,
+        place: Option<Place>,
+    ) {
+        let (client, agreement) = (self.client, self.agreement);
+        let place =
+            place.or_else(|| commands::changes_data(&request).then(|| self.enter(&request)));
         self.running.push(Box::pin(async move {
-            let outcome = commands::execute(client, request, payload).await;
+            let outcome = match place {
+                Some(place) => commands::change(client, agreement, request, payload, place).await,
+                None => commands::execute(client, request, None).await,
+            };
             Finished {
                 request,
                 charge,
@@ -247,6 +317,7 @@ impl Session<'_> {
                     .iter()
                     .for_each(|word| self.link.replies.push_slice(&word.to_be_bytes()));
             }
+            Err(commands::UNFINISHED) if self.is_ending => {}
             Err(Failure(error, message)) if self.agreement.structured => {
                 let (message_len, more) = (message.len() as u16, message.len() as u32);
                 self.reply_header(only_chunk(

@@ -3,6 +3,7 @@ mod client_faults;
 mod client_peers;
 mod parsers;
 mod real_clients;
+mod reconnects;
 mod scripted_server;
 mod server;
 mod support;

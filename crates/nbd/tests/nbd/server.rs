@@ -26,7 +26,7 @@ impl RawClient {
         client
     }
 
-    fn open(hotplate: &Hotplate, export: &str) -> Self {
+    pub fn open(hotplate: &Hotplate, export: &str) -> Self {
         let mut client = Self::greet(hotplate);
         client.put(&ClientOption::ExportName(export.as_bytes()).encode());
         client.take(10 + EXPORT_NAME_PADDING);
@@ -37,7 +37,7 @@ impl RawClient {
         self.0.write_all(bytes).unwrap();
     }
 
-    fn take(&mut self, len: usize) -> Vec<u8> {
+    pub fn take(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.0.read_exact(&mut bytes).unwrap();
         bytes
@@ -51,7 +51,7 @@ impl RawClient {
         header.kind
     }
 
-    fn send(&mut self, request: Request) {
+    pub fn send(&mut self, request: Request) {
         self.put(&request.encode());
         if request.command == NBD_CMD_WRITE {
             self.put(&vec![0xab; request.len as usize]);
@@ -59,19 +59,19 @@ impl RawClient {
     }
 
     /// Its cookie and error.
-    fn reply(&mut self) -> (u64, u32) {
+    pub fn reply(&mut self) -> (u64, u32) {
         match Reply::parse(&self.take(16)).unwrap() {
             Some((Reply::Simple { cookie, error }, _)) => (cookie, error),
             other => panic!("{other:?}"),
         }
     }
 
-    fn error_of(&mut self, request: Request) -> u32 {
+    pub fn error_of(&mut self, request: Request) -> u32 {
         self.send(request);
         self.reply().1
     }
 
-    fn read(&mut self, offset: u64, len: u32) -> Vec<u8> {
+    pub fn read(&mut self, offset: u64, len: u32) -> Vec<u8> {
         assert_eq!(self.error_of(request(NBD_CMD_READ, offset, len)), 0);
         self.take(len as usize)
     }
@@ -83,7 +83,7 @@ impl RawClient {
     }
 }
 
-fn request(command: u16, offset: u64, len: u32) -> Request {
+pub fn request(command: u16, offset: u64, len: u32) -> Request {
     Request {
         command,
         offset,

@@ -4,6 +4,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::os::fd::OwnedFd;
 use std::process::{Child, Command, Output};
 use std::sync::Arc;
+use std::time::Duration;
 
 use hotplate_cache::{Cache, CacheOptions, Volume, VolumeSpec, WriteCache};
 use hotplate_device::{Device, Media, Timing, Workers};
@@ -47,6 +48,7 @@ impl Hotplate {
 
         let server = Server {
             tls,
+            patience: Duration::from_secs(600),
             ..Server::default()
         };
         for volume in &volumes {

@@ -17,9 +17,9 @@ pub(crate) use report::report;
 pub use report::{RegistrationStatus, ReservationStatus};
 
 use crate::command::{Cdb, Span};
+use crate::landing::Landing;
 use crate::opcodes::Need;
 use crate::path::TaskAccess;
-use crate::pending::Landing;
 use crate::sense::require;
 use crate::{Failure, LogicalUnit, Ports, Sense, Settling};
 
@@ -112,7 +112,9 @@ pub(crate) async fn reserve(access: &TaskAccess) -> Result<(), Failure> {
             return conflict_unless(state.persistent.has_full_access(ports));
         }
         conflict_unless(state.plain.get_or_insert_with(|| ports.clone()) == ports)
-    })
+    })?;
+    access.path.unit.shut_out_writes();
+    Ok(())
 }
 
 /// RELEASE. It is no error to release what one does not hold.
@@ -128,11 +130,11 @@ pub(crate) fn release(access: &TaskAccess) -> Result<(), Failure> {
 /// PERSISTENT RESERVE OUT.
 pub(crate) async fn change(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Result<(), Failure> {
     let (unit, ports) = (access.path.unit.clone(), access.path.ports.clone());
-    let request = Request::parse(cdb, list, unit.volume().info().keeps_attributes)?;
+    let request = Request::parse(cdb, list)?;
     let changing = unit.reservations.changing.clone().lock_owned().await;
-    let ticket = access.ticket(Span::default()).await?;
+    let place = access.place(Span::default()).await?;
     // Once it is being stored, the change must come into force even if the task is aborted.
-    let landing = Landing::new(vec![ticket], async move {
+    let landing = Landing::new(vec![place], async move {
         let _changing = changing;
         unit.apply(&ports, &request).await
     });
@@ -155,14 +157,21 @@ impl LogicalUnit {
         {
             let volume = self.volume().name();
             tracing::warn!(volume, %error, "a persistent reservation could not be stored");
-            return Err(Sense::INTERNAL_TARGET_FAILURE.into());
+            return Err(match error {
+                Error::Io(error) => Failure::of_io(&error, Sense::INTERNAL_TARGET_FAILURE),
+                _ => Sense::INSUFFICIENT_REGISTRATION_RESOURCES.into(),
+            });
         }
         self.reservations.update(|state| state.persistent = new);
         self.tell(&effects.attentions);
+        self.shut_out_writes();
         Ok(match request.action {
-            Action::Preempt { abort: true, .. } => {
-                self.abort_tasks(|ports| effects.preempted.contains(ports))
-            }
+            Action::Preempt { abort: true, .. } => self.abort_tasks(|port| {
+                effects
+                    .preempted
+                    .iter()
+                    .any(|ports| ports.initiator == port)
+            }),
             _ => Settling::default(),
         })
     }
@@ -177,9 +186,7 @@ impl LogicalUnit {
     /// Removes every reservation and registration, for an administrator.
     pub async fn clear_reservations(&self) -> Result<(), Error> {
         let _changing = self.reservations.changing.lock().await;
-        if self.volume().attribute(stored::ATTRIBUTE).is_some() {
-            self.volume().set_attribute(stored::ATTRIBUTE, None).await?;
-        }
+        self.volume().set_attribute(stored::ATTRIBUTE, None).await?;
         let old = self.reservations.update(|state| {
             let old = std::mem::take(state);
             state.persistent.generation = old.persistent.generation.wrapping_add(1);

@@ -92,7 +92,7 @@ pub struct Persistent {
     pub generation: u32,
     pub registrations: Vec<Registration>,
     pub reservation: Option<Reservation>,
-    /// Activate persist through power loss.
+    /// Activate persist through power loss. It is only reported, since they always persist.
     pub aptpl: bool,
 }
 
@@ -121,7 +121,7 @@ pub struct Request {
 }
 
 impl Request {
-    pub fn parse(cdb: &Cdb, list: &[u8], can_persist: bool) -> Result<Self, Sense> {
+    pub fn parse(cdb: &Cdb, list: &[u8]) -> Result<Self, Sense> {
         const SPEC_I_PT: u8 = 0x08;
         const ALL_TG_PT: u8 = 0x04;
         const APTPL: u8 = 0x01;
@@ -131,14 +131,11 @@ impl Request {
         require(list.len() == 24, Sense::PARAMETER_LIST_LENGTH_ERROR)?;
         let kind = ReservationKind::from_code(cdb[2]);
         let action = match cdb[1] & 0x1F {
-            code @ (REGISTER | REGISTER_AND_IGNORE_EXISTING_KEY) => {
-                require(can_persist || flags & APTPL == 0, invalid)?;
-                Action::Register {
-                    ignore_existing_key: code != REGISTER,
-                    all_target_ports: flags & ALL_TG_PT != 0,
-                    aptpl: flags & APTPL != 0,
-                }
-            }
+            code @ (REGISTER | REGISTER_AND_IGNORE_EXISTING_KEY) => Action::Register {
+                ignore_existing_key: code != REGISTER,
+                all_target_ports: flags & ALL_TG_PT != 0,
+                aptpl: flags & APTPL != 0,
+            },
             RESERVE => Action::Reserve(kind.ok_or(Sense::INVALID_FIELD_IN_CDB)?),
             RELEASE => Action::Release(kind),
             CLEAR => Action::Clear,

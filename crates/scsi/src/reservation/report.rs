@@ -7,7 +7,7 @@ use super::persistent::{Persistent, Registration, ReservationKind};
 use crate::command::Cdb;
 use crate::field::{flag, padded_name, put16, put32, put64};
 use crate::inquiry::{PROTOCOL_ISCSI, RELATIVE_TARGET_PORT};
-use crate::{Failure, LogicalUnit};
+use crate::{Failure, LogicalUnit, shown};
 
 const READ_KEYS: u8 = 0;
 const READ_RESERVATION: u8 = 1;
@@ -20,7 +20,7 @@ pub struct ReservationStatus {
     /// The type of the persistent reservation, if there is one.
     pub persistent_type: Option<ReservationKind>,
     pub registrations: Vec<RegistrationStatus>,
-    /// Whether the registrations and the persistent reservation survive a restart.
+    /// Whether the last registration asked them to survive a restart. They do so either way.
     pub aptpl: bool,
     /// The stored reservations could not be read, and keep everyone out until they are cleared.
     pub unreadable: bool,
@@ -42,13 +42,13 @@ impl LogicalUnit {
         let paths = self.paths();
         let state = self.reservations.state.lock();
         let describe = |registration: &Registration| RegistrationStatus {
-            initiator_port: registration.ports.initiator.clone(),
+            initiator_port: shown(&registration.ports.initiator),
             key: format!("{:#x}", registration.key),
             holder: state.persistent.is_holder(&registration.ports),
             connected: paths.iter().any(|path| *path.ports == registration.ports),
         };
         ReservationStatus {
-            reserved_by: state.plain.as_ref().map(|ports| ports.initiator.clone()),
+            reserved_by: state.plain.as_ref().map(|ports| shown(&ports.initiator)),
             persistent_type: state.persistent.kind(),
             registrations: state
                 .persistent
@@ -63,7 +63,6 @@ impl LogicalUnit {
 }
 
 pub fn report(cdb: &Cdb, unit: &LogicalUnit) -> Result<Vec<u8>, Failure> {
-    let can_persist = unit.volume().info().keeps_attributes;
     let state = unit.reservations.state.lock();
     conflict_unless(state.plain.is_none())?;
     let persistent = &state.persistent;
@@ -71,7 +70,7 @@ pub fn report(cdb: &Cdb, unit: &LogicalUnit) -> Result<Vec<u8>, Failure> {
     let body: Vec<u8> = match cdb[1] & 0x1F {
         READ_KEYS => registrations.flat_map(|r| r.key.to_be_bytes()).collect(),
         READ_RESERVATION => reservation(persistent).map_or(Vec::new(), Vec::from),
-        REPORT_CAPABILITIES => return Ok(capabilities(can_persist, persistent.aptpl)),
+        REPORT_CAPABILITIES => return Ok(capabilities(persistent.aptpl)),
         _ => registrations
             .flat_map(|r| full_status(persistent, r))
             .collect(),
@@ -87,7 +86,7 @@ fn reservation(persistent: &Persistent) -> Option<[u8; 16]> {
     Some(data)
 }
 
-fn capabilities(can_persist: bool, aptpl: bool) -> Vec<u8> {
+fn capabilities(aptpl: bool) -> Vec<u8> {
     const CRH: u8 = 0x10;
     const ATP_C: u8 = 0x04;
     const PTPL_C: u8 = 0x01;
@@ -96,7 +95,7 @@ fn capabilities(can_persist: bool, aptpl: bool) -> Vec<u8> {
     const ALLOW_COMMANDS: u8 = 0x30;
     const PTPL_A: u8 = 0x01;
     const ALL_SIX_TYPES: [u8; 2] = [0xEA, 0x01];
-    let capable = CRH | ATP_C | flag(can_persist, PTPL_C);
+    let capable = CRH | ATP_C | PTPL_C;
     let active = TMV | ALLOW_COMMANDS | flag(aptpl, PTPL_A);
     [[0, 8], [capable, active], ALL_SIX_TYPES, [0, 0]].concat()
 }

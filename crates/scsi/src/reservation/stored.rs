@@ -1,4 +1,4 @@
-//! How reservations are kept with the volume: JSON in one attribute, present only under APTPL.
+//! How reservations are kept with the volume: JSON in one attribute.
 //!
 //! This is a stored format. Every later release must read version 1.
 
@@ -21,6 +21,8 @@ struct Stored {
     /// The reservation's type, if there is one.
     r#type: Option<ReservationKind>,
     registrations: Vec<StoredRegistration>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    without_aptpl: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -40,11 +42,12 @@ pub fn encode(state: &Persistent) -> Option<String> {
         all_target_ports: registration.all_target_ports,
         holder: state.is_holder(&registration.ports),
     };
-    state.aptpl.then(|| {
+    (state.aptpl || !state.registrations.is_empty()).then(|| {
         let stored = Stored {
             version: VERSION,
             r#type: state.kind(),
             registrations: state.registrations.iter().map(store).collect(),
+            without_aptpl: !state.aptpl,
         };
         serde_json::to_string(&stored).expect("plain fields always serialise")
     })
@@ -59,7 +62,7 @@ pub fn decode(text: &str) -> Result<Persistent, String> {
     }
     let stored: Stored = serde_json::from_str(text).map_err(|e| e.to_string())?;
     let mut state = Persistent {
-        aptpl: true,
+        aptpl: !stored.without_aptpl,
         ..Persistent::default()
     };
     for registration in stored.registrations {

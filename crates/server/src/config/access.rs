@@ -12,7 +12,7 @@ use super::section::{Section, Settings, items, key};
 use super::server::allow_list;
 use super::text::read_text;
 
-const TARGET_PREFIX: &str = "iqn.2026-12.io.hotplate:";
+pub const TARGET_PREFIX: &str = "iqn.2026-12.io.hotplate:";
 
 #[derive(Clone, Debug, Default)]
 pub struct AccessConfig {

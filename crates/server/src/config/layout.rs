@@ -77,13 +77,14 @@ impl Config {
         let target =
             |(name, access): (&String, &hotplate_iscsi::Access)| hotplate_iscsi::TargetConfig {
                 name: name.clone(),
+                late_luns: Default::default(),
                 luns: BTreeMap::new(),
                 access: access.clone(),
             };
         let iscsi = hotplate_iscsi::Config {
             targets: self.target_access.iter().map(target).collect(),
             discovery: self.default_access.clone(),
-            portals: Vec::new(),
+            ..Default::default()
         };
         Ok(iscsi.check()?)
     }

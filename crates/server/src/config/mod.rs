@@ -21,7 +21,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use hotplate_iscsi::Access;
 
-pub use access::{AccessConfig, TargetConfig, target_name};
+pub use access::{AccessConfig, TARGET_PREFIX, TargetConfig, target_name};
 pub use cache::CacheConfig;
 pub use consent::Consent;
 pub use device::{DeviceSpec, Model};

@@ -26,6 +26,7 @@ pub struct ServerConfig {
     pub threads: Option<NonZeroUsize>,
     pub busy_poll: Duration,
     pub limits: Limits,
+    pub stall_timeout: Duration,
     pub allow_anyone: bool,
     pub allow_addresses: AllowList,
     pub nbd_tls_cert: Option<PathBuf>,
@@ -48,6 +49,8 @@ impl Default for ServerConfig {
             threads: None,
             busy_poll: Duration::from_micros(100),
             limits: Limits::default(),
+            // As long as Linux retries a SCSI command.
+            stall_timeout: Duration::from_secs(180),
             allow_anyone: false,
             allow_addresses: AllowList::default(),
             nbd_tls_cert: None,
@@ -71,6 +74,7 @@ const KEYS: &[Key] = &[
     key("busy_poll", "TIME", "How long a busy connection polls before it sleeps, up to 1ms, or off to save CPU time [default: 100us]"),
     key("max_connections", "N", "For each protocol [default: 1024]"),
     key("login_timeout", "TIME", "How long a client may take to log in [default: 15s]"),
+    key("stall_timeout", "TIME", "How long an NBD request waits for a device that is away before it fails. An iSCSI command is answered BUSY after this or 25s, whichever is less [default: 3m]"),
     key("allow_anyone", "BOOL", "Listen beyond loopback without authentication or an allow-list"),
     key("allow_addresses", "NETWORK,...", "Accept connections from these addresses or networks only, on every listener"),
     key("nbd_tls_cert", "FILE", "Require TLS for NBD, with this PEM certificate chain"),
@@ -101,6 +105,11 @@ impl Section for ServerConfig {
                 let is_sensible = (1..=3600).contains(&timeout.as_secs());
                 ensure!(is_sensible, "expected 1s to 1h, not `{text}`");
                 self.limits.login_timeout = timeout;
+            }
+            "stall_timeout" => {
+                Span(self.stall_timeout) = text.parse()?;
+                let is_sensible = (1..=7 * 86400).contains(&self.stall_timeout.as_secs());
+                ensure!(is_sensible, "expected 1s to 168h, not `{text}`");
             }
             "allow_anyone" => self.allow_anyone = text.parse::<Switch>()?.0,
             "allow_addresses" => self.allow_addresses = allow_list(text)?,

@@ -69,7 +69,7 @@ const KEYS: &[Key] = &[
     key("origin", "DEVICE", "What is cached"),
     key("origin_size", "SIZE", "Create the origin file at this size if it is missing"),
     key("mode", "MODE", "write-back, write-through, write-around or pass-through [default: write-back]"),
-    key("write_cache", "WHEN", "on: a write is durable at the next flush; off: when it is acknowledged; auto: off for a client until its first flush [default: auto]"),
+    key("write_cache", "WHEN", "auto or off: a write is durable when it is acknowledged. on: at the next flush, which is faster, but a host that outlives a crash of the server loses unflushed writes without noticing [default: auto]"),
     key("priority", "N", "1 to 8; a higher one gets more of the cache [default: 4]"),
     key("min_share", "PERCENT", "Share of each tier that other volumes cannot take [default: 0]"),
     key("max_share", "PERCENT", "Share of each tier that it may hold at most [default: 100]"),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures::future::ok;
+use hotplate_cache::{Attributes, Id};
 
 use super::{Guard, Outcome};
 use crate::config::Config;
@@ -36,6 +37,17 @@ pub trait Images: Send + Sync {
         state: &'a StateDir,
     ) -> Outcome<'a, ()>;
 
+    /// The attributes that the origin with this identity carries, and for which volume.
+    fn attributes<'a>(&'a self, identity: &'a str) -> Outcome<'a, Option<(Id, Attributes)>>;
+
+    /// Has it carry these, unless it has later ones.
+    fn keep_attributes(
+        &self,
+        identity: String,
+        volume: Id,
+        attributes: Attributes,
+    ) -> Outcome<'static, ()>;
+
     /// Gives the images their part of a change, before the state folder gets it.
     fn share(&self, old: Arc<State>, new: Arc<State>) -> Outcome<'_, ()>;
 }
@@ -65,6 +77,14 @@ impl Images for NoImages {
     }
 
     fn keep_changes_on<'a>(&'a self, _: Option<&'a Opened>, _: &'a StateDir) -> Outcome<'a, ()> {
+        Box::pin(ok(()))
+    }
+
+    fn attributes<'a>(&'a self, _: &'a str) -> Outcome<'a, Option<(Id, Attributes)>> {
+        Box::pin(ok(None))
+    }
+
+    fn keep_attributes(&self, _: String, _: Id, _: Attributes) -> Outcome<'static, ()> {
         Box::pin(ok(()))
     }
 

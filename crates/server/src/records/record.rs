@@ -23,6 +23,16 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Key(Id, String);
 
+impl Key {
+    pub fn volume_id(&self) -> Id {
+        self.0
+    }
+
+    pub fn origin_identity(&self) -> &str {
+        &self.1
+    }
+}
+
 impl Record {
     /// For a volume that only the flash knows.
     pub fn of(entry: &KnownVolume, flash: Option<String>) -> Self {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::{KnownVolume, Mode};
+use hotplate_cache::{KnownVolume, Mode, WriteCache};
 use hotplate_policy::Size;
 
 use super::{Declined, Failure, Served, Server};
@@ -63,10 +63,7 @@ impl Server {
         let _arranging = self.arranging.lock().await;
         self.check_among_others(&config)?;
         let remember = self.remember(name, Some(given));
-        let (before, settings) = (
-            volume.settings(),
-            served.settings_from(&config, sets_write_cache),
-        );
+        let (before, settings) = (volume.settings(), config.settings.clone());
         if let Err(error) = self
             .storage
             .configure(&served.attached, settings, remember)
@@ -79,7 +76,12 @@ impl Server {
             return Err(error);
         }
         self.replace(&served, config);
-        self.publish()
+        self.publish()?;
+        // The administrator overrules an initiator that has turned it off.
+        if sets_write_cache {
+            volume.limit_write_cache(WriteCache::On).await?;
+        }
+        Ok(())
     }
 
     /// Grows the volume to its origin's size, after extending an origin file to `size`.
@@ -118,7 +120,7 @@ impl Server {
         }
         self.storage.state.update(self.remember(name, None)).await?;
         self.catalog.lock().failed.remove(name);
-        Ok(())
+        self.publish()
     }
 
     /// An absent volume is also taken out of the cache.

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use hotplate_iscsi::TargetConfig;
+use hotplate_scsi::{LateUnit, LateUnits};
 
 use super::{Catalog, Server};
+use crate::config::TARGET_PREFIX;
 
 impl Server {
     /// Makes both protocols offer what is in the catalog. Clients of the rest stay connected.
@@ -42,21 +44,56 @@ impl Server {
         exports.set_default(Some(&config.server.default_export));
     }
 
-    fn publish_targets(&self, Catalog { config, served, .. }: &Catalog) -> Result<()> {
-        let mut targets = BTreeMap::<&str, BTreeMap<_, _>>::new();
+    fn publish_targets(
+        &self,
+        Catalog {
+            config,
+            served,
+            failed,
+            ..
+        }: &Catalog,
+    ) -> Result<()> {
+        let mut targets = BTreeMap::<&str, (BTreeMap<_, _>, LateUnits)>::new();
         for served in served.values().filter(|served| served.config.over_iscsi) {
-            let luns = targets.entry(&served.config.target).or_default();
+            let (luns, _) = targets.entry(&served.config.target).or_default();
             luns.insert(served.config.lun, served.unit.clone());
         }
-        let target = |(name, luns): (&str, _)| TargetConfig {
+        let state = self.storage.state.get();
+        for late in failed
+            .values()
+            .map(|failure| &failure.config)
+            .filter(|late| late.over_iscsi)
+        {
+            let origin = late.origin.to_string();
+            let records = state
+                .origins
+                .iter()
+                .filter(|r| r.volume == late.name && r.origin == origin);
+            let id = records
+                .max_by_key(|r| r.custody.mark)
+                .map(|r| r.volume_id.0);
+            let (luns, late_luns) = targets.entry(&late.target).or_default();
+            if !luns.contains_key(&late.lun) {
+                late_luns.insert(
+                    late.lun,
+                    LateUnit {
+                        identity: late.identity.clone(),
+                        id,
+                    },
+                );
+            }
+        }
+        let target = |(name, (luns, late_luns)): (&str, _)| TargetConfig {
             name: name.to_owned(),
             luns,
+            late_luns,
             access: config.access_to(name).clone(),
         };
         Ok(self.iscsi.configure(hotplate_iscsi::Config {
             targets: targets.into_iter().map(target).collect(),
             discovery: config.default_access.clone(),
             portals: self.addresses.iscsi.clone(),
+            name_prefix: TARGET_PREFIX.into(),
         })?)
     }
 }

@@ -19,6 +19,7 @@ const RETRY_EVERY: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Failure {
     pub error: String,
+    pub config: Arc<VolumeConfig>,
     /// Set while only its origin is missing.
     pub awaited: Option<VolumeConfig>,
 }
@@ -27,11 +28,21 @@ impl Failure {
     pub fn new(config: &VolumeConfig, error: &anyhow::Error) -> Self {
         Self {
             error: explain(error),
+            config: Arc::new(config.clone()),
             // A file made in its place would be no substitute.
             awaited: may_pass(error).then(|| VolumeConfig {
                 origin_size: None,
                 ..config.clone()
             }),
+        }
+    }
+
+    /// Until the volume has been tried with this configuration.
+    pub fn for_another(&self, config: &VolumeConfig) -> Self {
+        Self {
+            error: self.error.clone(),
+            config: Arc::new(config.clone()),
+            awaited: None,
         }
     }
 }

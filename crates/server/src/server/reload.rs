@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use hotplate_cache::WriteCache;
 
 use super::{Served, Server};
 use crate::advice::all_succeeded;
@@ -44,7 +45,11 @@ impl Server {
         {
             let mut catalog = self.catalog.lock();
             catalog.config = Arc::new(config);
-            catalog.failed.clear();
+            // Those that are to be tried again stay listed, at the LUNs that they now have.
+            let old = std::mem::take(&mut catalog.failed);
+            let failure_of =
+                |new: &VolumeConfig| Some((new.name.clone(), old.get(&new.name)?.for_another(new)));
+            catalog.failed.extend(new.iter().filter_map(failure_of));
             catalog.served.retain(|name, _| !dropped.contains_key(name));
         }
         for (served, volume) in &kept {
@@ -90,10 +95,17 @@ impl Server {
     }
 
     async fn reconfigure(&self, served: Served, mut new: VolumeConfig) -> Result<()> {
-        let write_cache = served.config.settings.write_cache;
-        let settings = served.settings_from(&new, new.settings.write_cache != write_cache);
-        let configured = self.storage.configure(&served.attached, settings, |_| ());
+        let configured = self
+            .storage
+            .configure(&served.attached, new.settings.clone(), |_| ());
         let Err(error) = configured.await else {
+            if new.settings.write_cache != served.config.settings.write_cache {
+                served
+                    .attached
+                    .volume
+                    .limit_write_cache(WriteCache::On)
+                    .await?;
+            }
             return Ok(());
         };
         let error = error.context(format!("volume {} keeps its settings", new.name));

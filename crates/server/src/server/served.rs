@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use hotplate_cache::VolumeSettings;
 use hotplate_scsi::LogicalUnit;
 
 use crate::config::VolumeConfig;
@@ -25,16 +24,6 @@ impl Served {
             config: Arc::new(config),
             attached,
         }
-    }
-
-    /// An initiator that has turned the write cache off sends no flushes, so a change to something
-    /// else must not turn it on again.
-    pub fn settings_from(&self, new: &VolumeConfig, sets_write_cache: bool) -> VolumeSettings {
-        let mut settings = new.settings.clone();
-        if !sets_write_cache {
-            settings.write_cache = self.attached.volume.settings().write_cache;
-        }
-        settings
     }
 
     pub fn check_change(&self, new: &VolumeConfig) -> Result<()> {

@@ -26,8 +26,11 @@ impl Server {
     ) -> Result<Arc<Self>> {
         let nbd = hotplate_nbd::Server {
             tls: config.server.tls()?,
+            patience: config.server.stall_timeout,
             ..Default::default()
         };
+        let mut limits = hotplate_iscsi::Limits::default();
+        limits.command_timeout = limits.command_timeout.min(config.server.stall_timeout);
         let mut created = Created::default();
         let machine = devices.machine().clone();
         let state = Arc::new(StateDir::lock(&machine, &config.state_dir, &mut created).await?);
@@ -115,7 +118,7 @@ impl Server {
             devices,
             storage,
             addresses,
-            iscsi: hotplate_iscsi::Server::new(hotplate_iscsi::Limits::default()),
+            iscsi: hotplate_iscsi::Server::new(limits),
             nbd,
             started: machine.runtime().now(),
             unused_consent: Mutex::new(unused_consent),

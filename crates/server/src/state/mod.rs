@@ -1,5 +1,6 @@
 //! The state folder: what must be known on this machine even when the flash is away.
 
+mod attributes;
 mod changes;
 mod stored;
 mod versioned;
@@ -19,6 +20,7 @@ use crate::created::Created;
 use crate::machine::{Folder, Guard, Machine};
 use crate::records::{Custody, Key, Pair, Pairs, Record, Records};
 use crate::trust::{Evidence, Statement};
+use attributes::AttributeFile;
 use stored::Files;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -67,6 +69,7 @@ pub struct StateDir {
     /// What is on disk.
     saved: Mutex<Arc<State>>,
     files: tokio::sync::Mutex<Files>,
+    pub attributes: AttributeFile,
 }
 
 impl StateDir {
@@ -85,6 +88,7 @@ impl StateDir {
             _lock: lock,
             saved: Mutex::new(Arc::new(state)),
             files: files.into(),
+            attributes: AttributeFile::read(folder.clone()).await?,
             folder,
         })
     }

@@ -6,15 +6,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use futures::future::join_all;
-use hotplate_cache::{Attachment, FlashLabel, Ledger, Losses, Mark, Pairing};
+use hotplate_cache::{Attachment, Attributes, FlashLabel, Ledger, Losses, Mark, Pairing};
 use hotplate_device::IoFuture;
 use parking_lot::Mutex;
 
 use crate::advice::all_succeeded;
 use crate::records::{Custody, Key, Pair, Record};
 use crate::state::{State, StateDir};
+use crate::tasks::{detached, within};
 use crate::trust::{self, Copy};
 use crate::witness::Post;
 
@@ -287,6 +288,46 @@ impl Keeper {
         Ok(())
     }
 
+    /// An origin on Ceph carries them too. That it hangs must not hold up the fencing of a host.
+    async fn note_attributes(
+        &self,
+        volume: &str,
+        attributes: &Attributes,
+        on_flash: bool,
+    ) -> Result<()> {
+        let Some(Ward { key, .. }) = self.ward(volume) else {
+            return Ok(());
+        };
+        let (machine, id) = (self.state.machine(), key.volume_id());
+        self.state
+            .attributes
+            .learn(vec![(id, attributes.clone())])
+            .await?;
+        let keeping = machine.images().keep_attributes(
+            key.origin_identity().to_owned(),
+            id,
+            attributes.clone(),
+        );
+        let runtime = machine.runtime();
+        let patience = if on_flash {
+            SHARED_PATIENCE
+        } else {
+            OWN_PATIENCE
+        };
+        let kept = within(&*runtime, patience, detached(&*runtime, keeping))
+            .await
+            .flatten();
+        match kept
+            .unwrap_or_else(|| Err(anyhow!("its origin has not answered within {patience:?}")))
+        {
+            Err(error) if on_flash => tracing::warn!(
+                "the reservations of volume {volume} are not on its image yet: {error:#}"
+            ),
+            kept => kept?,
+        }
+        Ok(())
+    }
+
     async fn note_healing(&self, volume: &str, bytes: Range<u64>) -> Result<()> {
         let Some(Ward { key, post, .. }) = self.ward(volume) else {
             return Ok(());
@@ -362,6 +403,15 @@ impl Ledger for Keeper {
 
     fn record_healing<'a>(&'a self, volume: &'a str, bytes: Range<u64>) -> IoFuture<'a, ()> {
         for_engine(self.note_healing(volume, bytes))
+    }
+
+    fn record_attributes<'a>(
+        &'a self,
+        volume: &'a str,
+        attributes: &'a Attributes,
+        on_flash: bool,
+    ) -> IoFuture<'a, ()> {
+        for_engine(self.note_attributes(volume, attributes, on_flash))
     }
 
     fn objection_to_overwriting(

@@ -102,7 +102,7 @@ impl Storage {
             }
             let id = (admission.id).unwrap_or_else(|| Id(self.devices.runtime().random_id()));
             floor = floor.max(admission.custody.highest());
-            specs.push(wanted.spec(&admission, id));
+            specs.push(wanted.spec(&admission, id, &self.state));
             wanted.entrust(&self.keeper, admission, id, &heard);
             origins.push(Ok(wanted.origin.clone()));
         }

@@ -353,6 +353,12 @@ impl Opening<'_> {
             self.adopt_before_take_over(recovery.cache(), &own.name)
                 .await?;
         }
+        // Before the flash can forget a volume, or fail.
+        let entries = recovery.cache().absent_volumes().into_iter();
+        self.state
+            .attributes
+            .learn(entries.map(|entry| (entry.id, entry.attributes)).collect())
+            .await?;
         self.begin_pair(lead.and_then(|lead| lead.label.as_ref()));
         Ok((recovery.start(choice.floor).await?, admissions))
     }
@@ -390,7 +396,7 @@ impl Opening<'_> {
                 let id = admission
                     .id
                     .unwrap_or(crate::records::Id(self.devices.runtime().random_id()));
-                specs.push(wanted.spec(admission, id));
+                specs.push(wanted.spec(admission, id, self.state));
             }
             admissions.push(verdict);
         }

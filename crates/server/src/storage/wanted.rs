@@ -40,6 +40,8 @@ impl Wanted {
     pub(super) async fn hear(&self, devices: &Devices, state: &StateDir) -> Result<Heard> {
         let images = devices.machine().images();
         images.adopt_record(state, &self.origin).await?;
+        let carried = images.attributes(&self.origin.identity).await?;
+        state.attributes.learn(Vec::from_iter(carried)).await?;
         self.refuse_flash(&state.get().origins).await?;
         Heard::from(devices, &self.origin).await
     }
@@ -72,13 +74,14 @@ impl Wanted {
         })?)
     }
 
-    pub(super) fn spec(&self, admission: &Admission, id: Id) -> VolumeSpec {
+    pub(super) fn spec(&self, admission: &Admission, id: Id, state: &StateDir) -> VolumeSpec {
         VolumeSpec {
             sector_size: self.config.sector_size,
             id: Some(id.0),
             settings: self.config.settings.clone(),
             keep: admission.keep,
             losses: admission.custody.losses.clone(),
+            attributes: state.attributes.get(id),
             ..VolumeSpec::new(&self.config.name, self.origin.device.clone())
         }
     }

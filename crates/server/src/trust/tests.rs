@@ -33,6 +33,7 @@ fn entry(mark: Mark, identity: &str) -> KnownVolume {
         id: Id(7),
         mark,
         losses: Losses::default(),
+        attributes: Default::default(),
         is_outdated: false,
     }
 }

@@ -192,6 +192,7 @@ impl World {
         process.spawn(Box::pin(server.clone().attach_late_origins()));
         process.spawn(Box::pin(async move { server.end_if_taken_over().await }));
         self.serving = Some(serving);
+        self.check_fences();
         self.move_home(bay);
         self.count(if consent.take_over.is_wanted {
             "took over"
@@ -292,6 +293,7 @@ impl World {
             volume_name(volume),
             self.serving.as_ref().is_some_and(|s| s.serves(volume)),
         );
+        self.uncache_fences();
         self.ask(format!("volume remove {name}"), async move |server| {
             server.remove(&name).await
         })
@@ -309,6 +311,7 @@ impl World {
 
     pub async fn drain_online(&mut self) -> Result<()> {
         let is_idle = self.wait_for_clients(Duration::from_secs(2)).await;
+        self.uncache_fences();
         self.ask("drain", async |server| server.drain_all().await)
             .await?;
         let is_known = |volume: &usize| self.serving.as_ref().is_some_and(|s| s.serves(*volume));
@@ -357,6 +360,7 @@ impl World {
             let offline = Offline::resolve(&source, &**devices.machine()).await?;
             drain.run(&offline, &devices, &()).await
         };
+        self.uncache_fences();
         let said_before = self.site.parts().story.len();
         self.open_cache(bay, &process, draining).await?;
         process.kill();
@@ -416,6 +420,7 @@ impl World {
             consent,
             &Vec::from_iter(flash.map(|flash| ("flash", flash))),
         );
+        self.uncache_fences();
         let abandon = Abandon {
             volume: Some(volume.into()),
             flash: flash.map(Into::into),

@@ -43,6 +43,10 @@ impl World {
         }
         let _ = match (self.rng.u8(..100), &self.serving) {
             (0..9, Some(_)) => self.follow_a_plot().await,
+            (42..48, Some(_)) => {
+                let volume = self.rng.usize(..VOLUMES);
+                self.change_fence(volume).await
+            }
             (0..32, _) => self.fail().await,
             (32..42, _) => self.repair().await,
             (42..88, Some(_)) => self.manage().await,
@@ -143,6 +147,10 @@ impl World {
             site.tell(format_args!("machine {host} loses its state folder"));
             site.parts().hosts[host].files.clear();
             self.known_mirror = None;
+            self.fences
+                .iter_mut()
+                .flatten()
+                .for_each(|fence| fence.host = None);
             // It alone had the exact list, where a witness is short of room.
             for (volume, origin) in site.origins.iter().enumerate() {
                 let witness = origin.facts().witness.clone().unwrap_or_default();

@@ -8,6 +8,7 @@ mod commands;
 mod consent;
 mod disk;
 mod errands;
+mod fencing;
 mod history;
 mod machine;
 mod model;
@@ -36,7 +37,8 @@ use site::Site;
 use world::{Tally, World};
 
 const QUICK_SEEDS: u64 = 400;
-const REACHED: [&str; 9] = [
+const REACHED: [&str; 10] = [
+    "kept a fence",
     "took over",
     "attached a flash",
     "drained offline",

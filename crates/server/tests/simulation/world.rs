@@ -10,6 +10,7 @@ use hotplate_cache::{Id, MirrorState};
 use hotplate_server::standby::HeldCopy;
 
 use crate::clients::{Request, Serving};
+use crate::fencing::Fence;
 use crate::model::Model;
 use crate::process::Process;
 use crate::setup::{SECTOR, SECTORS, VOLUMES, flash_name, origin_name, pick, volume_name};
@@ -33,6 +34,7 @@ pub struct World {
     pub known_mirror: Option<usize>,
     /// The mode of each volume in the configuration, which the operator keeps alike on both machines.
     pub declared: [Option<&'static str>; VOLUMES],
+    pub fences: [Option<Fence>; VOLUMES],
     pub tally: Tally,
     crashes_seen: u64,
 }
@@ -63,6 +65,7 @@ impl World {
             known_mirror: None,
             caches_at_home: BTreeSet::new(),
             declared: [Some("write-back"); VOLUMES],
+            fences: Default::default(),
             tally: Tally::new(),
             crashes_seen: 0,
         }

@@ -105,13 +105,12 @@ fn notes(trace: &Summary, rig: &Rig, setups: &[CacheSetup], runs: &[Run]) -> Vec
             "A block that was prefetched counts as a hit, and as read from the origin.".into(),
         );
     }
-    let waits_for_flush = |setup: &CacheSetup| {
+    let is_durable = |setup: &CacheSetup| {
         (setup.settings.mode, setup.settings.write_cache) == (Mode::WriteBack, WriteCache::Auto)
     };
-    if trace.writes > 0 && trace.flushes == 0 && setups.iter().any(waits_for_flush) {
+    if trace.writes > 0 && setups.iter().any(is_durable) {
         notes.push(
-            "The trace has no flushes, so every write was made durable; see also --write-cache on."
-                .to_owned(),
+            "Every write was made durable, as by default; see also --write-cache on.".to_owned(),
         );
     }
     notes

@@ -37,6 +37,18 @@ fn identity(site: &Site, server: &Server, target: &str) -> String {
     page
 }
 
+pub fn a_fenced_node_stays_so_on_another_gateway_with_no_flash(ceph: &Cluster) {
+    let flags = format!(
+        "--origin {} --flash none --dram 2M",
+        ceph.create("hdd/fenced", "16M")
+    );
+    let sites = [Site::new(), Site::new()];
+    let first = sites[0].serve(&flags);
+    crate::fencing::fence(&first);
+    first.stop();
+    crate::fencing::assert_fenced(&sites[1].serve(&flags));
+}
+
 pub fn what_is_written_reaches_the_origin(ceph: &Cluster) {
     let (site, flags) = (Site::new(), images(ceph, "plain", "12M"));
     let server = site.serve(&format!("{flags} {PATIENT}"));

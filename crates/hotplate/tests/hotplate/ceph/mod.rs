@@ -29,6 +29,7 @@ fn on_a_real_cluster() {
         gateways::a_cache_that_is_turned_on_during_the_wait_is_refused,
         gateways::a_paused_gateway_changes_nothing,
         gateways::an_origin_knows_its_flash_on_every_machine,
+        gateways::a_fenced_node_stays_so_on_another_gateway_with_no_flash,
         locks::a_dead_programs_lock_is_broken_by_a_user_who_may,
         locks::a_living_program_keeps_its_lock_until_it_is_blocklisted,
         locks::a_crashed_servers_images_are_taken_one_by_one,

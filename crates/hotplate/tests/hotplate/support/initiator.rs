@@ -37,7 +37,11 @@ pub struct Initiator {
 
 impl Initiator {
     pub fn log_in(portal: &str, target: &str) -> Self {
-        let mut session = Self::open(portal, &format!("iqn.2026-12.io.hotplate:{target}"));
+        Self::log_in_as(NAME, portal, target)
+    }
+
+    pub fn log_in_as(name: &str, portal: &str, target: &str) -> Self {
+        let mut session = Self::open_as(name, portal, &format!("iqn.2026-12.io.hotplate:{target}"));
         while session.command(TEST_UNIT_READY) != Reply::Good {
             assert!(
                 session.command_number < 10,
@@ -49,13 +53,17 @@ impl Initiator {
 
     /// Logs in to a target by its full name.
     pub fn open(portal: &str, target: &str) -> Self {
+        Self::open_as(NAME, portal, target)
+    }
+
+    fn open_as(name: &str, portal: &str, target: &str) -> Self {
         let stream = TcpStream::connect(portal).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut session = Self {
             stream,
             command_number: 0,
         };
-        let text = format!("InitiatorName={NAME}\0TargetName={target}\0SessionType=Normal\0");
+        let text = format!("InitiatorName={name}\0TargetName={target}\0SessionType=Normal\0");
         let mut header = [0; 48];
         header[..2].copy_from_slice(&LOGIN_REQUEST);
         header[8] = RANDOM_ISID;
@@ -92,6 +100,17 @@ impl Initiator {
         let list = [key.to_be_bytes(), [0; 8], [0; 8]];
         let cdb = [0x5f, 1, 1, 0, 0, 0, 0, 0, 24];
         assert_eq!(self.send(&cdb, list.as_flattened()), Reply::Good);
+    }
+
+    /// PERSISTENT RESERVE OUT without APTPL, for the type that fence_scsi uses.
+    pub fn change_reservations(&mut self, action: u8, keys: [u64; 2]) {
+        let list = [keys[0].to_be_bytes(), keys[1].to_be_bytes(), [0; 8]];
+        let cdb = [0x5f, action, 5, 0, 0, 0, 0, 0, 24];
+        assert_eq!(self.send(&cdb, list.as_flattened()), Reply::Good);
+    }
+
+    pub fn write_last_of_first_mib(&mut self) -> Reply {
+        self.send(&[0x2a, 0, 0, 0, 0x07, 0xff, 0, 0, 1], &[7; 512])
     }
 
     fn header(&mut self, cdb: &[u8], transfer_len: usize) -> [u8; 48] {

@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use hotplate_cache::{Attributes, Id};
 use hotplate_device::Device;
 use hotplate_net::Gate;
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
@@ -142,6 +143,19 @@ impl Images for Ceph {
         which: &'a (dyn Fn(&Record) -> bool + Sync),
     ) -> Outcome<'a, ()> {
         Box::pin(shared_state::refresh_records(state, which))
+    }
+
+    fn attributes<'a>(&'a self, identity: &'a str) -> Outcome<'a, Option<(Id, Attributes)>> {
+        Box::pin(shared_state::attributes(identity))
+    }
+
+    fn keep_attributes(
+        &self,
+        identity: String,
+        volume: Id,
+        attributes: Attributes,
+    ) -> Outcome<'static, ()> {
+        Box::pin(shared_state::keep_attributes(identity, volume, attributes))
     }
 
     fn shared_changes<'a>(&'a self, flash: Option<&'a Opened>) -> Outcome<'a, Option<Changes>> {

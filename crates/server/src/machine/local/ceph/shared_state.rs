@@ -1,11 +1,13 @@
 //! The parts of the state that every gateway must know, kept in the images' metadata.
 //!
-//! An origin carries its own record of the ledger, and the flash carries the changes made with
+//! An origin carries its own record of the ledger and its attributes, and the flash carries the changes made with
 //! `hotplate volume`. The state folder's copies of these never win over an image's.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
+use hotplate_cache::{Attributes, Id};
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -26,6 +28,9 @@ const RECORD_FORMAT: Format = Format {
     version: 2,
     ..CHANGES_FORMAT
 };
+
+const ATTRIBUTES_KEY: &str = "hotplate.attributes";
+const ATTRIBUTES_FORMAT: Format = CHANGES_FORMAT;
 
 static HOME_OF_CHANGES: Mutex<Weak<RbdDevice>> = Mutex::new(Weak::new());
 
@@ -102,6 +107,41 @@ pub async fn keep_changes_on(flash: Option<&Opened>, state: &StateDir) -> Result
     *HOME_OF_CHANGES.lock() = Arc::downgrade(&image);
     let state = state.get();
     spawn_blocking(move || store(&image, CHANGES_KEY, &CHANGES_FORMAT, &state.changes)).await?
+}
+
+pub async fn attributes(identity: &str) -> Result<Option<(Id, Attributes)>> {
+    match held(identity) {
+        Some(image) => spawn_blocking(move || load_attributes(&image)).await?,
+        None => Ok(None),
+    }
+}
+
+/// Goes on if the caller stops waiting, so it must not undo a later call.
+pub async fn keep_attributes(identity: String, volume: Id, attributes: Attributes) -> Result<()> {
+    static TURNS: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<()>>>> =
+        Mutex::new(BTreeMap::new());
+    let Some(image) = held(&identity) else {
+        return Ok(());
+    };
+    let turns = TURNS.lock().entry(identity).or_default().clone();
+    let turn = turns.lock_owned().await;
+    let keep = move || {
+        let _turn = turn;
+        match load_attributes(&image)? {
+            Some((id, stored)) if id == volume && !attributes.is_later_than(&stored) => Ok(()),
+            _ => store(
+                &image,
+                ATTRIBUTES_KEY,
+                &ATTRIBUTES_FORMAT,
+                &(volume, attributes),
+            ),
+        }
+    };
+    spawn_blocking(keep).await?
+}
+
+fn load_attributes(image: &RbdDevice) -> Result<Option<(Id, Attributes)>> {
+    load(image, ATTRIBUTES_KEY, |text| ATTRIBUTES_FORMAT.decode(text))
 }
 
 /// Blocks. The records go first: one too many only keeps an origin from being served without its

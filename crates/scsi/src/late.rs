@@ -1,0 +1,45 @@
+//! A logical unit whose volume is configured, but is not served yet.
+//!
+//! A host that is told that a unit does not exist fails its I/O, so this one stays listed.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::command::{Cdb, Command, Report};
+use crate::path::Paths;
+use crate::report::{self, cut};
+use crate::{Identity, Ports, Sense, inquiry, opcodes};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct LateUnit {
+    pub identity: Identity,
+    /// The volume's, if it has been served before.
+    pub id: Option<u128>,
+}
+
+/// By LUN.
+pub type LateUnits = BTreeMap<u16, LateUnit>;
+
+impl LateUnit {
+    /// `None` for a command that needs the volume's data, and may as well wait for it.
+    pub(crate) fn answer(
+        &self,
+        cdb: &Cdb,
+        ports: &Ports,
+        (paths, late): (&Paths, &LateUnits),
+    ) -> Option<Result<Bytes, Sense>> {
+        let (report, allocation) = match opcodes::decode_blindly(cdb) {
+            Ok(Command::Report { report, allocation }) => (report, allocation),
+            Ok(Command::Ready) => return Some(Err(Sense::BECOMING_READY)),
+            _ => return None,
+        };
+        let data = match report {
+            Report::Inquiry => inquiry::of_late_unit(cdb, self, ports),
+            Report::RequestSense => Ok(report::request_sense(cdb, Sense::BECOMING_READY)),
+            Report::Luns => report::luns(cdb, paths, late),
+            _ => Err(Sense::BECOMING_READY),
+        };
+        Some(data.map(|data| cut(data, allocation)))
+    }
+}

@@ -6,13 +6,14 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Offline, Onlooker};
 use crate::advice::all_succeeded;
-use crate::config::DeviceSpec;
+use crate::config::{DeviceSpec, Settings};
 use crate::created::Created;
 use crate::devices::{Devices, is_out_of_reach};
-use crate::records::Record;
+use crate::records::{Id, Record, Testimony};
 use crate::state::{State, StateDir};
 use crate::storage::{Storage, consult_origin, tell_origin};
 use crate::trust;
+use crate::witness::Heard;
 
 #[derive(Clone, Debug, Default)]
 pub struct Drain {
@@ -120,8 +121,48 @@ impl Drain {
             state.update(|state| state.release(&record.key())).await?;
             tell_origin(devices, &state, record).await;
         }
+        if offline.flash_flag.is_none() {
+            self.check_unrecorded(&configured, devices, &known).await?;
+        }
         created.keep();
         machine.say("Drained. The origin is complete, and can be used without the cache.");
+        Ok(())
+    }
+
+    /// A configured origin that this state folder has never heard of may be on another's cache.
+    async fn check_unrecorded(
+        &self,
+        configured: &[Settings],
+        devices: &Devices,
+        state: &State,
+    ) -> Result<()> {
+        for volume in configured {
+            let (name, origin) = (&volume["name"], &volume["origin"]);
+            if !self.wants(name) || state.origins.has_served(origin) {
+                continue;
+            }
+            let Some(Testimony {
+                origin_identity,
+                custody,
+                ..
+            }) = Heard::peek_at_stranger(devices, origin)
+                .await
+                .statement
+                .testimony
+            else {
+                continue;
+            };
+            let record = Record {
+                volume: name.clone(),
+                volume_id: Id(0),
+                sector_size: 512,
+                origin: origin.clone(),
+                origin_identity,
+                flash: None,
+                custody,
+            };
+            trust::check_whole(&record, None, &state.evidence(&[]))?;
+        }
         Ok(())
     }
 

@@ -112,6 +112,7 @@ impl Server {
             }
             return removed.and(self.publish());
         }
+        self.storage.detach_if_stranded(name).await?;
         let has_failed = self.catalog.lock().failed.contains_key(name);
         match self.absent(name) {
             Ok(stored) => self.storage.remove_absent(&stored, None, false).await?,
@@ -129,6 +130,9 @@ impl Server {
             return self.storage.drain(&served.attached).await;
         }
         let _turn = self.turn(name).await?;
+        if self.served(name).is_err() {
+            self.storage.detach_if_stranded(name).await?;
+        }
         let stored = self.absent(name);
         if let Ok(stored) = &stored {
             self.storage.remove_absent(stored, None, false).await?;

@@ -82,6 +82,7 @@ impl Server {
     /// Attaches a volume that is to be served from now on, or else lists it as failed.
     pub(super) async fn attach_or_list(&self, config: VolumeConfig) -> Result<()> {
         let attaching = async {
+            self.storage.detach_if_stranded(&config.name).await?;
             let (state, mut created) = (self.storage.state.get(), Created::default());
             let origin = open_known(&self.devices, &config, &state, &mut created).await?;
             self.attach_opened(config.clone(), origin, |_| ()).await?;

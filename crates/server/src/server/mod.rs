@@ -94,6 +94,7 @@ impl Server {
     }
 
     async fn attach(&self, config: VolumeConfig, also: impl FnOnce(&mut State)) -> Result<()> {
+        self.storage.detach_if_stranded(&config.name).await?;
         let mut created = Created::default();
         let is_awaited = self.catalog.lock().failed.contains_key(&config.name);
         let origin = match is_awaited {

@@ -77,6 +77,19 @@ impl Storage {
         removed
     }
 
+    /// For a volume that is not served. A removal that failed may have left it attached.
+    pub async fn detach_if_stranded(&self, name: &str) -> Result<()> {
+        match self
+            .cache
+            .volumes()
+            .iter()
+            .find(|volume| volume.name() == name)
+        {
+            Some(volume) => Ok(self.cache.detach(volume).await?),
+            None => Ok(()),
+        }
+    }
+
     /// Forgets an absent volume, with whatever is dirty.
     pub async fn abandon(&self, entry: &KnownVolume) -> Result<()> {
         let record = || self.state.get().origins.of_entry(entry).cloned();

@@ -70,19 +70,31 @@ impl Heard {
 
     /// Of an origin that is not being served, and may be out of reach.
     pub async fn seek(devices: &Devices, volume: &str, origin: &str, identity: &str) -> Self {
-        Self::reach(devices, volume, origin, identity, Use::WriteIfPossible).await
+        Self::reach(
+            devices,
+            volume,
+            origin,
+            Some(identity),
+            Use::WriteIfPossible,
+        )
+        .await
     }
 
     /// The same, for a command that changes nothing.
     pub async fn peek(devices: &Devices, origin: &str, identity: &str) -> Self {
-        Self::reach(devices, "", origin, identity, Use::Read).await
+        Self::reach(devices, "", origin, Some(identity), Use::Read).await
+    }
+
+    /// The same, for an origin of which nothing is recorded.
+    pub async fn peek_at_stranger(devices: &Devices, origin: &str) -> Self {
+        Self::reach(devices, "", origin, None, Use::Read).await
     }
 
     async fn reach(
         devices: &Devices,
         volume: &str,
         origin: &str,
-        identity: &str,
+        identity: Option<&str>,
         access: Use,
     ) -> Self {
         let Ok(spec @ (DeviceSpec::Path(_) | DeviceSpec::Rbd(_))) = origin.parse() else {
@@ -90,7 +102,8 @@ impl Heard {
         };
         let heard = async {
             let opened = devices.open_origin_at(volume, &spec, access).await?;
-            let is_other = opened.device.info().likeness(identity) == Likeness::Other;
+            let is_other = identity
+                .is_some_and(|identity| opened.device.info().likeness(identity) == Likeness::Other);
             anyhow::ensure!(!is_other, "now another device");
             Self::from(devices, &opened).await
         };

@@ -421,6 +421,7 @@ impl World {
             &Vec::from_iter(flash.map(|flash| ("flash", flash))),
         );
         self.uncache_fences();
+        self.known_mirror.take_if(|_| consent.take_over.is_wanted);
         let abandon = Abandon {
             volume: Some(volume.into()),
             flash: flash.map(Into::into),

@@ -129,6 +129,11 @@ impl World {
         if self.see_to_devices(plan).await {
             return true;
         }
+        if format!("{error:#}").contains("put a blank one in its place")
+            && plan.tried.insert("blank mirror".into())
+        {
+            return self.renew_mirror(1 - plan.bay, true).await.is_ok();
+        }
         // "Try again."
         self.pass(Duration::from_secs(2)).await;
         (0..2).any(|time| plan.tried.insert(format!("{time} {error:.40}")))

@@ -128,12 +128,16 @@ impl World {
     }
 
     /// "Mend it or put a blank one in its place."
-    async fn renew_mirror(&mut self, bay: usize, needs_blank: bool) -> Result<()> {
+    pub async fn renew_mirror(&mut self, bay: usize, needs_blank: bool) -> Result<()> {
         self.stop_standby(bay).await;
         if needs_blank || self.site.ssd_in(bay).is_destroyed() {
             self.change_ssd(bay, None);
         }
         self.bring_up_standby(bay).await;
+        if !self.site.reaches_mirror(1 - bay) && !needs_blank {
+            self.change_ssd(bay, None);
+            self.bring_up_standby(bay).await;
+        }
         if !self.site.reaches_mirror(1 - bay) {
             bail!("the standby does not start");
         }

@@ -243,10 +243,9 @@ impl Client {
         if whole.is_empty() || volume.served.origin.is_troubled() {
             return Ok(false);
         }
-        match volume.erase(whole, Some(Erasure::Discard), false).await {
-            Err(error) if error.is_passing() => Ok(false),
-            erased => erased,
-        }
+        self.hold()
+            .repeat(|| volume.erase(whole, Some(Erasure::Discard), false))
+            .await
     }
 
     /// False if the origin has declined.

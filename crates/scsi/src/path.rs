@@ -153,6 +153,13 @@ impl TaskAccess {
             .get_or_init(|| pending.announce(self.intent(span)));
     }
 
+    /// Returns whether it has been overtaken.
+    pub fn end_announcement(&mut self) -> bool {
+        self.announcement
+            .take()
+            .is_some_and(|place| place.is_given_up())
+    }
+
     pub fn is_overtaken(&self) -> bool {
         self.announcement.get().is_some_and(Place::is_given_up)
     }

@@ -232,6 +232,15 @@ impl Task {
         }
     }
 
+    /// To be called when it could start. True if another initiator has written to its range since it
+    /// was announced: it may then only start once its own is known to be still waiting for it.
+    pub fn end_announcement(&mut self) -> bool {
+        match &mut self.stage {
+            Stage::Ready(work) => work.access.end_announcement(),
+            Stage::Answered(_) | Stage::Awaiting { .. } => false,
+        }
+    }
+
     /// Takes the next Data-Out. What the command has no use for is dropped.
     pub fn push(&mut self, bytes: &[u8]) {
         let Stage::Ready(work) = &mut self.stage else {

@@ -63,6 +63,7 @@ fn when_it_is_fenced_with_no_flash_and_an_old_flash_knows_otherwise() {
     let server = site.serve(SMALL);
     assert_fenced(&server);
     site.run("hotplate volume clear-reservations disk0");
+    site.run("hotplate drain");
     server.stop();
     assert_eq!(
         node(&site.serve(NO_FLASH), "victim").write_last_of_first_mib(),

@@ -205,15 +205,20 @@ impl<'a> Session<'a> {
         }
         self.check_is_meant(replies);
         self.tasks.poll(cx, wire!(self, replies));
+        self.check_is_meant(replies);
     }
 
     /// To be called before any command may be admitted. A session with no write is left in peace.
     fn check_is_meant(&mut self, replies: &mut ReplyQueue) {
-        let namesakes = self.membership.namesakes.load(Ordering::Acquire);
-        self.tasks.holds_writes = self.doubt.is_open(namesakes);
+        let reasons = self
+            .membership
+            .namesakes
+            .load(Ordering::Acquire)
+            .wrapping_add(self.tasks.overtaken);
+        self.tasks.holds_writes = self.doubt.is_open(reasons);
         if self.tasks.holds_writes
             && self.tasks.has_waiting_write()
-            && let Some(tag) = self.doubt.ask(namesakes)
+            && let Some(tag) = self.doubt.ask(reasons)
         {
             self.ping(tag, replies);
         }

@@ -84,6 +84,8 @@ pub struct TaskSet {
     awaits_memory: bool,
     /// No write is admitted while this is set.
     pub holds_writes: bool,
+    /// How many writes have been overtaken by another session's while they waited.
+    pub overtaken: u32,
     running: Running,
     /// Entries that are not SIMPLE, and that later commands for their unit must wait for.
     barriers: usize,
@@ -100,6 +102,7 @@ impl TaskSet {
             waiting: VecDeque::new(),
             awaits_memory: false,
             holds_writes: false,
+            overtaken: 0,
             running: FuturesUnordered::new(),
             barriers: 0,
             next_serial: 0,
@@ -246,6 +249,11 @@ impl TaskSet {
         if !entry.transfer.has_all_data() {
             return entry.transfer.solicit(wire);
         }
+        if task.end_announcement() {
+            (entry.admitted, self.holds_writes) = (false, true);
+            self.overtaken = self.overtaken.wrapping_add(1);
+            return self.waiting.push_back(tag);
+        }
         if let Some(result) = task.try_finish(&mut self.scratch.data_in) {
             return self.complete(tag, result, wire);
         }
@@ -285,7 +293,11 @@ impl TaskSet {
             let entry = &self.entries[&tag];
             let task = entry.task().expect("a waiting command is pending");
             self.announce(task);
-            let footprint = task.footprint();
+            let footprint = if entry.charge.is_some() {
+                0
+            } else {
+                task.footprint()
+            };
             if (footprint > 0 && self.awaits_memory)
                 || !self.is_in_turn(task, entry.transfer.lun, entry.attribute, entry.serial)
             {
@@ -300,7 +312,7 @@ impl TaskSet {
                 }
             };
             let entry = self.entries.get_mut(&tag).expect("it was just found");
-            (entry.admitted, entry.charge) = (true, charge);
+            (entry.admitted, entry.charge) = (true, charge.or(entry.charge.take()));
             self.waiting.remove(at);
             self.advance(tag, wire);
             return true;

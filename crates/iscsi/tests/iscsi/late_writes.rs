@@ -6,6 +6,7 @@ use crate::hangs::{OLD, SOON, assert_silent, hung_write, start};
 use crate::initiator::Status::*;
 use crate::initiator::*;
 use crate::reservations::{REGISTER, RESERVE_ACTION, WRITE_EXCLUSIVE};
+use crate::rig::PATIENCE;
 
 const NEW: [u8; 4096] = [2; 4096];
 
@@ -23,15 +24,28 @@ fn one_that_is_under_way_lands_first() {
 }
 
 #[test]
-fn one_whose_data_comes_late_is_turned_away() {
-    let rig = start(|_| {});
-    let mut old = Initiator::ready(&rig, 1);
-    let tag = old.submit(FINAL | WRITE, &write_cdb(0, 8), 4096, &[]);
-    let (r2t, _) = old.expect(opcode::R2T);
-    assert_eq!(Initiator::ready(&rig, 2).write(0, &NEW), Good);
-    old.answer_r2t(&r2t, &OLD);
-    assert_eq!(old.finish(tag, &[]).status, Busy);
-    assert_eq!(rig.origins[0].peek(0, 4096), NEW);
+fn one_whose_data_comes_late_lands_only_if_its_session_answers_a_ping() {
+    for is_alive in [false, true] {
+        let rig = start(|limits| limits.command_timeout = if is_alive { PATIENCE } else { SOON });
+        let (mut other_path, mut old) = (Initiator::ready(&rig, 1), Initiator::ready(&rig, 2));
+        let tag = old.submit(FINAL | WRITE, &write_cdb(0, 8), 4096, &[]);
+        let (r2t, _) = old.expect(opcode::R2T);
+        while other_path.write(0, &NEW) == Busy {}
+        old.is_alive = is_alive;
+        old.answer_r2t(&r2t, &OLD);
+        if !is_alive {
+            old.expect(opcode::NOP_IN);
+        }
+        let outcome = (old.finish(tag, &[]).status, rig.origins[0].peek(0, 4096));
+        assert_eq!(
+            outcome,
+            if is_alive {
+                (Good, OLD.into())
+            } else {
+                (Busy, NEW.into())
+            }
+        );
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use hotplate_cache::WriteCache;
 use hotplate_device::Timing;
 use hotplate_policy::{PolicyName, Prefetch};
 use hotplate_sim::{CacheSetup, Kind, Report, Request, Rig, Run, Trace, replay};
@@ -66,19 +67,31 @@ fn a_loop_that_fits_misses_only_cold_and_one_that_does_not_misses_always() {
 }
 
 #[test]
-fn writes_are_durable_until_the_first_flush_and_all_reach_the_origin() {
-    let unflushed = passes(&[Kind::Write; 2]);
+fn writes_are_durable_unless_the_write_cache_is_on_and_all_reach_the_origin() {
     let flush = Request::new(Duration::ZERO, Kind::Flush, 0, 0);
-    let flushed = [flush].into_iter().chain(unflushed.requests().flatten());
-    let flushed = Trace::from_requests("flushed", flushed.collect());
-    let ssd = Rig {
-        origin: Rig::default().flash,
-        ..Rig::default()
-    };
-    let [durable, cached] =
-        [&unflushed, &flushed].map(|trace| replay(trace, &ssd, None, &|_| ()).unwrap());
+    let writes = passes(&[Kind::Write; 2]);
+    let trace = Trace::from_requests(
+        "flushed",
+        [flush]
+            .into_iter()
+            .chain(writes.requests().flatten())
+            .collect(),
+    );
+    let write_caches = [WriteCache::Auto, WriteCache::On];
+    let [durable, cached] = write_caches.map(|bare_write_cache| {
+        let ssd = Rig {
+            origin: Rig::default().flash,
+            bare_write_cache,
+            ..Rig::default()
+        };
+        replay(&trace, &ssd, None, &|_| ()).unwrap()
+    });
     assert!(durable.p50_latency_us > 200.0 && cached.p50_latency_us < 100.0);
-    let [durable, cached] = [unflushed, flushed].map(|trace| run(&trace, &lru(64, 64)));
+    let [durable, cached] = write_caches.map(|write_cache| {
+        let mut setup = lru(64, 64);
+        setup.settings.write_cache = write_cache;
+        run(&trace, &setup)
+    });
     assert!(durable.flash_written_bytes >= 16 * MIB && durable.p50_latency_us > 200.0);
     assert!(cached.flash_written_bytes < 16 * MIB && cached.p50_latency_us < 30.0);
     for run in [durable, cached] {

@@ -86,7 +86,7 @@ fn damage_in_the_journal_is_mended_from_the_mirror() {
 fn a_bad_dirty_block_is_not_given_up_while_the_mirror_is_away() {
     let (site, copy, data) = (Site::new(), RemoteDisk::new(16 * MIB), noise(1, 4096));
     let flags = format!(
-        "{} --on-mirror-loss unmirrored",
+        "{} --on-mirror-loss unmirrored --stall-timeout 1s",
         pair_on("flash.img", &copy.url())
     );
     let server = site.serve(&flags);

@@ -65,8 +65,12 @@ fn a_volume_that_a_stale_copy_never_heard_of_is_not_served_without_its_dirty_dat
     primary.connect("added").put(&noise(1, MIB));
     primary.kill();
 
-    let _second =
-        site.serve("--config hotplate.toml --flash away/copy.img --state-dir new --take-over");
+    let taking_over = "--config hotplate.toml --flash away/copy.img --state-dir new --take-over";
+    site.refuses(
+        &format!("hotplate serve {taking_over}"),
+        "no origin that could show otherwise",
+    );
+    let _second = site.serve(&format!("{taking_over} --assume-current"));
     let add = "hotplate volume add added --origin added.img --state-dir new";
     assert_has(&site.expect(1, add), "only the other copy");
 }

@@ -76,7 +76,11 @@ impl Monitor {
 
     /// For writes that another's failed flush may have dropped.
     pub fn earlier_flush_failed(&self) -> IoError {
-        let cause = io::Error::other("an earlier flush failed, and may have dropped the writes");
+        // It passes: the next try succeeds, or meets an error of its own.
+        let cause = io::Error::new(
+            io::ErrorKind::WouldBlock,
+            "an earlier flush failed, and may have dropped the writes",
+        );
         IoError::device("flushing".into(), &self.name, cause)
     }
 

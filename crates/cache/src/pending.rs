@@ -197,6 +197,16 @@ impl Place {
         self.is_given_up.load(Acquire)
     }
 
+    /// Whether another request may be waiting for it.
+    pub fn holds_up_others(&self) -> bool {
+        let book = self.pending.book.lock();
+        let own = &book.entries[&self.id].intent;
+        let waits = |(_, other): (_, &Entry)| {
+            other.overlaps(&own.bytes) && other.intent.author != own.author
+        };
+        self.is_given_up() || book.entries.range(self.id..).any(waits)
+    }
+
     /// For an entered write that nobody waits for any more.
     pub fn give_up(&self) {
         self.pending

@@ -28,7 +28,7 @@ pub(crate) struct Directory {
 impl Directory {
     /// tgt allows a target a bare name, such as `backup`, which hosts go on using.
     pub fn full_name(&self, name: String) -> String {
-        let full = format!("{}{name}", self.name_prefix);
+        let full = format!("{}{}", self.name_prefix, name.replace('_', "-"));
         if !self.targets.contains_key(&name) && self.targets.contains_key(&full) {
             full
         } else {

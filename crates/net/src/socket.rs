@@ -2,10 +2,10 @@
 
 use std::io;
 use std::net::{self, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
+use rustix::net::{AddressFamily, RecvFlags, SocketFlags, SocketType, sockopt};
 
 const BACKLOG: i32 = 4096;
 
@@ -106,6 +106,21 @@ pub struct PeerWatch(RawFd);
 impl PeerWatch {
     pub fn new(stream: &impl AsRawFd) -> Self {
         Self(stream.as_raw_fd())
+    }
+
+    /// What has arrived and is not yet read. It is no more than the kernel's buffer holds.
+    #[allow(unsafe_code)]
+    pub fn unread(self) -> Vec<u8> {
+        // SAFETY: the socket outlives this watch.
+        let socket = unsafe { BorrowedFd::borrow_raw(self.0) };
+        let mut bytes = vec![0; rustix::io::ioctl_fionread(socket).unwrap_or(0) as usize];
+        let peeked = rustix::net::recv(
+            socket,
+            &mut bytes[..],
+            RecvFlags::PEEK | RecvFlags::DONTWAIT,
+        );
+        bytes.truncate(peeked.map_or(0, |(len, _)| len));
+        bytes
     }
 
     #[allow(unsafe_code)]

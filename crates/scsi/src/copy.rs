@@ -52,6 +52,10 @@ pub async fn extended_copy(access: &TaskAccess, paths: &Paths, list: &[u8]) -> R
         .map(|segment| resolve(segment, &targets, paths, access.tag))
         .collect::<Result<Vec<_>, _>>()?;
 
+    for (_, destination) in &segments {
+        destination.access.announce(destination.span);
+    }
+
     let mut progress = Progress {
         path: &access.path,
         list_id: (list[1] >> 3 & 3 != LIST_ID_USAGE_NONE).then_some(list[0]),

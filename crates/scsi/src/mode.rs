@@ -71,6 +71,11 @@ fn changeable(code: u8, modes: Modes) -> Option<Vec<u8>> {
     Some(mask)
 }
 
+/// Whether this MODE SENSE asks for the current values of the caching page.
+pub fn shows_write_cache(cdb: &Cdb) -> bool {
+    matches!(cdb[2], CACHING | ALL_PAGES)
+}
+
 pub fn sense(cdb: &Cdb, geometry: Geometry, modes: Modes) -> Result<Vec<u8>, Sense> {
     const DBD: u8 = 0x08;
     const LLBAA: u8 = 0x10;

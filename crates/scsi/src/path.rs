@@ -251,11 +251,9 @@ impl TaskAccess {
 
     /// What an aborted task ends with. QEMU fails the guest's request for TASK ABORTED, so only an
     /// initiator that has been fenced gets that. Any other is told why, and sends the command again.
-    pub fn abort_failure(&self) -> Failure {
+    pub fn abort_failure(&self, need: Need) -> Failure {
         let path = &self.path;
-        if path.unit.reservations.permit(&path.ports, Need::Write)
-            == Err(Failure::ReservationConflict)
-        {
+        if path.unit.reservations.permit(&path.ports, need) == Err(Failure::ReservationConflict) {
             return Failure::TaskAborted;
         }
         path.next_attention(&path.unit.volume().info())

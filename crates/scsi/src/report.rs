@@ -20,7 +20,13 @@ pub fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure
         Report::Capacity10 => block::capacity_10(&info),
         Report::Capacity16 => block::capacity_16(&info),
         Report::DefectData => block::defect_data(cdb),
-        Report::ModeSense => mode::sense(cdb, Geometry::of(&info), path.unit.modes(&info))?,
+        Report::ModeSense => {
+            let modes = path.unit.modes(&info);
+            if mode::shows_write_cache(cdb) {
+                path.unit.note_told(&path.author, modes);
+            }
+            mode::sense(cdb, Geometry::of(&info), modes)?
+        }
         Report::Reservations => reservation::report(cdb, &path.unit)?,
         Report::CopyStatus => copy::status(cdb, path)?,
         Report::CopyParameters => copy::operating_parameters(&info),

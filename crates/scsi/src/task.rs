@@ -224,7 +224,7 @@ impl Task {
             | Command::CompareAndWrite { span, .. }
             | Command::WriteSame { span, .. } => work.access.announce(span),
             // Its ranges are in its data.
-            _ if work.need == Need::Write && work.missing == 0 => work.access.announce(Span {
+            _ if work.need == Need::Write => work.access.announce(Span {
                 offset: 0,
                 len: u64::MAX,
             }),
@@ -303,7 +303,7 @@ impl Task {
             outcome
         };
         let outcome = match tokio::time::timeout(timeout, run).await {
-            _ if work.access.is_aborted() => Err(work.access.abort_failure()),
+            _ if work.access.is_aborted() => Err(work.access.abort_failure(work.need)),
             outcome => outcome.unwrap_or(Err(Failure::Busy)),
         };
         outcome.map_err(|failure| formatted(failure, &work.access.path))

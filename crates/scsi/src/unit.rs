@@ -1,9 +1,10 @@
 //! A volume as a SCSI logical unit: the state that all its initiators share.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use hotplate_cache::{Volume, VolumeInfo, WriteCache};
+use hotplate_cache::{Author, Volume, VolumeInfo, WriteCache};
 use parking_lot::Mutex;
 
 use crate::mode::Modes;
@@ -16,6 +17,8 @@ use crate::{Identity, Sense, Settling};
 pub struct LogicalUnit {
     volume: Volume,
     paths: Mutex<Vec<Weak<Path>>>,
+    /// The ports that were last told that there is no write cache. They reconnect without asking again.
+    told_of_no_cache: Mutex<VecDeque<Author>>,
     descriptor_sense: AtomicBool,
     software_write_protect: AtomicBool,
     pub(crate) identity: Identity,
@@ -30,6 +33,7 @@ impl LogicalUnit {
             reservations: Reservations::load(volume.clone()),
             volume,
             paths: Mutex::default(),
+            told_of_no_cache: Mutex::default(),
             descriptor_sense: AtomicBool::new(false),
             software_write_protect: AtomicBool::new(false),
         })
@@ -66,7 +70,20 @@ impl LogicalUnit {
             .store(write_protect, Ordering::Release);
     }
 
+    pub(crate) fn note_told(&self, port: &Author, modes: Modes) {
+        const MAX_PORTS: usize = 1024;
+        let mut told = self.told_of_no_cache.lock();
+        told.retain(|other| other != port);
+        told.truncate(MAX_PORTS - 1);
+        if !modes.write_cache {
+            told.push_front(port.clone());
+        }
+    }
+
     pub(crate) fn add_path(&self, path: &Arc<Path>) {
+        if self.told_of_no_cache.lock().contains(&path.author) {
+            path.client.stay_durable();
+        }
         let mut paths = self.paths.lock();
         paths.retain(|path| path.strong_count() > 0);
         paths.push(Arc::downgrade(path));

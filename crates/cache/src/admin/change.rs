@@ -24,10 +24,8 @@ impl Volume {
         let VolumeSettings {
             mode: before,
             policy,
-            write_cache,
             ..
         } = self.settings();
-        let had_write_cache = write_cache == WriteCache::On;
         let draining = (before == Mode::WriteBack && settings.mode != before)
             .then(|| self.begin_draining())
             .transpose()?;
@@ -44,7 +42,8 @@ impl Volume {
             state.start_reclaim();
             state.nudge_destager(id);
         })?;
-        if had_write_cache && settings.write_cache != WriteCache::On {
+        // Also if it was off already, since the flush may have failed then.
+        if settings.write_cache != WriteCache::On {
             self.flush().await?;
         }
         if settings.mode == Mode::PassThrough && before != settings.mode {

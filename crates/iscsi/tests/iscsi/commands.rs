@@ -253,10 +253,19 @@ fn a_session_that_has_seen_no_write_cache_gets_none() {
     let rig = Rig::start();
     set_write_cache(&rig, WriteCache::Off);
     let mut initiator = Initiator::ready(&rig, 1);
+    assert_eq!(
+        initiator.data_in(&[0x1A, 0x08, 0x08, 0, 255], 255).status,
+        Good
+    );
     set_write_cache(&rig, WriteCache::On);
     assert_eq!(initiator.status(&TEST_UNIT_READY), Check(6, 0x2A01));
     assert_eq!(initiator.write(0, &[7; 4096]), Good);
-    assert_eq!(Initiator::ready(&rig.crash(), 1).read(0, 4096), [7; 4096]);
+    assert_eq!(
+        Initiator::ready(&rig, 1).write(8, &[7; 4096]),
+        Good,
+        "nor after a reconnect"
+    );
+    assert_eq!(Initiator::ready(&rig.crash(), 1).read(0, 8192), [7; 8192]);
 }
 
 #[test]

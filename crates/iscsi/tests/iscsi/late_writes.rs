@@ -85,3 +85,20 @@ fn a_read_after_a_reservation_waits_for_the_write_of_whoever_it_shuts_out() {
         assert_eq!(survivor.finish(read, &[]).data, OLD);
     }
 }
+
+#[test]
+fn an_unmap_whose_list_comes_late_is_held_like_a_write() {
+    let rig = start(|limits| limits.command_timeout = SOON);
+    let mut old = Initiator::ready(&rig, 1);
+    let tag = old.submit(FINAL | WRITE, &[0x42, 0, 0, 0, 0, 0, 0, 0, 24], 24, &[]);
+    let (r2t, _) = old.expect(opcode::R2T);
+    let mut new = Initiator::ready(&rig, 2);
+    while new.write(0, &NEW) == Busy {}
+    let mut list = [0; 24];
+    (list[1], list[3], list[19]) = (22, 16, 8);
+    old.is_alive = false;
+    old.answer_r2t(&r2t, &list);
+    old.expect(opcode::NOP_IN);
+    assert_eq!(old.finish(tag, &[]).status, Busy);
+    assert_eq!(rig.origins[0].peek(0, 4096), NEW);
+}

@@ -7,6 +7,7 @@ use hotplate_scsi::LateUnit;
 use crate::hangs::{OLD, SOON, assert_silent, hung_write, start};
 use crate::initiator::Status::*;
 use crate::initiator::*;
+use crate::reservations::{REGISTER, RESERVE_ACTION, WRITE_EXCLUSIVE};
 use crate::rig::{Rig, TARGET, eventually};
 
 const ORDERED: u8 = 2;
@@ -98,6 +99,12 @@ fn another_hosts_reset_ends_a_command_with_an_answer_that_is_retried() {
     for (function, status) in [(4, Busy), (5, Check(6, 0x2903)), (6, Check(6, 0x2900))] {
         let rig = start(|_| {});
         let (mut resetter, mut other) = (Initiator::ready(&rig, 1), Initiator::ready(&rig, 2));
+        // It keeps the other from writing, but not from reading.
+        assert_eq!(resetter.reservation(REGISTER, 0, [0, 1]), Good);
+        assert_eq!(
+            resetter.reservation(RESERVE_ACTION, WRITE_EXCLUSIVE, [1, 0]),
+            Good
+        );
         rig.origins[0].inject(Fault::new(&[Operation::Read], Effect::Hold));
         let read = other.submit(FINAL | READ, &read_cdb(0, 8), 4096, &[]);
         eventually("the read hangs", || rig.origins[0].counters().faults > 0);

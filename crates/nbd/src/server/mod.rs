@@ -1,9 +1,9 @@
 //! The server: a handshake, and then requests, for each connection.
 
-mod backlog;
 mod commands;
 mod device_export;
 mod exports;
+mod liveness;
 mod negotiation;
 mod transmission;
 

@@ -13,8 +13,8 @@ use futures::stream::FuturesUnordered;
 use hotplate_cache::{Author, Client, Intent, Payload, Place};
 use hotplate_net::{Charge, Endpoint, Expect, PeerWatch, Transfer};
 
-use super::backlog::Backlog;
 use super::commands::{self, Failure, Success};
+use super::liveness::Liveness;
 use super::negotiation::{ALLOCATION_CONTEXT, Agreement};
 use crate::Link;
 use crate::wire::*;
@@ -41,7 +41,7 @@ struct Session<'a> {
     agreement: &'a Agreement,
     client: &'a Client,
     author: Author,
-    backlog: Backlog,
+    liveness: Liveness,
     incoming: Incoming,
     running: FuturesUnordered<BoxFuture<'a, Finished>>,
     /// Reused for the blocks of each hit.
@@ -67,7 +67,7 @@ pub(super) async fn serve(
         agreement,
         client: &client,
         author: label.into(),
-        backlog: Backlog::new(peer),
+        liveness: Liveness::new(peer),
         incoming: Incoming::Header,
         running: FuturesUnordered::new(),
         blocks: Vec::new(),
@@ -106,6 +106,13 @@ impl Session<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         loop {
             let expect = self.take_requests(cx);
+            if let Incoming::Data(.., Some(place)) = &self.incoming
+                && self.liveness.poll_is_overdue(cx, place).is_ready()
+            {
+                let why =
+                    "the client stalled in the middle of a write that others were waiting for";
+                return Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, why)));
+            }
             while !self.running.is_empty()
                 && let Poll::Ready(Some(finished)) = self.running.poll_next_unpin(cx)
             {
@@ -153,13 +160,13 @@ impl Session<'_> {
             match &mut self.incoming {
                 Incoming::Closed => return Expect::Nothing,
                 Incoming::Header if self.link.replies.is_full() => {
-                    self.backlog.note_wait();
+                    self.liveness.note_backlog();
                     return Expect::Nothing;
                 }
                 Incoming::Header => match Request::parse(received.bytes()) {
                     Ok(None) => return Expect::Requests,
                     Ok(Some(request)) if self.begin(cx, request).is_pending() => {
-                        self.backlog.note_wait();
+                        self.liveness.note_backlog();
                         return Expect::Nothing;
                     }
                     Ok(Some(_)) => self.link.received.consume(Request::LEN),
@@ -173,6 +180,7 @@ impl Session<'_> {
                     if payload.missing() > 0 {
                         return Expect::OwedData;
                     }
+                    self.liveness.note_data_complete();
                     self.end_write();
                 }
                 Incoming::Unwanted(_, _, left) => {
@@ -202,7 +210,9 @@ impl Session<'_> {
             }
         };
         let charge = ready!(self.link.allowance().poll_charge(cx, bytes));
-        if !ready!(self.backlog.poll_is_meant(cx)) {
+        if commands::changes_data(&request)
+            && !ready!(self.liveness.poll_is_meant(cx, self.link.received.bytes()))
+        {
             self.give_up();
             return Poll::Ready(());
         }

@@ -105,10 +105,29 @@ fn a_write_whose_data_comes_late_lands_before_a_later_one() {
         pending.pass("test", &(0..1), || ()).is_none()
     });
     write(&mut new, 0, 2);
-    read_elsewhere(&mut new);
-    old.put(&[1; 4096]);
-    assert_eq!((old.reply().1, new.reply().1), (0, 0));
+    std::thread::sleep(Duration::from_millis(100));
+    // On a slow machine the server has closed this connection by now.
+    let _ = std::io::Write::write_all(&mut old.0, &[1; 4096]);
+    assert_eq!(new.reply().1, 0);
+    let _ = old.0.peek(&mut [0]);
     assert_eq!(new.read(0, 4096), [2; 4096]);
+}
+
+#[test]
+fn a_write_whose_data_never_comes_holds_up_a_later_one_only_for_a_while() {
+    let hotplate = Hotplate::start(None);
+    let (mut old, mut new) = (
+        RawClient::open(&hotplate, ""),
+        RawClient::open(&hotplate, ""),
+    );
+    old.put(&request(NBD_CMD_WRITE, 0, 4096).encode());
+    let pending = hotplate.volume.pending();
+    eventually("it has its place", || {
+        pending.pass("test", &(0..1), || ()).is_none()
+    });
+    write(&mut new, 0, 2);
+    assert_eq!(new.reply().1, 0);
+    assert!(old.is_closed());
 }
 
 #[test]
@@ -137,8 +156,8 @@ fn a_closed_connections_write_lands_before_a_later_read() {
 }
 
 #[test]
-fn writes_that_lay_unread_are_taken_only_if_the_client_is_still_there() {
-    for has_left in [false, true] {
+fn writes_that_lay_unread_are_dropped_if_the_client_has_left_without_a_word() {
+    for (says_goodbye, closes) in [(true, false), (true, true), (false, true)] {
         let hotplate = passing_through();
         let mut client = RawClient::open(&hotplate, "");
         // These take all of the connection's memory.
@@ -149,15 +168,18 @@ fn writes_that_lay_unread_are_taken_only_if_the_client_is_still_there() {
         write(&mut client, 0, 1);
         eventually("they hang", || hotplate.origin.counters().faults > 0);
         std::thread::sleep(Duration::from_secs(1));
-        if has_left {
+        if says_goodbye {
+            client.send(request(NBD_CMD_DISC, 0, 0));
+        }
+        if closes {
             client.0.shutdown(std::net::Shutdown::Write).unwrap();
         }
         hotplate.origin.clear_faults();
-        if !has_left {
-            client.send(request(NBD_CMD_DISC, 0, 0));
-        }
         // A close with requests unread is a reset.
         let _ = std::io::copy(&mut client.0, &mut std::io::sink());
-        assert_eq!(hotplate.origin.peek(0, 4096), [u8::from(!has_left); 4096]);
+        assert_eq!(
+            hotplate.origin.peek(0, 4096),
+            [u8::from(says_goodbye); 4096]
+        );
     }
 }

@@ -7,6 +7,7 @@ mod stored;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use hotplate_cache::{Error, Volume};
 use parking_lot::Mutex;
@@ -22,6 +23,9 @@ use crate::opcodes::Need;
 use crate::path::TaskAccess;
 use crate::sense::require;
 use crate::{Failure, LogicalUnit, Ports, Sense, Settling};
+
+/// How long PREEMPT AND ABORT waits for the writes that it has aborted.
+const SETTLING_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct State {
@@ -138,7 +142,8 @@ pub(crate) async fn change(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Resul
         let _changing = changing;
         unit.apply(&ports, &request).await
     });
-    landing.await?.settled().await;
+    // The change is in force, so a retry would conflict. What still hangs keeps its place in line.
+    let _ = tokio::time::timeout(SETTLING_TIME, landing.await?.settled()).await;
     Ok(())
 }
 

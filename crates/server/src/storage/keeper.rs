@@ -299,10 +299,6 @@ impl Keeper {
             return Ok(());
         };
         let (machine, id) = (self.state.machine(), key.volume_id());
-        self.state
-            .attributes
-            .learn(vec![(id, attributes.clone())])
-            .await?;
         let keeping = machine.images().keep_attributes(
             key.origin_identity().to_owned(),
             id,
@@ -325,7 +321,11 @@ impl Keeper {
             ),
             kept => kept?,
         }
-        Ok(())
+        // Last, or changes that failed here would outrank what another gateway has acknowledged.
+        self.state
+            .attributes
+            .learn(vec![(id, attributes.clone())])
+            .await
     }
 
     async fn note_healing(&self, volume: &str, bytes: Range<u64>) -> Result<()> {

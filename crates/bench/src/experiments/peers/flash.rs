@@ -9,9 +9,11 @@ use anyhow::{Context, Result, ensure};
 use hotplate_device::DiskArray;
 
 use super::dram::InMemory;
-use super::{ALL_FROM_DRAM, NEARLY_ALL_FROM_FLASH, RANDOM_READS, measure_reads, race};
+use super::{
+    ALL_FROM_DRAM, NEARLY_ALL_FROM_FLASH, RANDOM_READS, SCATTERED_WRITES, measure_reads, race,
+};
 use crate::Bench;
-use crate::clients::{Load, fio, fio_file, iscsi_perf, run_fio};
+use crate::clients::{Load, fio, fio_file, iscsi_perf, qemu_img_for, run_fio};
 use crate::comparison::{Contender, Sample, Verdict, alternate};
 use crate::servers::{Hotplate, ModelledDisk, Peer, random_file};
 
@@ -81,6 +83,30 @@ pub fn reads(bench: &Bench) -> Result<Vec<Verdict>> {
         Ok(Verdict::on_rate(&work, &rows[0], slower, Some(0.8)))
     };
     clients.into_iter().map(run).collect()
+}
+
+/// What the default costs a host that never waits for a flush, which is the most that it can.
+pub fn write_cache(bench: &Bench) -> Result<Vec<Verdict>> {
+    let folder = bench.scratch()?;
+    let flash = Flash::new(folder.path(), FLASH_BYTES)?;
+    let file = random_file(folder.path(), DATA_BYTES)?;
+    let run = |depth| {
+        let load = format!("{SCATTERED_WRITES} -d {depth}");
+        let with = |flags| {
+            let server = flash.serve(bench, &file, flags)?;
+            Sample::measure(&server.process, || {
+                qemu_img_for(&server.iscsi_url, &load, 5000, bench.duration)
+            })
+        };
+        let contenders: [Contender; _] = [
+            ("hotplate", &|| with("")),
+            ("--write-cache on", &|| with("--write-cache on")),
+        ];
+        let work = format!("iSCSI 4 KiB writes by default, depth {depth}");
+        let rows = alternate(bench, &work, &contenders)?;
+        Ok(Verdict::on_rate(&work, &rows[0], &rows[1], None))
+    };
+    [1, 32].into_iter().map(run).collect()
 }
 
 /// Each server makes every write durable before it replies, as if it carried FUA.

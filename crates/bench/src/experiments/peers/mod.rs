@@ -50,6 +50,8 @@ enum Case {
     FlashReads,
     /// Durable 4 KiB random writes at depths 1 and 32, beside nbdkit
     DurableWrites,
+    /// 4 KiB iSCSI writes by default at depths 1 and 32, beside those with the write cache on
+    WriteCache,
     /// Uniform random misses, beside pass-through mode
     Misses,
     /// The latency of hits during a drain, beside that with nothing to destage
@@ -74,6 +76,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
             Case::Streams => sequential::on_disk(bench),
             Case::FlashReads => flash::reads(bench),
             Case::DurableWrites => flash::durable_writes(bench),
+            Case::WriteCache => flash::write_cache(bench),
             Case::Misses => flash::misses(bench),
             Case::Destaging => destaging::run(bench),
             Case::Larger => larger::run(bench),

@@ -82,7 +82,7 @@ pub fn in_memory(bench: &Bench) -> Result<Vec<Verdict>> {
     })
 }
 
-/// One pass over a file that nobody has cached, with everyone's defaults. Writes are flushed.
+/// One pass over a file that nobody has cached, with everyone's write cache on. Writes are flushed.
 pub fn on_disk(bench: &Bench) -> Result<Vec<Verdict>> {
     let folder = bench.scratch()?;
     let file = random_file(folder.path(), STREAM_MIB << 20)?;
@@ -98,7 +98,11 @@ pub fn on_disk(bench: &Bench) -> Result<Vec<Verdict>> {
             qemu_img(url, &format!("{flags} {flush}"), STREAM_MIB)
         };
         let ours = || {
-            let server = Hotplate::start(bench, &file, "--flash flash --flash-size 512M")?;
+            let server = Hotplate::start(
+                bench,
+                &file,
+                "--flash flash --flash-size 512M --write-cache on",
+            )?;
             Sample::measure(&server.process, || load(protocol.url(&server)))
         };
         let theirs = || {

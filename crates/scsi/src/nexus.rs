@@ -31,31 +31,40 @@ pub fn shown(name: &str) -> String {
     shown
 }
 
+#[derive(Clone, Default)]
+struct Units {
+    ready: BTreeMap<u16, Arc<LogicalUnit>>,
+    late: Arc<LateUnits>,
+}
+
 /// A SCSI target device with a single port.
 #[derive(Default)]
 pub struct TargetDevice {
-    units: Mutex<(BTreeMap<u16, Arc<LogicalUnit>>, Arc<LateUnits>)>,
+    units: Mutex<Units>,
     generation: AtomicU64,
     changed: Notify,
 }
 
 impl TargetDevice {
     /// Replaces the logical units. Initiators are told at their next command.
-    pub fn set_units(&self, units: BTreeMap<u16, Arc<LogicalUnit>>, late: LateUnits) {
-        *self.units.lock() = (units, Arc::new(late));
+    pub fn set_units(&self, ready: BTreeMap<u16, Arc<LogicalUnit>>, late: LateUnits) {
+        *self.units.lock() = Units {
+            ready,
+            late: Arc::new(late),
+        };
         self.generation.fetch_add(1, Ordering::Release);
         self.changed.notify_waiters();
     }
 
     /// Whether it has units, but none that is ready.
     pub fn is_late(&self) -> bool {
-        let (units, late) = &*self.units.lock();
-        units.is_empty() && !late.is_empty()
+        let Units { ready, late } = &*self.units.lock();
+        ready.is_empty() && !late.is_empty()
     }
 
     /// Gives up the writes that earlier sessions between the same ports have left under way.
     pub fn give_up_writes_of(&self, ports: &Ports) {
-        for unit in self.units.lock().0.values() {
+        for unit in self.units.lock().ready.values() {
             drop(
                 unit.volume()
                     .pending()
@@ -68,7 +77,7 @@ impl TargetDevice {
     pub(crate) async fn arrival_of(&self, lun: u16) {
         loop {
             let changed = self.changed.notified();
-            if !self.units.lock().1.contains_key(&lun) {
+            if !self.units.lock().late.contains_key(&lun) {
                 return;
             }
             changed.await;
@@ -121,7 +130,7 @@ impl Nexus {
     /// Returns whether anything changed.
     fn reopen_paths(&mut self) -> bool {
         self.generation = self.device.generation.load(Ordering::Acquire);
-        let (units, late) = self.device.units.lock().clone();
+        let Units { ready: units, late } = self.device.units.lock().clone();
         let mut paths = Paths::clone(&self.paths);
         paths.retain(|lun, path| {
             let stays = units

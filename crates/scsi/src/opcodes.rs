@@ -290,6 +290,15 @@ fn all_commands(timeouts: bool) -> Vec<u8> {
     data
 }
 
+/// For a LUN that has no volume, where only reports make sense.
+pub fn decode_blindly(cdb: &Cdb) -> Result<Command, Sense> {
+    let nothing = Geometry {
+        sector: 512,
+        sectors: 0,
+    };
+    (find(cdb)?.decode)(cdb, nothing)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -303,13 +312,4 @@ mod tests {
             assert!(std::ptr::eq(find(&cdb).unwrap(), operation), "{cdb:02x?}");
         }
     }
-}
-
-/// For a LUN that has no volume, where only reports make sense.
-pub fn decode_blindly(cdb: &Cdb) -> Result<Command, Sense> {
-    let nothing = Geometry {
-        sector: 512,
-        sectors: 0,
-    };
-    (find(cdb)?.decode)(cdb, nothing)
 }

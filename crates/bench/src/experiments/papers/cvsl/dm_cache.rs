@@ -12,6 +12,7 @@ use crate::process::{command, output};
 use crate::servers::Transfer;
 
 const BUILD_GUEST: &str = include_str!("../../../../../../scripts/build-guest");
+const KERNEL: &str = "linux-image-cloud-amd64";
 const INIT: &str = include_str!("dm_cache.sh");
 const METADATA_BYTES: u64 = 16 << 20;
 /// QEMU ends by itself if the guest hangs.
@@ -29,7 +30,7 @@ impl Guest {
         let script = folder.join("build-guest");
         fs::write(&script, BUILD_GUEST)?;
         let mut bash = command("bash");
-        output(bash.arg(script).arg(&folder).args(["fio", "dmsetup"]))?;
+        output(bash.arg(script).arg(&folder).args([KERNEL, "fio"]))?;
         Ok(Self { folder })
     }
 

@@ -144,6 +144,6 @@ async fn read_only(flash: &Arc<dyn Device>) -> Result<Option<(State, u128, Findi
         return Ok(None);
     };
     let (state, superblock, findings) =
-        read_flash(flash, None, found, &CacheOptions::new(None, 1 << 20)).await?;
+        read_flash(flash, None, found, &CacheOptions::new(None, 1 << 20), 0).await?;
     Ok(Some((state, superblock.cache_id, findings)))
 }

@@ -251,7 +251,8 @@ async fn examine(
         own.for_each(|own| own.outdated |= noted.outdated);
     }
     let twin_device = twin.map(|twin| &twin.device);
-    let (state, superblock, mut findings) = read_flash(lead, twin_device, found, options).await?;
+    let (state, superblock, mut findings) =
+        read_flash(lead, twin_device, found, options, runtime.random()).await?;
     let newest = |superblock: &Superblock| superblock.checkpoints[0].number;
     if twin_found.is_some_and(|twin| newest(&twin.superblock) > newest(&before)) {
         let behind = "its mirror has a later checkpoint, so it has lost writes";
@@ -272,6 +273,7 @@ pub(super) async fn read_flash(
     twin: Option<&Arc<dyn Device>>,
     found: Formatted,
     options: &CacheOptions,
+    random: u64,
 ) -> Result<(State, Superblock, Findings), Error> {
     let Formatted {
         mut superblock,
@@ -297,11 +299,10 @@ pub(super) async fn read_flash(
     if recovered.base.number != superblock.checkpoints[0].number {
         superblock.checkpoints.swap(0, 1);
     }
-    superblock.generation += 1;
-    if options.take_over || superblock.role == Role::Mirror {
-        // Far ahead, so that no record that the old server may still write can pass for ours.
-        superblock.generation += 1 << 32;
-    }
+    // Two copies may each be opened without the other. The random half keeps the records that one
+    // of them wrote from passing for the other's, should it later become that one's mirror.
+    let count = (superblock.generation as u32).saturating_add(1);
+    superblock.generation = (random % (1 << 28)) << 32 | u64::from(count);
     superblock.proven_page = recovered.next_page;
     let mut state = State::new(geometry.block_size, options.dram_bytes);
     let findings = state.load(media, &superblock, catalog, recovered);

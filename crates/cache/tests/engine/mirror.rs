@@ -182,6 +182,32 @@ fn a_stale_mirror_is_refused_beside_the_copy_that_went_on() {
     ));
 }
 
+#[test]
+fn what_a_copy_wrote_alone_does_not_haunt_it_once_it_is_the_other_ones_mirror() {
+    let (rig, mirror) = pair();
+    start(&rig, &mirror).stop();
+    let given_up = take_over(&rig, &mirror).unwrap();
+    for block in 0..20 {
+        given_up.write([block], 1);
+        given_up.flush();
+    }
+    given_up.stop();
+    let blank = CacheOptions::new(Some(rig.device(&mirror)), MIB);
+    rig.run(Cache::format(rig.simulation.runtime(), &blank))
+        .unwrap();
+
+    let options = CacheOptions {
+        take_over: true,
+        ..mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough)
+    };
+    let kept = rig.open(options, rig.spec()).unwrap();
+    kept.write([0], 2);
+    kept.stop();
+    let running = take_over(&rig, &mirror).unwrap();
+    running.expect([0], 2);
+    running.expect(1..20, 0);
+}
+
 fn take_over_and_let_it_be_seen(rig: &Rig, mirror: &Media) {
     let options = CacheOptions {
         take_over: true,

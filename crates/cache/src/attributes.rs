@@ -72,18 +72,19 @@ impl Volume {
     pub async fn set_attribute(&self, key: &str, value: Option<String>) -> Result<(), Error> {
         let (volume, key) = (self.clone(), key.to_owned());
         let set = async move {
-            let _turn = volume.served.annotating.lock().await;
+            let mut is_in_doubt = volume.served.annotating.lock().await;
             let before = volume.attribute(&key);
-            if before == value {
+            if before == value && !*is_in_doubt {
                 return Ok(());
             }
             let changed = volume.change_attribute(&key, value.as_deref())?;
             let stored = volume.store_attributes(&changed).await;
+            *is_in_doubt = stored.is_err();
             // One place may have it already, and must not bring it into force after a restart.
             if stored.is_err()
                 && let Ok(undone) = volume.change_attribute(&key, before.as_deref())
             {
-                let _ = volume.store_attributes(&undone).await;
+                *is_in_doubt = volume.store_attributes(&undone).await.is_err();
             }
             stored
         };

@@ -48,7 +48,8 @@ pub(crate) struct Served {
     /// Held while the ledger is told of a change to the lost ranges.
     pub recording: async_lock::Mutex<()>,
     /// Held while an attribute is changed and stored.
-    pub annotating: async_lock::Mutex<()>,
+    /// True while some place may hold a change that failed.
+    pub annotating: async_lock::Mutex<bool>,
     pub pending: Arc<PendingWrites>,
     /// Like the setting, it is changed under the engine's lock.
     pub write_cache_limit: AtomicU8,
@@ -75,7 +76,7 @@ impl Served {
             leaving: ().into(),
             clients: Mutex::default(),
             recording: ().into(),
-            annotating: ().into(),
+            annotating: false.into(),
             pending: Arc::default(),
             write_cache_limit: (entry.attributes.write_cache_limit() as u8).into(),
             unique_id: entry.id,

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 pub struct Notebook {
     pub losses: Mutex<BTreeMap<String, Losses>>,
     pub pairing: Mutex<Option<Pairing>>,
+    pub refuses_attributes: Mutex<bool>,
     highest: Mutex<Mark>,
 }
 
@@ -75,7 +76,10 @@ impl Ledger for Notebook {
     }
 
     fn record_attributes<'a>(&'a self, _: &'a str, _: &'a Attributes, _: bool) -> IoFuture<'a, ()> {
-        done()
+        match *self.refuses_attributes.lock() {
+            true => Box::pin(async { Err(std::io::Error::other("the notebook is full")) }),
+            false => done(),
+        }
     }
 
     fn objection_to_overwriting(&self, _: Mark, _: &str, _: &FlashLabel) -> Option<String> {

@@ -204,3 +204,17 @@ fn a_disk_whose_identity_proves_nothing_is_told_by_its_contents_after_a_crash() 
     let other = Media::new("origin", rig.origin.size());
     assert!(matches!(compare(&rig, &other), Contents::Differ(_)));
 }
+
+#[test]
+fn an_attribute_is_not_called_unchanged_while_a_failed_change_may_be_stored() {
+    let rig = Rig::new();
+    let running = rig.start();
+    let set =
+        |value: Option<&str>| rig.run(running.volume.set_attribute("fence", value.map(Into::into)));
+    *rig.ledger.refuses_attributes.lock() = true;
+    set(None).unwrap();
+    set(Some("held")).unwrap_err();
+    set(None).unwrap_err();
+    *rig.ledger.refuses_attributes.lock() = false;
+    set(None).unwrap();
+}

@@ -149,17 +149,14 @@ pub(crate) async fn change(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Resul
 
 impl LogicalUnit {
     async fn apply(&self, ports: &Ports, request: &Request) -> Result<Settling, Failure> {
-        let old = {
+        let mut new = {
             let state = self.reservations.state.lock();
             conflict_unless(state.plain.is_none())?;
             state.persistent.clone()
         };
-        let mut new = old.clone();
         let effects = new.apply(ports, request)?;
         let text = stored::encode(&new);
-        if text != stored::encode(&old)
-            && let Err(error) = self.volume().set_attribute(stored::ATTRIBUTE, text).await
-        {
+        if let Err(error) = self.volume().set_attribute(stored::ATTRIBUTE, text).await {
             let volume = self.volume().name();
             tracing::warn!(volume, %error, "a persistent reservation could not be stored");
             return Err(match error {

@@ -1,6 +1,6 @@
 //! What may be overwritten, formatted or given up, and when an origin is complete.
 
-use hotplate_cache::{FlashLabel, Id, Kinship, Mark, Role, StoredVolume};
+use hotplate_cache::{FlashLabel, Id, Kinship, KnownVolume, Mark, Role, StoredVolume};
 
 use super::{Copy, Evidence, Refusal, Step};
 use crate::output::{bytes, ranges};
@@ -110,7 +110,14 @@ impl Evidence<'_> {
 
     /// Whether the copy may have data that an origin lacks.
     pub fn is_needed_copy(&self, copy: &FlashLabel) -> bool {
-        self.is_needed(copy.mark.cache) && self.is_of_use(copy)
+        // A volume that has been absent since a take-over has no record here to speak for it.
+        let has_stranger = !copy.volumes.iter().all(|entry| self.has_seen(entry));
+        (has_stranger || self.is_needed(copy.mark.cache)) && self.is_of_use(copy)
+    }
+
+    fn has_seen(&self, entry: &KnownVolume) -> bool {
+        let record = self.origins.of_entry(entry);
+        record.is_some_and(|record| record.custody.has_seen(entry.mark))
     }
 }
 
@@ -199,10 +206,7 @@ pub fn check_formatting(
     volumes: &[StoredVolume],
     evidence: &Evidence<'_>,
 ) -> Result<(), Refusal> {
-    let is_only_here = |entry: &&hotplate_cache::KnownVolume| {
-        let record = evidence.origins.of_entry(entry);
-        !entry.losses.is_empty() && !record.is_some_and(|r| r.custody.has_seen(entry.mark))
-    };
+    let is_only_here = |entry: &&KnownVolume| !entry.losses.is_empty() && !evidence.has_seen(entry);
     let dirty = volumes.iter().find(|volume| volume.dirty_bytes > 0);
     let what = match (dirty, label.volumes.iter().find(is_only_here)) {
         (Some(v), _) => format!(

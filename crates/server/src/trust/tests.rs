@@ -308,3 +308,28 @@ fn only_an_entry_with_a_mark_of_its_own_is_marked_as_outdated() {
         );
     }
 }
+
+#[test]
+fn a_copy_is_needed_until_a_record_speaks_for_each_of_its_volumes() {
+    let absent = entry(mark(1, 5), STRONG);
+    let copy = hotplate_cache::FlashLabel {
+        mark: mark(1, 6),
+        role: hotplate_cache::Role::Mirror,
+        may_lack_writes: false,
+        is_stand_in: false,
+        is_used: true,
+        volumes: vec![absent.clone()],
+    };
+    let is_needed = |records: Vec<Record>| {
+        let evidence = Evidence {
+            origins: &records.into_iter().collect(),
+            pairs: &Pairs::default(),
+            statements: &[],
+        };
+        evidence.is_needed_copy(&copy)
+    };
+    assert!(is_needed(Vec::new()));
+    let mut drained = Record::of(&absent, None);
+    drained.custody.release(None);
+    assert!(!is_needed(vec![drained]));
+}

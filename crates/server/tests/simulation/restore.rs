@@ -107,7 +107,10 @@ impl World {
 
     /// A damaged copy passes its holes on to the one that is filled from it.
     fn may_hide_damage(&self) -> bool {
-        self.truth.model(0).is_tainted && (0..2).all(|bay| !self.site.ssd_in(bay).is_rotten())
+        let ssds = self.site.parts().ssds.len();
+        let had_holes = (0..ssds).any(|ssd| self.site.ssd(ssd).facts().may_have_holes);
+        (self.truth.model(0).is_tainted || had_holes)
+            && (0..2).all(|bay| !self.site.ssd_in(bay).is_rotten())
     }
 
     async fn replace_failed_flash(&mut self, plan: &Plan) -> Result<()> {

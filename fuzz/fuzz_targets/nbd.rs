@@ -9,7 +9,8 @@ use hotplate_cache::{Cache, CacheOptions, VolumeSpec};
 use hotplate_device::{SimDisk, Workers};
 use hotplate_nbd::wire::*;
 use hotplate_nbd::{NbdUrl, Server};
-use hotplate_net::{AllowList, Allowance, Budget, Endpoint};
+use hotplate_net::{AllowList, Endpoint};
+use hotplate_export::{Allowance, Budget};
 
 static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
     let workers = Workers::start(Some(NonZeroUsize::MIN)).unwrap();
@@ -23,7 +24,7 @@ static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
     let server = Server::default();
     server
         .exports
-        .insert(volumes[0].clone(), AllowList::default());
+        .insert(hotplate_export::Export::new(volumes[0].clone()), AllowList::default());
     server.exports.set_default(Some("d"));
     (server, cache, workers)
 });

@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use hotplate_cache::{Cache, CacheOptions, Volume, VolumeSpec};
 use hotplate_device::{SimDisk, Workers};
-use hotplate_scsi::{Failure, LogicalUnit, Lun, Nexus, Ports, TargetDevice};
+use hotplate_scsi::{Failure, LogicalUnit, Lun, Nexus, TargetDevice};
+use hotplate_export::reservations::{PortPair};
 
 static DISK: LazyLock<(Volume, Cache, Workers)> = LazyLock::new(|| {
     let workers = Workers::start(Some(NonZeroUsize::MIN)).unwrap();
@@ -29,12 +30,12 @@ static DISK: LazyLock<(Volume, Cache, Workers)> = LazyLock::new(|| {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| DISK.2.block_on(run(&DISK.0, input)));
 
 async fn run(volume: &Volume, mut input: &[u8]) {
-    let unit = LogicalUnit::new(volume.clone(), Default::default());
-    unit.clear_reservations().await.unwrap();
+    let unit = LogicalUnit::new(hotplate_export::Export::new(volume.clone()), Default::default());
+    unit.export().reservations().clear().await.unwrap();
     let device = Arc::new(TargetDevice::default());
     device.set_units([(0, unit.clone())].into(), Default::default());
     let mut nexuses = ["a", "b", "c"].map(|name| {
-        let ports = Ports {
+        let ports = PortPair {
             initiator: name.into(),
             target: "t".into(),
         };
@@ -65,14 +66,14 @@ async fn run(volume: &Volume, mut input: &[u8]) {
         };
         assert_ne!(result, Err(Failure::TIMED_OUT));
 
-        let status = unit.reservations();
+        let status = unit.export().reservations().status();
         let has_holder = status
             .registrations
             .iter()
             .any(|registration| registration.holder);
         assert_eq!(has_holder, status.persistent_type.is_some());
         assert_eq!(
-            volume.is_reserved(),
+            unit.export().reservations().is_restricted(),
             has_holder || status.reserved_by.is_some()
         );
         assert!(status.reserved_by.is_none() || status.registrations.is_empty());

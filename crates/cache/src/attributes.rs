@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use crate::state::State;
-use crate::{Error, IoError, Volume, WriteCache};
+use crate::{Error, Volume};
+use hotplate_export::{IoError, WriteCache};
 
 const WRITE_CACHE_LIMIT: &str = "write_cache";
 
@@ -137,7 +138,13 @@ impl Volume {
                 .record_attributes(self.name(), attributes, is_on_flash)
                 .await;
             let action = "recording the reservations of";
-            recorded.map_err(|cause| IoError::device(action.into(), self.name(), cause))?;
+            recorded.map_err(|cause| {
+                IoError::Unrecorded(hotplate_device::DeviceError::new(
+                    action,
+                    self.name(),
+                    cause,
+                ))
+            })?;
         }
         Ok(())
     }

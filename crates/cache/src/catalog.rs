@@ -13,7 +13,8 @@ use crate::flash::media::Media;
 use crate::flash::superblock::Superblock;
 use crate::state::State;
 use crate::units::VolumeId;
-use crate::{Error, IoError, Mark, Pairing, Role};
+use crate::{Error, Mark, Pairing, Role};
+use hotplate_export::IoError;
 
 const LEDGER_RETRY: Duration = Duration::from_secs(1);
 
@@ -75,7 +76,7 @@ impl Engine {
         for _ in 0..2 {
             let write = self.with_retries(|| own.write_next_copy(&copies.lead, catalog));
             if let Err(error) = self.patiently(&copies.lead, write).await {
-                self.replace_lead(&copies.lead, error).await?;
+                self.replace_lead(&copies.lead, error.into()).await?;
                 return Ok(false);
             }
         }
@@ -139,7 +140,11 @@ impl Engine {
                 return Ok(());
             };
             let action = "recording which copy is current for";
-            let error = IoError::device(action.into(), "the cache", cause);
+            let error = IoError::Unrecorded(hotplate_device::DeviceError::new(
+                action,
+                "the cache",
+                cause,
+            ));
             let must_wait = |state: &mut State| {
                 let is_serving = state.volumes.iter().any(|(_, v)| v.served.is_some());
                 is_serving && state.mirror_loss_unrecorded && state.working_log().is_some()

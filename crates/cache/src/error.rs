@@ -1,85 +1,10 @@
 //! What can go wrong: with one request, or with the cache as a whole.
 
 use std::fmt::Display;
-use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 
-/// Why a request failed.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum IoError {
-    #[error("the request reaches past the end of the volume")]
-    OutOfRange,
-    #[error("the request is longer than {} bytes", crate::MAX_REQUEST_BYTES)]
-    TooLong,
-    #[error("the volume is read-only")]
-    ReadOnly,
-    #[error("the volume is no longer served")]
-    Closed,
-    #[error("the data at byte {offset} was lost to damage on flash; overwrite it to use it again")]
-    Lost { offset: u64 },
-    #[error("{action} {device} failed: {cause}")]
-    Device {
-        /// Such as "reading at byte 4096 of".
-        action: String,
-        device: String,
-        cause: Arc<io::Error>,
-    },
-}
-
-impl IoError {
-    pub(crate) fn device(action: String, device: &str, cause: io::Error) -> Self {
-        Self::Device {
-            action,
-            device: device.to_owned(),
-            cause: Arc::new(cause),
-        }
-    }
-
-    pub(crate) fn is_timeout(&self) -> bool {
-        matches!(self, Self::Device { cause, .. } if cause.kind() == io::ErrorKind::TimedOut)
-    }
-
-    /// Whether a device is only slow or away, so that the same request may succeed later.
-    pub fn is_passing(&self) -> bool {
-        use io::ErrorKind::*;
-        // ENXIO, ENODEV, ENOLINK and ESHUTDOWN, with which Linux reports a device that has left.
-        const LEFT: [i32; 4] = [6, 19, 67, 108];
-        let Self::Device { cause, .. } = self else {
-            return false;
-        };
-        let is_unreachable = matches!(
-            cause.kind(),
-            TimedOut
-                | WouldBlock
-                | NotConnected
-                | BrokenPipe
-                | ConnectionRefused
-                | ConnectionReset
-                | ConnectionAborted
-                | HostUnreachable
-                | NetworkUnreachable
-                | NetworkDown
-                | OutOfMemory
-        );
-        is_unreachable
-            || self.is_of_ledger()
-            || cause
-                .raw_os_error()
-                .is_some_and(|code| LEFT.contains(&code))
-    }
-
-    /// Whether it is the ledger that has failed, and no device.
-    pub fn is_of_ledger(&self) -> bool {
-        matches!(self, Self::Device { action, .. } if action.starts_with("recording"))
-    }
-
-    /// Whether a device ran out of space, which both protocols report apart from other errors.
-    pub fn is_no_space(&self) -> bool {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
-        matches!(self, Self::Device { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded))
-    }
-}
+use hotplate_device::DeviceError;
+use hotplate_export::IoError;
 
 /// Why the cache could not be opened, changed or drained.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -121,6 +46,12 @@ pub enum Error {
         ranges: Vec<Range<u64>>,
         cause: IoError,
     },
+}
+
+impl From<DeviceError> for Error {
+    fn from(error: DeviceError) -> Self {
+        Self::Io(error.into())
+    }
 }
 
 impl Error {

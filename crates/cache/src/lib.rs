@@ -12,11 +12,10 @@ mod admin;
 mod attributes;
 mod cache;
 mod catalog;
-mod client;
+mod disk;
 mod engine;
 mod error;
 mod flash;
-mod health;
 mod index;
 mod jobs;
 mod label;
@@ -25,8 +24,6 @@ mod losses;
 mod mark;
 mod mirror;
 mod origin;
-mod payload;
-mod pending;
 mod request;
 mod settings;
 mod state;
@@ -40,20 +37,15 @@ pub use admin::open::Recovery;
 pub use admin::origin_check::Contents;
 pub use attributes::Attributes;
 pub use cache::{Cache, MAX_VOLUMES};
-pub use client::{Client, MAX_REQUEST_BYTES};
-pub use error::{Error, IoError, list_ranges};
+pub use error::{Error, list_ranges};
 pub use flash::superblock::{Role, SUPERBLOCK_OFFSETS, mark_volatile, role_in};
 pub use label::{FlashLabel, Kinship, KnownVolume};
 pub use ledger::{Attachment, Ledger, Pairing};
 pub use losses::{Losses, packed as packed_losses};
 pub use mark::{Id, Mark};
-pub use payload::Payload;
-pub use pending::{Author, Intent, PendingWrites, Place, Settling};
 pub use settings::{
     CacheOptions, Keep, MirrorOptions, MirrorSource, Mode, OnMirrorLoss, Progress, VolumeSettings,
-    VolumeSpec, WriteCache,
+    VolumeSpec,
 };
-pub use status::{
-    CacheStatus, Health, Latency, MirrorState, MirrorStatus, StoredVolume, VolumeStatus,
-};
-pub use volume::{Volume, VolumeInfo};
+pub use status::{CacheStatus, Latency, MirrorState, MirrorStatus, StoredVolume, VolumeStatus};
+pub use volume::Volume;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hotplate_device::{Device, IoFuture};
+use hotplate_export::WriteCache;
 use hotplate_policy::PolicySettings;
 use serde::{Deserialize, Serialize};
 
@@ -98,26 +99,6 @@ pub enum Mode {
     WriteAround,
     /// Nothing is cached.
     PassThrough,
-}
-
-/// From the least caching to the most.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum WriteCache {
-    /// Every write is durable when it is acknowledged, and clients are told that they need not flush.
-    Off,
-    /// Every write is durable when it is acknowledged, since the clients of both protocols can
-    /// outlive a crash of the server without noticing it (invariant 11).
-    #[default]
-    Auto,
-    /// A write is durable at the next flush.
-    On,
-}
-
-impl WriteCache {
-    pub(crate) fn from_number(number: u8) -> Self {
-        [Self::Off, Self::Auto, Self::On][usize::from(number)]
-    }
 }
 
 /// What can change while a volume is served.

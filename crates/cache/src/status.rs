@@ -1,8 +1,10 @@
 //! A snapshot of the cache's state and counters. The field names are public, as JSON.
 
+use hotplate_device::Health;
 use serde::{Deserialize, Serialize};
 
-use crate::{Mode, WriteCache};
+use crate::Mode;
+use hotplate_export::WriteCache;
 
 /// A volume as the flash knows it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +90,7 @@ pub struct VolumeStatus {
     pub write_latency: Latency,
     pub flush_latency: Latency,
     pub origin_health: Health,
+    /// Filled in by whoever exports the volume.
     pub clients: Vec<String>,
 }
 
@@ -97,14 +100,6 @@ pub struct Latency {
     pub p50_us: u64,
     pub p99_us: u64,
     pub p999_us: u64,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Health {
-    /// Whether the device's latest request failed.
-    pub failing: bool,
-    pub errors: u64,
-    pub last_error: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,35 +1,16 @@
 //! One cached disk, as its administrator sees it. Draining and changing it are in `admin`.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
-use std::time::Duration;
-
-use parking_lot::Mutex;
 
 use crate::engine::Engine;
 use crate::flash::catalog::CatalogEntry;
 use crate::origin::Origin;
 use crate::state::State;
 use crate::units::{BlockSize, VolumeId};
-use crate::{Client, IoError, PendingWrites, VolumeSettings, VolumeSpec, VolumeStatus, WriteCache};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct VolumeInfo {
-    /// Random and permanent.
-    pub id: u128,
-    /// In bytes, and not always a multiple of the sector.
-    pub size: u64,
-    pub sector_size: u32,
-    pub block_size: u32,
-    pub read_only: bool,
-    /// The setting, or less if a client has asked for that.
-    pub write_cache: WriteCache,
-    /// Whether the setting lets a client have any but `Off`.
-    pub may_cache_writes: bool,
-    /// Whether a discarded range reads as zeroes. If not, it may hold anything until it is written.
-    pub discard_zeroes: bool,
-}
+use crate::{VolumeSettings, VolumeSpec, VolumeStatus};
+use hotplate_export::{DiskInfo, IoError, WriteCache};
 
 /// What requests need of an attached volume without taking the engine's lock.
 pub(crate) struct Served {
@@ -44,13 +25,11 @@ pub(crate) struct Served {
     pub detached: AtomicBool,
     /// Held by whoever is detaching or removing it.
     pub leaving: async_lock::Mutex<()>,
-    pub clients: Mutex<Vec<String>>,
     /// Held while the ledger is told of a change to the lost ranges.
     pub recording: async_lock::Mutex<()>,
     /// Held while an attribute is changed and stored.
     /// True while some place may hold a change that failed.
     pub annotating: async_lock::Mutex<bool>,
-    pub pending: Arc<PendingWrites>,
     /// Like the setting, it is changed under the engine's lock.
     pub write_cache_limit: AtomicU8,
     /// Whether the origin may be able to zero much faster than it writes.
@@ -60,7 +39,6 @@ pub(crate) struct Served {
     discard_zeroes: bool,
     read_only: AtomicBool,
     write_cache: AtomicU8,
-    reserved: AtomicBool,
 }
 
 impl Served {
@@ -74,10 +52,8 @@ impl Served {
             closed: false.into(),
             detached: false.into(),
             leaving: ().into(),
-            clients: Mutex::default(),
             recording: ().into(),
             annotating: false.into(),
-            pending: Arc::default(),
             write_cache_limit: (entry.attributes.write_cache_limit() as u8).into(),
             unique_id: entry.id,
             sector_size: spec.sector_size,
@@ -85,7 +61,6 @@ impl Served {
             discard_zeroes: spec.origin.zeroing_discards(),
             read_only: false.into(),
             write_cache: 0.into(),
-            reserved: false.into(),
         };
         served.set_settings(&spec.settings);
         served
@@ -93,7 +68,8 @@ impl Served {
 
     pub fn write_cache(&self) -> WriteCache {
         let limit = self.write_cache_limit.load(Relaxed);
-        WriteCache::from_number(self.write_cache.load(Relaxed).min(limit))
+        let number = self.write_cache.load(Relaxed).min(limit);
+        [WriteCache::Off, WriteCache::Auto, WriteCache::On][usize::from(number)]
     }
 
     pub fn set_settings(&self, settings: &VolumeSettings) {
@@ -114,9 +90,9 @@ impl Volume {
     }
 
     /// Cheap enough to call for every request.
-    pub fn info(&self) -> VolumeInfo {
+    pub fn info(&self) -> DiskInfo {
         let served = &self.served;
-        VolumeInfo {
+        DiskInfo {
             id: served.unique_id,
             size: served.size.load(Relaxed),
             sector_size: served.sector_size,
@@ -126,21 +102,6 @@ impl Volume {
             may_cache_writes: served.write_cache.load(Relaxed) != WriteCache::Off as u8,
             discard_zeroes: served.discard_zeroes,
         }
-    }
-
-    /// A handle for one connection. `label` names it in the status for as long as it lives.
-    pub fn client(&self, label: &str) -> Client {
-        self.patient_client(label, Duration::ZERO)
-    }
-
-    /// A client whose requests wait up to `patience` for a device that is away, before they fail.
-    pub fn patient_client(&self, label: &str, patience: Duration) -> Client {
-        Client::new(self.clone(), label, patience)
-    }
-
-    /// Every protocol takes its writes through this.
-    pub fn pending(&self) -> &Arc<PendingWrites> {
-        &self.served.pending
     }
 
     /// The defaults, once the volume is detached.
@@ -156,15 +117,6 @@ impl Volume {
             name: self.name().to_owned(),
             ..VolumeStatus::default()
         })
-    }
-
-    /// Whether a SCSI reservation is held. Protocols that cannot take part in one must not pass.
-    pub fn is_reserved(&self) -> bool {
-        self.served.reserved.load(Acquire)
-    }
-
-    pub fn set_reserved(&self, reserved: bool) {
-        self.served.reserved.store(reserved, Release);
     }
 
     pub(crate) fn id(&self) -> VolumeId {

@@ -2,8 +2,10 @@
 
 mod buffer;
 mod device;
+mod error;
 mod file;
 mod likeness;
+mod monitor;
 mod ranges;
 mod runtime;
 mod sim_disk;
@@ -14,8 +16,10 @@ mod workers;
 
 pub use buffer::Buf;
 pub use device::{Device, DeviceInfo, Extent, IoFuture, Zeroing};
+pub use error::DeviceError;
 pub use file::{FileDevice, FileOptions, Footprint, OpenError, is_on_local_filesystem};
 pub use likeness::Likeness;
+pub use monitor::{Health, Monitor};
 pub use ranges::{check_range, lay_over, overlap, total_len};
 pub use runtime::Runtime;
 pub use sim_disk::{

@@ -129,7 +129,7 @@ macro_rules! assert_words {
 fn the_words_in_json() {
     assert_words!(hotplate_cache::Mode: WriteBack "write-back", WriteThrough "write-through",
         WriteAround "write-around", PassThrough "pass-through");
-    assert_words!(hotplate_cache::WriteCache: On "on", Off "off", Auto "auto");
+    assert_words!(hotplate_export::WriteCache: On "on", Off "off", Auto "auto");
     assert_words!(hotplate_cache::MirrorState: Current "current", Syncing "syncing", Lost "lost",
         TakenOver "taken-over");
     assert_words!(hotplate_cache::Role: Alone "alone", Primary "primary", Mirror "mirror",
@@ -137,7 +137,7 @@ fn the_words_in_json() {
     assert_words!(hotplate_server::standby::Acknowledge: Persisted "persisted", Memory "memory");
     assert_words!(hotplate_sim::Format: Msr "msr", Spc "spc", Arc "arc", Fio "fio",
         Blkparse "blkparse");
-    assert_words!(hotplate_scsi::ReservationKind: WriteExclusive "write-exclusive",
+    assert_words!(hotplate_export::reservations::ReservationKind: WriteExclusive "write-exclusive",
         ExclusiveAccess "exclusive-access",
         WriteExclusiveRegistrantsOnly "write-exclusive-registrants-only",
         ExclusiveAccessRegistrantsOnly "exclusive-access-registrants-only",

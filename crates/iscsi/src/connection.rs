@@ -55,7 +55,7 @@ async fn converse(
     endpoint.login.complete();
 
     let (initiator, peer) = (
-        hotplate_scsi::shown(&membership.identity.initiator),
+        hotplate_export::shown(&membership.identity.initiator),
         endpoint.peer,
     );
     if let Some(target) = &membership.identity.target {
@@ -121,7 +121,7 @@ async fn log_in(
         &mut link.replies,
     );
     let who = login.initiator().map_or(String::new(), |name| {
-        format!(" of {}", hotplate_scsi::shown(name))
+        format!(" of {}", hotplate_export::shown(name))
     });
     let message = format!("refused the login{who}: {}", refusal.reason);
     Err(io::Error::new(io::ErrorKind::PermissionDenied, message))

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use hotplate_export::shown;
 use hotplate_net::printable;
-use hotplate_scsi::{TargetDevice, shown};
+use hotplate_scsi::TargetDevice;
 
 use crate::Access;
 use crate::login::{Identity, Refusal, Status};

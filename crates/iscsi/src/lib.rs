@@ -6,6 +6,7 @@
 mod config;
 mod connection;
 mod directory;
+mod front_end;
 mod login;
 pub mod pdu;
 mod responder;
@@ -16,5 +17,6 @@ pub mod text;
 pub use config::{
     Access, Config, ConfigError, Credential, Limits, TargetConfig, check_name, is_initiator_name,
 };
+pub use front_end::{DiscoverySettings, Iscsi, UnitSettings};
 pub use hotplate_scsi::MAX_LUN;
 pub use server::{Server, SessionStatus};

@@ -6,8 +6,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use hotplate_export::shown;
 use hotplate_net::{Accepted, CancellationToken, Endpoint};
-use hotplate_scsi::{Nexus, TargetDevice, shown};
+use hotplate_scsi::{Nexus, TargetDevice};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};

@@ -1,11 +1,13 @@
 //! NBD: the wire format, a server for volumes, and a client that is a device.
 
 mod client;
+mod front_end;
 mod server;
 mod tls;
 pub mod wire;
 
 pub use client::{NbdDevice, NbdUrl};
+pub use front_end::{ExportSettings, Nbd};
 pub use server::{Contact, DeviceExport, Exports, Server};
 pub use tls::ServerTls;
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use hotplate_export::Spawn;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -16,16 +16,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use crate::{AllowList, Allowance, Budget, Link, Listener, Pacing, is_disconnect, printable, tune};
+use crate::{AllowList, Link, Listener, Pacing, is_disconnect, printable, tune};
+use hotplate_export::{Allowance, Budget};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// How long a connection may go on answering once the server stops.
 const STOP_GRACE: Duration = Duration::from_secs(5);
 const WARNINGS_PER_MINUTE: u32 = 10;
 const REMEMBERED_REFUSALS: usize = 1024;
-
-/// Runs a connection's task on the worker that it will stay on.
-pub type Spawn = Arc<dyn Fn(BoxFuture<'static, ()>) + Send + Sync>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {

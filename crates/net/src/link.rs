@@ -9,9 +9,10 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::gate::Passage;
 use crate::tempo::Tempo;
-use crate::{Allowance, Gate, Receiver, ReplyQueue};
+use crate::{Receiver, ReplyQueue};
+use hotplate_export::LeaseCheck;
+use hotplate_export::{Allowance, Lease};
 
 /// A peer that moves less than `STALL_BYTES` in this time has stalled.
 const STALL_TIME: Duration = Duration::from_secs(5);
@@ -40,7 +41,7 @@ pub enum Transfer {
 #[derive(Clone, Default)]
 pub struct Pacing {
     /// Replies wait for it.
-    pub gate: Option<Gate>,
+    pub lease: Option<Lease>,
     /// How long it polls before it sleeps.
     pub busy_poll: Duration,
 }
@@ -50,7 +51,7 @@ pub struct Link<S> {
     pub replies: ReplyQueue,
     stream: S,
     allowance: Allowance,
-    passage: Passage,
+    lease: LeaseCheck,
     tempo: Tempo,
     /// What was received last has not had its turn to be answered yet.
     answers_due: bool,
@@ -67,7 +68,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
             received: Receiver::default(),
             replies: ReplyQueue::default(),
             stream,
-            passage: Passage::new(pacing.gate),
+            lease: LeaseCheck::new(pacing.lease),
             tempo: Tempo::new(pacing.busy_poll, std::time::Instant::now()),
             answers_due: false,
             allowance,
@@ -127,7 +128,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
             }
         }
         let awaits_peer =
-            !self.passage.is_barred() && (expect == Expect::OwedData || !self.is_flushed());
+            !self.lease.has_lapsed() && (expect == Expect::OwedData || !self.is_flushed());
         self.moved = self.moved.map(|before| before + moved.unwrap_or(0));
         self.moved
             .take_if(|moved| !awaits_peer || *moved >= STALL_BYTES);
@@ -169,7 +170,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
     fn send(&mut self, cx: &mut Context<'_>) -> io::Result<Option<usize>> {
         let mut sent = None;
         if !self.replies.is_empty()
-            && self.passage.poll_open(cx).is_ready()
+            && self.lease.poll_held(cx).is_ready()
             && let Poll::Ready(len) = self.replies.poll_send(cx, &mut self.stream)?
         {
             sent = Some(len);

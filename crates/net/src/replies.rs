@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::AsyncWrite;
 
-use crate::Charge;
+use hotplate_export::Charge;
 
 const MAX_COPIED_BYTES: usize = 64 << 10;
 

@@ -1,7 +1,7 @@
 //! The block commands of SBC-3 that do more than read or write.
 
 use bytes::Bytes;
-use hotplate_cache::VolumeInfo;
+use hotplate_export::DiskInfo;
 
 use crate::command::{Cdb, Geometry, Span, cdb_len};
 use crate::field::{flag, put32, put64, saturate32};
@@ -114,19 +114,19 @@ async fn modify(
     modifying.await?
 }
 
-fn last_lba(info: &VolumeInfo) -> u64 {
+fn last_lba(info: &DiskInfo) -> u64 {
     Geometry::of(info).sectors.saturating_sub(1)
 }
 
 /// READ CAPACITY (10) (SBC-3 5.15).
-pub fn capacity_10(info: &VolumeInfo) -> Vec<u8> {
+pub fn capacity_10(info: &DiskInfo) -> Vec<u8> {
     [saturate32(last_lba(info)), info.sector_size]
         .map(u32::to_be_bytes)
         .concat()
 }
 
 /// READ CAPACITY (16) (SBC-3 5.16).
-pub fn capacity_16(info: &VolumeInfo) -> Vec<u8> {
+pub fn capacity_16(info: &DiskInfo) -> Vec<u8> {
     const PHYSICAL_SECTOR: u32 = 4096;
     const LBPME: u8 = 0x80;
     const LBPRZ: u8 = 0x40;

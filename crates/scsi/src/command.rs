@@ -1,6 +1,6 @@
 //! Command descriptor blocks, decoded and checked against the disk's size.
 
-use hotplate_cache::{MAX_REQUEST_BYTES, VolumeInfo};
+use hotplate_export::{DiskInfo, MAX_REQUEST_BYTES};
 
 use crate::field::{be16, be32, be64};
 use crate::sense::{Sense, require};
@@ -55,7 +55,7 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    pub fn of(info: &VolumeInfo) -> Self {
+    pub fn of(info: &DiskInfo) -> Self {
         Self {
             sector: info.sector_size.into(),
             sectors: info.size >> info.sector_size.trailing_zeros(),

@@ -1,16 +1,16 @@
 //! EXTENDED COPY (LID1) between the logical units of one target, and RECEIVE COPY RESULTS
 //! (SPC-4 5.17, 6.5, 6.22, 6.25).
 
-use hotplate_cache::VolumeInfo;
+use hotplate_export::DiskInfo;
 
 use crate::command::{Cdb, Geometry, Span};
 use crate::field::{be16, be32, be64, put16, put32};
 use crate::inquiry::DESIGNATOR_NAA;
-use crate::landing::Landing;
 use crate::opcodes::Need;
 use crate::path::{Path, Paths, TaskAccess};
 use crate::sense::require;
 use crate::{Failure, Sense};
+use hotplate_export::Landing;
 
 const IDENTIFICATION_DESCRIPTOR: u8 = 0xE4;
 const BLOCK_TO_BLOCK: u8 = 0x02;
@@ -158,7 +158,7 @@ fn reach(
         .find(|path| is_disk_by_naa && designator.is_some_and(|naa| path.unit.has_naa(naa)))
         .ok_or(Sense::COPY_TARGET_DEVICE_NOT_REACHABLE)?;
     let access = TaskAccess::new(path, tag);
-    let info = path.unit.volume().info();
+    let info = path.unit.info();
     let block_length = be32(descriptor, 28) & 0xFF_FFFF;
     require(
         block_length == 0 || block_length == info.sector_size,
@@ -247,7 +247,7 @@ pub fn status(cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Sense> {
     Ok(data)
 }
 
-pub fn operating_parameters(info: &VolumeInfo) -> Vec<u8> {
+pub fn operating_parameters(info: &DiskInfo) -> Vec<u8> {
     const SNLID: u8 = 0x01;
     const CONCURRENT_COPIES: u8 = 16;
     let mut data = vec![0; 46];

@@ -1,12 +1,13 @@
 //! INQUIRY: the standard data (SPC-4 6.6) and the vital product data pages (SPC-4 7.8, SBC-3 6.6).
 
-use hotplate_cache::VolumeInfo;
+use hotplate_export::DiskInfo;
 
 use crate::command::{Cdb, MAX_TRANSFER_BYTES, MAX_WRITE_SAME_BYTES, valid_field};
 use crate::field::{flag, padded_name, put16, put32, put64};
 use crate::provisioning::{MAX_UNMAP_BYTES, MAX_UNMAP_DESCRIPTORS};
 use crate::sense::require;
-use crate::{Identity, LateUnit, Ports, Sense};
+use crate::{Identity, LateUnit, Sense};
+use hotplate_export::reservations::PortPair;
 
 const EVPD: u8 = 0x01;
 const OPTIMAL_TRANSFER_BYTES: u64 = 1 << 20;
@@ -27,14 +28,14 @@ pub const DESIGNATOR_NAA: u8 = 3;
 pub fn inquiry(
     cdb: &Cdb,
     identity: &Identity,
-    info: &VolumeInfo,
-    ports: &Ports,
+    info: &DiskInfo,
+    ports: &PortPair,
 ) -> Result<Vec<u8>, Sense> {
     answer(cdb, identity, ports, Ok(info.id), Ok(info))
 }
 
 /// A host that scans now must find the same disk that it will find later.
-pub fn of_late_unit(cdb: &Cdb, unit: &LateUnit, ports: &Ports) -> Result<Vec<u8>, Sense> {
+pub fn of_late_unit(cdb: &Cdb, unit: &LateUnit, ports: &PortPair) -> Result<Vec<u8>, Sense> {
     let unknown = Sense::BECOMING_READY;
     answer(
         cdb,
@@ -48,9 +49,9 @@ pub fn of_late_unit(cdb: &Cdb, unit: &LateUnit, ports: &Ports) -> Result<Vec<u8>
 fn answer(
     cdb: &Cdb,
     identity: &Identity,
-    ports: &Ports,
+    ports: &PortPair,
     id: Result<u128, Sense>,
-    info: Result<&VolumeInfo, Sense>,
+    info: Result<&DiskInfo, Sense>,
 ) -> Result<Vec<u8>, Sense> {
     if cdb[1] & EVPD == 0 {
         valid_field(cdb[2] == 0)?;
@@ -111,7 +112,7 @@ fn standard(identity: &Identity) -> Vec<u8> {
     data
 }
 
-fn designators(identity: &Identity, id: u128, ports: &Ports) -> Vec<u8> {
+fn designators(identity: &Identity, id: u128, ports: &PortPair) -> Vec<u8> {
     const BINARY: u8 = 1;
     const ASCII: u8 = 2;
     const UTF_8: u8 = 3;
@@ -151,7 +152,7 @@ fn extended() -> Vec<u8> {
     page
 }
 
-fn block_limits(info: &VolumeInfo) -> Vec<u8> {
+fn block_limits(info: &DiskInfo) -> Vec<u8> {
     const MAXIMUM_COMPARE_AND_WRITE_LENGTH: u8 = 255;
     const UGAVALID: u8 = 0x80;
     const WSNZ: u8 = 0x01;
@@ -178,7 +179,7 @@ fn characteristics() -> Vec<u8> {
     page
 }
 
-fn provisioning(info: &VolumeInfo) -> Vec<u8> {
+fn provisioning(info: &DiskInfo) -> Vec<u8> {
     const LBPU_LBPWS_LBPWS10: u8 = 0xE0;
     const LBPRZ: u8 = 0x04;
     const THIN_PROVISIONED: u8 = 2;

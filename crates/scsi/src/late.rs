@@ -9,7 +9,8 @@ use bytes::Bytes;
 use crate::command::{Cdb, Command, Report};
 use crate::path::Paths;
 use crate::report::{self, cut};
-use crate::{Identity, Ports, Sense, inquiry, opcodes};
+use crate::{Identity, Sense, inquiry, opcodes};
+use hotplate_export::reservations::PortPair;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct LateUnit {
@@ -26,7 +27,7 @@ impl LateUnit {
     pub(crate) fn answer(
         &self,
         cdb: &Cdb,
-        ports: &Ports,
+        ports: &PortPair,
         (paths, late): (&Paths, &LateUnits),
     ) -> Option<Result<Bytes, Sense>> {
         let (report, allocation) = match opcodes::decode_blindly(cdb) {

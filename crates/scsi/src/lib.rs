@@ -1,4 +1,4 @@
-//! A SCSI disk (SPC-4, SBC-3) over a volume: commands in, status and data out.
+//! A SCSI disk (SPC-4, SBC-3) over an export: commands in, status and data out.
 //!
 //! A transport opens a [`Nexus`] to a [`TargetDevice`] for each initiator, turns each command into
 //! a [`Task`], feeds it its Data-Out, and runs it.
@@ -11,7 +11,6 @@ mod copy;
 mod field;
 mod identity;
 mod inquiry;
-mod landing;
 mod late;
 mod lun;
 mod mode;
@@ -26,12 +25,10 @@ mod task;
 mod unit;
 
 pub use command::Cdb;
-pub use hotplate_cache::Settling;
 pub use identity::{BadNaa, Identity, Naa};
 pub use late::{LateUnit, LateUnits};
 pub use lun::{Lun, MAX_LUN};
-pub use nexus::{Nexus, Ports, TargetDevice, shown};
-pub use reservation::{RegistrationStatus, ReservationKind, ReservationStatus};
+pub use nexus::{Nexus, TargetDevice};
 pub use sense::{Failure, Sense};
 pub use task::{Outcome, Task};
 pub use unit::LogicalUnit;

@@ -1,6 +1,6 @@
 //! MODE SENSE and MODE SELECT (SPC-4 6.11 to 6.14, 7.5; SBC-3 6.5).
 
-use hotplate_cache::WriteCache;
+use hotplate_export::WriteCache;
 
 use crate::command::{Cdb, Geometry, cdb_len, valid_field};
 use crate::field::{be16, be32, flag, put16, put32, put64, saturate32};
@@ -199,7 +199,7 @@ pub async fn select(access: &TaskAccess, cdb: &Cdb, list: &[u8]) -> Result<(), F
     }
     valid_field(cdb[1] & PF != 0)?;
     let unit = &access.path.unit;
-    let (volume, info) = (unit.volume(), unit.volume().info());
+    let (volume, info) = (unit.export().disk(), unit.info());
     let old = unit.modes(&info);
     let new = selected(cdb, list, info.sector_size, old)?;
     if new.write_cache != old.write_cache {

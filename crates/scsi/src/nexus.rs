@@ -4,32 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use hotplate_cache::Intent;
+use hotplate_export::Intent;
+use hotplate_export::reservations::PortPair;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::command::Cdb;
 use crate::path::{Path, Paths};
-use crate::{LateUnits, LogicalUnit, Lun, Sense, Settling, Task};
-
-/// The names of the two ports of a nexus, to which reservations belong.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Ports {
-    pub initiator: String,
-    pub target: String,
-}
-
-/// A name that an initiator has chosen, made fit for a terminal or a log.
-pub fn shown(name: &str) -> String {
-    let mut shown = String::new();
-    for c in name.chars() {
-        match c.is_alphanumeric() || (matches!(c, ' '..='~') && !"\\\"".contains(c)) {
-            true => shown.push(c),
-            false => shown.extend(c.escape_default()),
-        }
-    }
-    shown
-}
+use crate::{LateUnits, LogicalUnit, Lun, Sense, Task};
+use hotplate_export::Settling;
 
 #[derive(Clone, Default)]
 struct Units {
@@ -63,10 +46,10 @@ impl TargetDevice {
     }
 
     /// Gives up the writes that earlier sessions between the same ports have left under way.
-    pub fn give_up_writes_of(&self, ports: &Ports) {
+    pub fn give_up_writes_of(&self, ports: &PortPair) {
         for unit in self.units.lock().ready.values() {
             drop(
-                unit.volume()
+                unit.export()
                     .pending()
                     .give_up(|write| *write.author == ports.initiator),
             );
@@ -91,7 +74,7 @@ impl TargetDevice {
 /// way. The transport must also drop the futures of its own tasks that they cover.
 pub struct Nexus {
     device: Arc<TargetDevice>,
-    ports: Arc<Ports>,
+    ports: Arc<PortPair>,
     label: String,
     paths: Arc<Paths>,
     late: Arc<LateUnits>,
@@ -102,7 +85,7 @@ pub struct Nexus {
 
 impl Nexus {
     /// `label` names the initiator in each volume's status.
-    pub fn new(device: Arc<TargetDevice>, ports: Ports, label: String) -> Self {
+    pub fn new(device: Arc<TargetDevice>, ports: PortPair, label: String) -> Self {
         let mut nexus = Self {
             device,
             ports: Arc::new(ports),
@@ -186,7 +169,7 @@ impl Nexus {
     pub fn abort_task(&self, lun: Lun, tag: u32) -> Option<Settling> {
         let is_meant =
             |write: &Intent| write.tag == Some(tag) && *write.author == self.ports.initiator;
-        self.manage(lun, |unit| unit.volume().pending().give_up(is_meant))
+        self.manage(lun, |unit| unit.export().pending().give_up(is_meant))
     }
 
     pub fn abort_task_set(&self, lun: Lun) -> Option<Settling> {
@@ -232,7 +215,8 @@ impl Nexus {
 fn close(path: &Path) {
     path.abort_tasks();
     path.unit
-        .reservations
+        .export()
+        .reservations()
         .release_plain(|holder| *holder == *path.ports);
 }
 

@@ -5,22 +5,23 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hotplate_cache::{Author, Client, Intent, IoError, Payload, Place, VolumeInfo};
+use hotplate_export::{Author, Client, DiskInfo, Intent, IoError, Payload, Place};
 use parking_lot::Mutex;
 
 use crate::command::Span;
 use crate::copy::CopyStatus;
-use crate::landing::Landing;
 use crate::mode::Modes;
 use crate::opcodes::Need;
-use crate::{Failure, LogicalUnit, Ports, Sense};
+use crate::{Failure, LogicalUnit, Sense};
+use hotplate_export::Landing;
+use hotplate_export::reservations::PortPair;
 
 /// The paths of a nexus, by LUN.
 pub type Paths = BTreeMap<u16, Arc<Path>>;
 
 pub struct Path {
     pub unit: Arc<LogicalUnit>,
-    pub ports: Arc<Ports>,
+    pub ports: Arc<PortPair>,
     pub client: Client,
     /// The initiator port.
     pub author: Author,
@@ -48,13 +49,13 @@ impl State {
 }
 
 impl Path {
-    pub fn open(unit: &Arc<LogicalUnit>, ports: &Arc<Ports>, label: &str) -> Arc<Self> {
-        let info = unit.volume().info();
+    pub fn open(unit: &Arc<LogicalUnit>, ports: &Arc<PortPair>, label: &str) -> Arc<Self> {
+        let info = unit.info();
         let path = Arc::new(Self {
             unit: unit.clone(),
             ports: ports.clone(),
             // A command's own time limit ends the wait.
-            client: unit.volume().patient_client(label, Duration::MAX),
+            client: Client::new(unit.export(), label, Duration::MAX),
             author: ports.initiator.as_str().into(),
             copies: Mutex::default(),
             state: Mutex::new(State {
@@ -78,11 +79,11 @@ impl Path {
 
     /// Spares the initiator the news of a change that it made itself.
     pub fn learn_modes(&self) {
-        self.state.lock().modes = self.unit.modes(&self.unit.volume().info());
+        self.state.lock().modes = self.unit.modes(&self.unit.info());
     }
 
     /// Takes the next unit attention, after raising those for what has changed in the volume.
-    pub fn next_attention(&self, info: &VolumeInfo) -> Option<Sense> {
+    pub fn next_attention(&self, info: &DiskInfo) -> Option<Sense> {
         let modes = self.unit.modes(info);
         // Linux reads the caching page once, and not again after the unit attention.
         if !modes.write_cache {
@@ -104,8 +105,8 @@ impl Path {
     }
 
     /// Whether reservations and write protection let a command pass.
-    pub fn permit(&self, need: Need, info: &VolumeInfo) -> Result<(), Failure> {
-        self.unit.reservations.permit(&self.ports, need)?;
+    pub fn permit(&self, need: Need, info: &DiskInfo) -> Result<(), Failure> {
+        self.unit.permit(&self.ports, need)?;
         if need == Need::Write {
             if info.read_only {
                 return Err(Sense::WRITE_PROTECTED.into());
@@ -148,7 +149,7 @@ impl TaskAccess {
 
     /// From now on, another initiator's write to `span` keeps this task from starting one.
     pub fn announce(&self, span: Span) {
-        let pending = self.path.unit.volume().pending();
+        let pending = self.path.unit.export().pending();
         self.announcement
             .get_or_init(|| pending.announce(self.intent(span)));
     }
@@ -166,10 +167,7 @@ impl TaskAccess {
 
     /// Whether the task may still write, for all that has happened since it was checked.
     fn check_may_write(&self) -> Result<(), Failure> {
-        self.path
-            .unit
-            .reservations
-            .permit(&self.path.ports, Need::Write)?;
+        self.path.unit.permit(&self.path.ports, Need::Write)?;
         match self.is_overtaken() {
             true => Err(Failure::Busy),
             false => Ok(()),
@@ -191,7 +189,7 @@ impl TaskAccess {
         // Held across the write, so that an abort comes wholly before or after it.
         let state = path.state.lock();
         path.unit
-            .volume()
+            .export()
             .pending()
             .pass(&path.author, &span.bytes(), || {
                 if state.epoch == self.epoch && self.check_may_write().is_ok() {
@@ -209,7 +207,7 @@ impl TaskAccess {
             if state.epoch != self.epoch {
                 return Err(Failure::TaskAborted);
             }
-            self.path.unit.volume().pending().enter(self.intent(span))
+            self.path.unit.export().pending().enter(self.intent(span))
         };
         // Only now, so that a new reservation either shows here or finds the write pending.
         if span.len > 0 {
@@ -242,7 +240,7 @@ impl TaskAccess {
 
     pub fn read_failure(&self, error: IoError) -> Failure {
         let medium = Sense::UNRECOVERED_READ_ERROR;
-        let sector = u64::from(self.path.unit.volume().info().sector_size);
+        let sector = u64::from(self.path.unit.info().sector_size);
         match error {
             IoError::Lost { offset } => medium.with_information(offset / sector).into(),
             _ => Failure::of_io(&error, medium),
@@ -253,10 +251,10 @@ impl TaskAccess {
     /// initiator that has been fenced gets that. Any other is told why, and sends the command again.
     pub fn abort_failure(&self, need: Need) -> Failure {
         let path = &self.path;
-        if path.unit.reservations.permit(&path.ports, need) == Err(Failure::ReservationConflict) {
+        if path.unit.permit(&path.ports, need) == Err(Failure::ReservationConflict) {
             return Failure::TaskAborted;
         }
-        path.next_attention(&path.unit.volume().info())
+        path.next_attention(&path.unit.info())
             .map_or(Failure::Busy, Failure::from)
     }
 }

@@ -10,7 +10,7 @@ use crate::path::{Path, Paths};
 use crate::{Failure, LateUnits, Lun, Sense, block, copy, inquiry, mode, opcodes, reservation};
 
 pub fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure> {
-    let info = path.unit.volume().info();
+    let info = path.unit.info();
     Ok(match report {
         Report::Inquiry => inquiry::inquiry(cdb, &path.unit.identity, &info, &path.ports)?,
         Report::RequestSense => {
@@ -27,7 +27,9 @@ pub fn answer(report: Report, cdb: &Cdb, path: &Path) -> Result<Vec<u8>, Failure
             }
             mode::sense(cdb, Geometry::of(&info), modes)?
         }
-        Report::Reservations => reservation::report(cdb, &path.unit)?,
+        Report::Reservations => {
+            reservation::report::report(cdb, path.unit.export().reservations())?
+        }
         Report::CopyStatus => copy::status(cdb, path)?,
         Report::CopyParameters => copy::operating_parameters(&info),
         Report::OperationCodes => opcodes::report_supported(cdb)?,

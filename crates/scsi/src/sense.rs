@@ -1,6 +1,6 @@
 //! The ways in which a command fails: status (SAM-5 5.3) and sense data (SPC-4 4.5).
 
-use hotplate_cache::IoError;
+use hotplate_export::IoError;
 
 use crate::field::put32;
 

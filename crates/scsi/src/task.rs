@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hotplate_cache::Payload;
+use hotplate_export::Payload;
 
 use crate::command::{
     Cdb, Command, Geometry, MAX_TRANSFER_BYTES, Parameters, Report, STEP_BYTES, Span, valid_field,
@@ -98,7 +98,7 @@ impl Task {
         offered: usize,
     ) -> Result<Self, Failure> {
         let mut access = TaskAccess::new(path, tag);
-        let info = path.unit.volume().info();
+        let info = path.unit.info();
         let operation = opcodes::find(cdb)?;
         let need = operation.need_for(cdb);
         if need != Need::Nothing
@@ -316,7 +316,7 @@ impl Work {
         require(complete, Sense::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT)?;
         // A reservation may have been made while the task waited for its data or its turn.
         let path = &self.access.path;
-        path.unit.reservations.permit(&path.ports, self.need)
+        path.unit.permit(&path.ports, self.need)
     }
 
     fn try_finish(&mut self, data_in: &mut Vec<Bytes>) -> Result<bool, Failure> {
@@ -393,12 +393,14 @@ impl Work {
                 let done = access.path.client.prefetch(span.offset, span.len).await;
                 done.map_err(|error| access.read_failure(error))?;
             }
-            Command::Reserve => reservation::reserve(access).await?,
-            Command::Release => reservation::release(access)?,
+            Command::Reserve => reservation::change::reserve(access).await?,
+            Command::Release => reservation::change::release(access)?,
             Command::Parameters { kind, .. } => match kind {
                 Parameters::ModeSelect => mode::select(access, cdb, &data).await?,
                 Parameters::Unmap => provisioning::unmap(access, geometry, &data).await?,
-                Parameters::PersistentReserveOut => reservation::change(access, cdb, &data).await?,
+                Parameters::PersistentReserveOut => {
+                    reservation::change::persistent(access, cdb, &data).await?
+                }
                 Parameters::ExtendedCopy => {
                     let neighbours = self.neighbours.take().unwrap_or_default();
                     copy::extended_copy(access, &neighbours, &data).await?;

@@ -4,51 +4,71 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use hotplate_cache::{Author, Volume, VolumeInfo, WriteCache};
+use hotplate_export::Export;
+use hotplate_export::reservations::{Access, News, PortPair, Registrants};
+use hotplate_export::{Author, DiskInfo, WriteCache};
 use parking_lot::Mutex;
 
+use crate::Failure;
 use crate::mode::Modes;
 use crate::opcodes::Need;
 use crate::path::Path;
-use crate::reservation::Reservations;
-use crate::{Identity, Sense, Settling};
+use crate::reservation::codes;
+use crate::{Identity, Sense};
+use hotplate_export::Settling;
 
-/// A volume must have exactly one, made before any client can reach it.
+/// An export must have only one.
 pub struct LogicalUnit {
-    volume: Volume,
+    export: Arc<Export>,
     paths: Mutex<Vec<Weak<Path>>>,
     /// The ports that were last told that there is no write cache. They reconnect without asking again.
     told_of_no_cache: Mutex<VecDeque<Author>>,
     descriptor_sense: AtomicBool,
     software_write_protect: AtomicBool,
     pub(crate) identity: Identity,
-    pub(crate) reservations: Reservations,
 }
 
 impl LogicalUnit {
-    /// Takes up the reservations that were kept with the volume.
-    pub fn new(volume: Volume, identity: Identity) -> Arc<Self> {
-        Arc::new(Self {
+    pub fn new(export: Arc<Export>, identity: Identity) -> Arc<Self> {
+        let unit = Arc::new(Self {
             identity,
-            reservations: Reservations::load(volume.clone()),
-            volume,
+            export,
             paths: Mutex::default(),
             told_of_no_cache: Mutex::default(),
             descriptor_sense: AtomicBool::new(false),
             software_write_protect: AtomicBool::new(false),
-        })
+        });
+        let registrants: Weak<Self> = Arc::downgrade(&unit);
+        unit.export.reservations().add_registrants(registrants);
+        unit
     }
 
-    pub fn volume(&self) -> &Volume {
-        &self.volume
+    pub fn export(&self) -> &Arc<Export> {
+        &self.export
+    }
+
+    pub(crate) fn info(&self) -> DiskInfo {
+        self.export.disk().info()
+    }
+
+    /// Whether the reservations let a command pass.
+    pub(crate) fn permit(&self, ports: &PortPair, need: Need) -> Result<(), Failure> {
+        let access = match need {
+            Need::Nothing => return Ok(()),
+            Need::Presence => Access::Presence,
+            Need::Status => Access::Status,
+            Need::Read => Access::Read,
+            Need::Control | Need::Write => Access::Write,
+        };
+        Ok(self.export.reservations().permit(ports, access)?)
     }
 
     pub(crate) fn has_naa(&self, designator: &[u8]) -> bool {
-        let own = self.identity.naa_designators(self.volume.info().id);
+        let own = self.identity.naa_designators(self.info().id);
         own.iter().any(|naa| naa == designator)
     }
 
-    pub(crate) fn modes(&self, info: &VolumeInfo) -> Modes {
+    pub(crate) fn modes(&self, info: &DiskInfo) -> Modes {
         Modes {
             // With `auto` too, so that hosts already flush should it be turned on.
             write_cache: info.write_cache != WriteCache::Off,
@@ -98,24 +118,9 @@ impl LogicalUnit {
         for path in self.paths().iter().filter(|path| matches(&path.author)) {
             path.abort_tasks();
         }
-        self.volume
+        self.export
             .pending()
             .give_up(|write| write.tag.is_some() && matches(&write.author))
-    }
-
-    /// Gives up the writes of all whom the reservations now keep out, on any protocol. One that has
-    /// begun still lands, but before any later request for its range.
-    pub(crate) fn shut_out_writes(&self) {
-        let mut allowed = self.paths();
-        allowed.retain(|path| self.reservations.permit(&path.ports, Need::Write).is_ok());
-        let is_allowed = |author| allowed.iter().any(|path| path.author == author);
-        if self.volume.is_reserved() {
-            drop(
-                self.volume
-                    .pending()
-                    .give_up(|write| !write.bytes.is_empty() && !is_allowed(write.author.clone())),
-            );
-        }
     }
 
     /// A logical unit reset (SAM-5 6.3.3). Persistent reservations stay.
@@ -125,8 +130,20 @@ impl LogicalUnit {
             path.raise(attention);
         }
         let settling = self.abort_tasks(|_| true);
-        self.reservations.release_plain(|_| true);
+        self.export.reservations().release_plain(|_| true);
         self.set_control_modes(false, false);
         settling
+    }
+}
+
+impl Registrants for LogicalUnit {
+    fn is_connected(&self, ports: &PortPair) -> bool {
+        self.paths().iter().any(|path| *path.ports == *ports)
+    }
+
+    fn tell(&self, ports: &PortPair, news: News) {
+        for path in self.paths().iter().filter(|path| *path.ports == *ports) {
+            path.raise(codes::attention(news));
+        }
     }
 }

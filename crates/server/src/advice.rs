@@ -3,8 +3,10 @@
 use std::io::{self, ErrorKind};
 
 use anyhow::{Result, bail};
-use hotplate_cache::{Error, IoError};
+use hotplate_cache::Error;
 use hotplate_device::OpenError;
+use hotplate_export::IoError;
+use hotplate_net::CannotListen;
 
 use crate::devices::NbdFailure;
 use crate::systemd;
@@ -14,6 +16,9 @@ const UNREACHABLE: &str = "Check the address, and that a server is running there
 
 /// The error as an operator should read it.
 pub fn explain(error: &anyhow::Error) -> String {
+    if let Some(error) = error.downcast_ref() {
+        return cannot_listen(error);
+    }
     let advice = (error.downcast_ref().and_then(for_engine))
         .or_else(|| error.downcast_ref().and_then(for_device))
         .or_else(|| error.downcast_ref().and_then(for_nbd))
@@ -54,6 +59,18 @@ pub fn for_engine(error: &Error) -> Option<String> {
         | Error::LostData { .. }
         | Error::Objection(_) => return None,
     })
+}
+
+fn cannot_listen(error: &CannotListen) -> String {
+    let why = match error.cause.kind() {
+        ErrorKind::AddrInUse => "the port is in use; stop what uses it, or".to_owned(),
+        ErrorKind::AddrNotAvailable => "this machine has no such address;".to_owned(),
+        _ => format!("{};", error.cause),
+    };
+    format!(
+        "{error}: {why} give --{} another address, or `off`",
+        error.service
+    )
 }
 
 fn for_device(error: &OpenError) -> Option<String> {

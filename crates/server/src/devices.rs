@@ -61,7 +61,7 @@ pub fn is_failing(error: &anyhow::Error) -> bool {
     error.chain().any(|cause| {
         let by_engine = matches!(cause.downcast_ref(), Some(hotplate_cache::Error::Io(_)));
         by_engine
-            || cause.is::<hotplate_cache::IoError>()
+            || cause.is::<hotplate_export::IoError>()
             || cause.is::<std::io::Error>()
             || cause.is::<rustix::io::Errno>()
     })

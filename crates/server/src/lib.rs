@@ -9,6 +9,8 @@ pub mod advice;
 pub mod config;
 pub mod created;
 pub mod devices;
+pub mod front_ends;
+pub mod listen;
 pub mod machine;
 pub mod mirror;
 pub mod offline;

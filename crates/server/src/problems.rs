@@ -1,6 +1,7 @@
 //! What needs an operator, each as a line that says what to do.
 
-use hotplate_cache::{CacheStatus, Health, StoredVolume, VolumeStatus};
+use hotplate_cache::{CacheStatus, StoredVolume, VolumeStatus};
+use hotplate_device::Health;
 
 use crate::output::bytes;
 use crate::status::{AwaitedCache, ExportStatus, FailedVolume, Status};

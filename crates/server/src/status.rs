@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 use hotplate_cache::{CacheStatus, VolumeStatus};
+use hotplate_export::reservations::ReservationStatus;
 use hotplate_iscsi::SessionStatus;
-use hotplate_scsi::ReservationStatus;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

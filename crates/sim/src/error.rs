@@ -35,8 +35,8 @@ pub enum Error {
     Cache(#[from] hotplate_cache::Error),
 }
 
-impl From<hotplate_cache::IoError> for Error {
-    fn from(error: hotplate_cache::IoError) -> Self {
+impl From<hotplate_export::IoError> for Error {
+    fn from(error: hotplate_export::IoError) -> Self {
         Self::Cache(error.into())
     }
 }

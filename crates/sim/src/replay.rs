@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use futures::stream::{FuturesUnordered, StreamExt};
-use hotplate_cache::{Cache, CacheOptions, VolumeSettings, VolumeSpec, WriteCache};
+use hotplate_cache::{Cache, CacheOptions, VolumeSettings, VolumeSpec};
 use hotplate_device::{Device, DiskArray, Media, Runtime, Simulation, Ssd, Timing};
+use hotplate_export::WriteCache;
 use hotplate_policy::Size;
 
 use crate::run::Latencies;

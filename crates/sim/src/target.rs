@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hotplate_cache::{Client, IoError, MAX_REQUEST_BYTES, WriteCache};
 use hotplate_device::{Buf, Device, Zeroing};
+use hotplate_export::{Client, IoError, MAX_REQUEST_BYTES, WriteCache};
 
 use crate::{Error, Kind, Request};
 

@@ -8,7 +8,8 @@ use hotplate_cache::{Cache, CacheOptions, VolumeSpec};
 use hotplate_device::{SimDisk, Workers};
 use hotplate_iscsi::pdu::{Digests, Header, Pdu, opcode, padding};
 use hotplate_iscsi::{Access, Config, Credential, Limits, Server, TargetConfig};
-use hotplate_net::{Allowance, Budget, Endpoint};
+use hotplate_net::{Endpoint};
+use hotplate_export::{Allowance, Budget};
 use hotplate_scsi::{LateUnit, LogicalUnit};
 
 static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
@@ -22,7 +23,7 @@ static SERVER: LazyLock<(Server, Cache, Workers)> = LazyLock::new(|| {
     let (cache, volumes) = workers.block_on(opening).unwrap();
     let open = TargetConfig {
         name: "iqn.open".into(),
-        luns: [(0, LogicalUnit::new(volumes[0].clone(), Default::default()))].into(),
+        luns: [(0, LogicalUnit::new(hotplate_export::Export::new(volumes[0].clone()), Default::default()))].into(),
         late_luns: [(1, LateUnit { identity: Default::default(), id: Some(7) })].into(),
         access: Access::default(),
     };

@@ -7,11 +7,12 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use bytes::Bytes;
-use hotplate_cache::{Cache, CacheOptions, Mode, VolumeSpec, WriteCache};
+use hotplate_cache::{Cache, CacheOptions, Mode, VolumeSpec};
 use hotplate_device::{
     Buf, Counters, Device, DeviceInfo, DiskArray, IoFuture, Media, SimDisk, Timing, Workers,
     Zeroing,
 };
+use hotplate_export::WriteCache;
 use hotplate_nbd::Server;
 use hotplate_net::{Acceptor, AllowList, Listener};
 
@@ -51,9 +52,10 @@ impl ModelledDisk {
         let (cache, volumes) = workers.block_on(opening)?;
 
         let server = Server::default();
-        server
-            .exports
-            .insert(volumes[0].clone(), AllowList::default());
+        server.exports.insert(
+            hotplate_export::Export::new(volumes[0].clone()),
+            AllowList::default(),
+        );
         let listener = Listener::bind(([127, 0, 0, 1], 0).into())?;
         let url = format!("nbd://{}/model", listener.address());
         workers.spawn_next(server.serve(Acceptor::default(), vec![listener]));

@@ -17,7 +17,8 @@ use crate::state::State;
 use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Block, Blocks, Sectors, VolumeId};
 use crate::volume::Served;
-use crate::{Attachment, Cache, Error, Id, IoError, Keep, Mark, Volume, VolumeSpec};
+use crate::{Attachment, Cache, Error, Id, Keep, Mark, Volume, VolumeSpec};
+use hotplate_export::IoError;
 
 impl Cache {
     /// For a caller that keeps no records: adds a volume, or takes an absent one back.
@@ -104,7 +105,13 @@ impl Engine {
         if let Some(ledger) = &self.ledger {
             let recorded = ledger.record_attached(mark, &volumes).await;
             let action = "recording the volumes of";
-            recorded.map_err(|cause| IoError::device(action.into(), "the cache", cause))?;
+            recorded.map_err(|cause| {
+                IoError::Unrecorded(hotplate_device::DeviceError::new(
+                    action,
+                    "the cache",
+                    cause,
+                ))
+            })?;
         }
         self.with(|state| {
             for &id in ids.iter().filter(|_| mark.is_some()) {

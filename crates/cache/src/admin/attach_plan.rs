@@ -5,7 +5,8 @@ use hotplate_device::DeviceInfo;
 use crate::flash::catalog::CatalogEntry;
 use crate::state::State;
 use crate::units::{Block, BlockSize, SECTOR, VolumeId};
-use crate::{Cache, Error, IoError, Keep, MAX_VOLUMES, Mode, VolumeSpec};
+use crate::{Cache, Error, Keep, MAX_VOLUMES, Mode, VolumeSpec};
+use hotplate_export::IoError;
 
 pub(super) struct Plan {
     pub spec: VolumeSpec,

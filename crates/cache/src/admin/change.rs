@@ -6,7 +6,8 @@ use super::attach_plan::check_size;
 use crate::engine::Engine;
 use crate::state::volume::Deciders;
 use crate::units::SECTOR;
-use crate::{Error, Mode, Volume, VolumeSettings, WriteCache};
+use crate::{Error, Mode, Volume, VolumeSettings};
+use hotplate_export::WriteCache;
 
 const CHUNKS_PER_STEP: usize = 32;
 

@@ -11,7 +11,8 @@ use crate::state::State;
 use crate::state::frames::List;
 use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Blocks, VolumeId};
-use crate::{Cache, Error, Id, IoError, Losses, Volume};
+use crate::{Cache, Error, Id, Losses, Volume};
+use hotplate_export::IoError;
 
 /// How long a stop waits for an origin's requests in flight, once every write is durable.
 const ORIGIN_GRACE: Duration = Duration::from_secs(10);

@@ -6,9 +6,10 @@ use rangemap::RangeSet;
 
 use crate::flash::slots::Masks;
 use crate::index::Location;
-use crate::request::durable::Patience;
+use crate::request::durable::OriginWait;
 use crate::units::{Blocks, Sectors};
-use crate::{Error, IoError, Volume};
+use crate::{Error, Volume};
+use hotplate_export::IoError;
 
 /// Batches in a row that must achieve nothing before a drain gives up: some seconds' worth.
 const FAILURES_TO_GIVE_UP: u32 = 6;
@@ -43,7 +44,7 @@ impl Volume {
             state.save_everything(id);
             state.nudge_destager(id);
         })?;
-        let mut patience = Patience::default();
+        let mut wait = OriginWait::default();
         let drained = self.until(|state| {
             let volume = &state.volumes[id];
             if volume.destageable_blocks() == 0
@@ -55,9 +56,7 @@ impl Volume {
             if state.stopping {
                 return Some(Err(IoError::Closed));
             }
-            patience
-                .exhausted_after(volume, FAILURES_TO_GIVE_UP)
-                .map(Err)
+            wait.exhausted_after(volume, FAILURES_TO_GIVE_UP).map(Err)
         });
         let volume = self.name().to_owned();
         match drained.await {

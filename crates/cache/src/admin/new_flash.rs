@@ -13,7 +13,8 @@ use crate::state::State;
 use crate::state::log::Log;
 use crate::state::volume::FlashUse;
 use crate::units::VolumeId;
-use crate::{Cache, Error, IoError, Mark, Volume};
+use crate::{Cache, Error, Mark, Volume};
+use hotplate_export::IoError;
 
 impl Cache {
     /// The device must have been formatted, and never used since.
@@ -54,8 +55,13 @@ impl Cache {
         let ids: Vec<VolumeId> = volumes.iter().map(Volume::id).collect();
         if let Err(error) = engine.claim(&ids, floor).await {
             let cause = std::io::Error::other(error.to_string());
-            engine
-                .with(|state| state.fail_flash(IoError::device("attaching".into(), &name, cause)));
+            engine.with(|state| {
+                state.fail_flash(IoError::Device(hotplate_device::DeviceError::new(
+                    "attaching",
+                    &name,
+                    cause,
+                )))
+            });
             return Err(error);
         }
         drop(healing_stopped);

@@ -18,7 +18,8 @@ use crate::flash::superblock::{Formatted, Superblock};
 use crate::jobs::{checkpoint, scrub};
 use crate::mirror::{Candidate, Mirror, watch};
 use crate::state::State;
-use crate::{Cache, CacheOptions, Error, IoError, Mark, Role, Volume, VolumeSpec};
+use crate::{Cache, CacheOptions, Error, Mark, Role, Volume, VolumeSpec};
+use hotplate_export::IoError;
 
 /// With more dirty data than this, a mirror is filled while clients are served.
 const SYNC_BEFORE_SERVING: u64 = 256 << 20;
@@ -123,7 +124,11 @@ impl Recovery {
         match self.opening {
             Some(_) if options.rescue => {
                 let cause = std::io::Error::other("it is only being rescued");
-                let error = IoError::device("writing to".into(), "the flash", cause);
+                let error = IoError::Device(hotplate_device::DeviceError::new(
+                    "writing to",
+                    "the flash",
+                    cause,
+                ));
                 engine.with(|state| state.fail_flash(error));
             }
             Some(opening) => {

@@ -15,7 +15,8 @@ use crate::flash::catalog::{CatalogEntry, OriginFingerprint, Probe};
 use crate::flash::{PAGE, crc32c};
 use crate::state::State;
 use crate::units::{Blocks, Sectors, VolumeId};
-use crate::{Cache, Id, IoError};
+use crate::{Cache, Id};
+use hotplate_export::IoError;
 
 /// Holds the partition table, and the superblock that a file system rewrites when it is mounted.
 const HEAD_BYTES: u64 = 128 << 10;
@@ -161,7 +162,11 @@ pub(super) async fn settle(
         let info = device.info();
         if !info.read_only {
             // Writes from before a crash of the process may not be durable yet (invariant 3).
-            let failed = |cause| IoError::device("flushing".into(), &info.name, cause);
+            let failed = |cause| {
+                IoError::Device(hotplate_device::DeviceError::new(
+                    "flushing", &info.name, cause,
+                ))
+            };
             device.flush().await.map_err(failed)?;
         }
         Ok(probes(&device, info.size).await)
@@ -220,5 +225,9 @@ fn no_answer(origin: &Arc<dyn Device>) -> IoError {
         io::ErrorKind::TimedOut,
         format!("no answer within {PATIENCE:?}"),
     );
-    IoError::device("reaching".into(), &origin.info().name, cause)
+    IoError::Device(hotplate_device::DeviceError::new(
+        "reaching",
+        &origin.info().name,
+        cause,
+    ))
 }

@@ -8,7 +8,8 @@ use crate::state::State;
 use crate::state::frames::{List, Reason};
 use crate::state::volume::FlashUse;
 use crate::units::VolumeId;
-use crate::{Cache, Error, IoError, Volume};
+use crate::{Cache, Error, Volume};
+use hotplate_export::IoError;
 
 impl Cache {
     /// Ends all requests, makes every write durable, and saves the cache so that it starts warm.

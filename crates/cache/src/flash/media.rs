@@ -15,9 +15,9 @@ use super::geometry::Geometry;
 use super::slots::Content;
 use super::superblock::Turns;
 use super::{PAGE, crc32c};
-use crate::IoError;
-use crate::health::Monitor;
 use crate::units::Slot;
+use hotplate_device::DeviceError;
+use hotplate_device::Monitor;
 
 /// The longest single request, in blocks.
 const MAX_RUN: usize = 256;
@@ -42,7 +42,7 @@ pub(crate) enum SlotRead {
     Good(Bytes),
     /// Damaged, unless the slot was given to another block meanwhile.
     Mismatch,
-    Failed(IoError),
+    Failed(DeviceError),
 }
 
 /// Where a dirty block that is bad on the flash is read from.
@@ -61,7 +61,7 @@ pub(crate) struct Media {
     pub turns: Mutex<Turns>,
     mirror: Mutex<Option<Backup>>,
     /// Why reads are no longer tried: each would only keep its caller waiting.
-    silence: Mutex<Option<IoError>>,
+    silence: Mutex<Option<DeviceError>>,
     is_given_up: AtomicBool,
     /// Clean blocks in chunks that were opened before this one went to another device.
     first_whole_chunk: AtomicU64,
@@ -118,7 +118,7 @@ impl Media {
     }
 
     /// The read that got no answer, if one has.
-    pub fn silence(&self) -> Option<IoError> {
+    pub fn silence(&self) -> Option<DeviceError> {
         self.silence.lock().clone()
     }
 
@@ -136,10 +136,10 @@ impl Media {
         slot.opened < self.first_whole_chunk.load(Relaxed) && !slot.content.masks.is_dirty()
     }
 
-    pub fn no_answer(&self, action: &str) -> IoError {
+    pub fn no_answer(&self, action: &'static str) -> DeviceError {
         let why = format!("no answer within {PATIENCE:?}");
         let cause = io::Error::new(ErrorKind::TimedOut, why);
-        IoError::device(action.into(), &self.monitor.name, cause)
+        DeviceError::new(action, &self.monitor.name, cause)
     }
 
     pub fn take_mended(&self) -> Vec<(SlotRef, Bytes)> {
@@ -166,7 +166,7 @@ impl Media {
     }
 
     /// Reads metadata. `len` is rounded up to whole pages.
-    pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>, IoError> {
+    pub async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>, DeviceError> {
         let len = len.next_multiple_of(PAGE);
         if len == 0 {
             return Ok(Vec::new());
@@ -180,7 +180,7 @@ impl Media {
     }
 
     /// Reads a few journal pages, around the end of the ring.
-    pub async fn read_journal(&self, pages: std::ops::Range<u64>) -> Result<Vec<u8>, IoError> {
+    pub async fn read_journal(&self, pages: std::ops::Range<u64>) -> Result<Vec<u8>, DeviceError> {
         let mut bytes = Vec::new();
         for page in pages {
             bytes.extend(self.read(self.geometry.journal_offset(page), PAGE).await?);
@@ -203,7 +203,7 @@ impl Media {
     pub async fn read_slot(&self, slot: &SlotRef) -> SlotRead {
         if self.lacks(slot) {
             let cause = io::Error::other("the block was on the flash that failed");
-            return SlotRead::Failed(IoError::device("reading".into(), &self.monitor.name, cause));
+            return SlotRead::Failed(DeviceError::new("reading", &self.monitor.name, cause));
         }
         let own = self.read_own_slot(slot).await;
         let needs_mirror = !matches!(own, SlotRead::Good(_)) && slot.content.masks.is_dirty();
@@ -258,7 +258,7 @@ impl Media {
         reads
     }
 
-    async fn read_blocks(&self, first: Slot, count: usize) -> Result<Vec<Buf>, IoError> {
+    async fn read_blocks(&self, first: Slot, count: usize) -> Result<Vec<Buf>, DeviceError> {
         let (offset, size) = (
             self.geometry.slot_offset(first),
             self.geometry.block_size.bytes(),
@@ -311,7 +311,7 @@ impl Media {
     }
 
     /// Writes everything at once, then flushes. After an error all of it must be written again.
-    pub async fn write_durably(&self, writes: Vec<Write>) -> Result<(), IoError> {
+    pub async fn write_durably(&self, writes: Vec<Write>) -> Result<(), DeviceError> {
         let failed_before = self.failed_flushes.load(Relaxed);
         let writes = writes
             .into_iter()

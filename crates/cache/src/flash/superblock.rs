@@ -12,7 +12,8 @@ use super::geometry::Geometry;
 use super::media::{Media, pages};
 use super::{PAGE, crc32c};
 use crate::units::{BlockSize, SECTOR};
-use crate::{Error, Id, IoError, Mark};
+use crate::{Error, Id, Mark};
+use hotplate_device::DeviceError;
 
 const MAGIC: [u8; 8] = *b"hotplate";
 const FORMAT_VERSION: u32 = 1;
@@ -145,7 +146,7 @@ enum Copy {
     Newer { needs: String, checked: bool },
     Damaged,
     Absent,
-    Unreadable(IoError),
+    Unreadable(DeviceError),
 }
 
 impl Superblock {
@@ -235,7 +236,7 @@ impl Superblock {
 
     /// Writes the copy whose turn it is on `media`. Both copies are written, one after the other,
     /// so that one is whole at all times and either is enough afterwards.
-    pub async fn write_next_copy(&self, media: &Media, catalog: &[u8]) -> Result<(), IoError> {
+    pub async fn write_next_copy(&self, media: &Media, catalog: &[u8]) -> Result<(), DeviceError> {
         let Turns { update, next } = {
             let mut turns = media.turns.lock();
             turns.update += 1;
@@ -252,7 +253,7 @@ impl Superblock {
     }
 
     /// Both copies, with no retries.
-    pub async fn write(&self, media: &Media, catalog: &[u8]) -> Result<(), IoError> {
+    pub async fn write(&self, media: &Media, catalog: &[u8]) -> Result<(), DeviceError> {
         self.write_next_copy(media, catalog).await?;
         self.write_next_copy(media, catalog).await
     }
@@ -378,15 +379,17 @@ pub fn mark_volatile(bytes: &mut [u8], is_volatile: bool) {
     sector[8..12].copy_from_slice(&crc.to_le_bytes());
 }
 
-async fn read(device: &Arc<dyn Device>, offset: u64, len: usize) -> Result<Vec<u8>, IoError> {
+async fn read(device: &Arc<dyn Device>, offset: u64, len: usize) -> Result<Vec<u8>, DeviceError> {
     let info = device.info();
     let len = len.min(info.size.saturating_sub(offset) as usize);
     if len == 0 {
         return Ok(Vec::new());
     }
     let bytes = device.read_vec(offset, len).await;
-    bytes
-        .map_err(|cause| IoError::device(format!("reading at byte {offset} of"), &info.name, cause))
+    bytes.map_err(|cause| DeviceError {
+        offset: Some(offset),
+        ..DeviceError::new("reading", &info.name, cause)
+    })
 }
 
 async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
@@ -433,7 +436,7 @@ async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
     }
 }
 
-async fn is_blank(device: &Arc<dyn Device>) -> Result<bool, IoError> {
+async fn is_blank(device: &Arc<dyn Device>) -> Result<bool, DeviceError> {
     let tail = device.info().size.saturating_sub(BLANK_TAIL) / PAGE as u64 * PAGE as u64;
     for (offset, len) in [(0, BLANK_HEAD), (tail, 2 * BLANK_TAIL)] {
         let bytes = read(device, offset, len as usize).await?;

@@ -14,7 +14,9 @@ use crate::engine::Engine;
 use crate::flash::media::{Media, PATIENCE, Write};
 use crate::state::State;
 use crate::units::ChunkId;
-use crate::{Error, IoError, MirrorState, Role};
+use crate::{Error, MirrorState, Role};
+use hotplate_device::DeviceError;
+use hotplate_export::IoError;
 
 /// The pauses before a failed write is tried again. After the last, the device is given up.
 const RETRIES: [Duration; 3] = [
@@ -51,7 +53,7 @@ impl Engine {
                 }
             };
             if let Err(error) = &own {
-                self.replace_lead(&lead, error.clone()).await?;
+                self.replace_lead(&lead, error.clone().into()).await?;
             }
             if !self.has_mirror {
                 return Ok(own?);
@@ -64,9 +66,9 @@ impl Engine {
         }
     }
 
-    pub async fn with_retries<F>(&self, write: impl Fn() -> F) -> Result<(), IoError>
+    pub async fn with_retries<F>(&self, write: impl Fn() -> F) -> Result<(), DeviceError>
     where
-        F: Future<Output = Result<(), IoError>>,
+        F: Future<Output = Result<(), DeviceError>>,
     {
         let mut result = write().await;
         for pause in RETRIES {
@@ -83,8 +85,8 @@ impl Engine {
     pub async fn patiently(
         self: &Arc<Self>,
         lead: &Arc<Media>,
-        write: impl Future<Output = Result<(), IoError>>,
-    ) -> Result<(), IoError> {
+        write: impl Future<Output = Result<(), DeviceError>>,
+    ) -> Result<(), DeviceError> {
         if !self.has_mirror {
             return write.await;
         }

@@ -20,7 +20,9 @@ use crate::engine::Engine;
 use crate::flash::media::{Media, PATIENCE};
 use crate::state::State;
 use crate::units::ChunkId;
-use crate::{Error, IoError, MirrorOptions, MirrorState, MirrorStatus, OnMirrorLoss};
+use crate::{Error, MirrorOptions, MirrorState, MirrorStatus, OnMirrorLoss};
+use hotplate_device::DeviceError;
+use hotplate_export::IoError;
 
 /// A mirror's source gives up first, and says why.
 const FOLLOWER_PATIENCE: Duration = PATIENCE.saturating_add(Duration::from_secs(1));
@@ -108,11 +110,11 @@ impl State {
             "a dirty block fails its checksum, and mirror {mirror} is away; bring that back, or \
              put a blank one in its place"
         );
-        Err(IoError::device(
-            "reading".into(),
+        Err(IoError::Device(hotplate_device::DeviceError::new(
+            "reading",
             &log.media.monitor.name,
             std::io::Error::new(std::io::ErrorKind::NotConnected, why),
-        ))
+        )))
     }
 
     pub fn mirror_status(&self) -> Option<MirrorStatus> {
@@ -202,15 +204,15 @@ impl Engine {
     pub async fn on_mirror<T>(
         self: &Arc<Self>,
         mirror: &Arc<Media>,
-        work: impl Future<Output = Result<T, IoError>>,
+        work: impl Future<Output = Result<T, DeviceError>>,
     ) -> Option<T> {
         let result = self.bounded(mirror, work).await;
-        let lose = |error: &IoError| self.with(|state| state.lose_mirror(mirror, error));
+        let lose = |error: &DeviceError| self.with(|state| state.lose_mirror(mirror, error));
         result.inspect_err(lose).ok()
     }
 
     /// For work on a copy that can be done without.
-    pub async fn bounded<T, E: From<IoError>>(
+    pub async fn bounded<T, E: From<DeviceError>>(
         &self,
         copy: &Media,
         work: impl Future<Output = Result<T, E>>,

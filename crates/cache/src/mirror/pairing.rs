@@ -7,7 +7,8 @@ use hotplate_device::Device;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::Media;
 use crate::flash::superblock::{Formatted, Superblock};
-use crate::{Error, IoError, Kinship, Ledger, MirrorOptions, Role};
+use crate::{Error, Kinship, Ledger, MirrorOptions, Role};
+use hotplate_export::IoError;
 
 pub(crate) struct Candidate {
     pub device: Arc<dyn Device>,
@@ -18,7 +19,13 @@ pub(crate) struct Candidate {
 impl MirrorOptions {
     pub(crate) async fn open(&self) -> Result<Arc<dyn Device>, IoError> {
         let opened = self.source.open().await;
-        opened.map_err(|cause| IoError::device("opening".into(), &self.source.name(), cause))
+        opened.map_err(|cause| {
+            IoError::Device(hotplate_device::DeviceError::new(
+                "opening",
+                &self.source.name(),
+                cause,
+            ))
+        })
     }
 }
 

@@ -55,7 +55,7 @@ impl Engine {
             return Ok(());
         };
         if let Some(silence) = lead.silence() {
-            return Ok(self.replace_lead(&lead, silence).await?);
+            return Ok(self.replace_lead(&lead, silence.into()).await?);
         }
         self.with(State::rewrite_mended);
         self.record_changed_copies().await?;
@@ -125,7 +125,7 @@ impl State {
     pub fn halt(&mut self) {
         self.stopping = true;
         if let Some(log) = &mut self.log {
-            log.failure = Some(crate::IoError::Closed);
+            log.failure = Some(hotplate_export::IoError::Closed);
             // What is under way must not go on to write over the new owner's copy.
             log.media.set_mirror(None);
         }

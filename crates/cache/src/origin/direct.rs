@@ -9,7 +9,7 @@ use hotplate_device::{Zeroing, total_len};
 use tokio::sync::RwLockReadGuard;
 
 use super::{Contents, MAX_HELD_BYTES, Origin};
-use crate::IoError;
+use hotplate_export::IoError;
 
 /// A longer zeroing is flushed before it is acknowledged, since the cache could not adopt it.
 pub(crate) const MAX_HELD_ZEROING: u64 = 4 << 20;

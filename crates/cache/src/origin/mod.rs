@@ -5,6 +5,7 @@
 //! flush fails.
 
 mod direct;
+mod pulse;
 mod unflushed;
 
 use std::ops::Range;
@@ -20,11 +21,12 @@ use rangemap::RangeSet;
 use tokio::sync::{Notify, RwLock};
 
 pub(crate) use self::direct::{Erasure, MAX_HELD_ZEROING};
+use self::pulse::Pulse;
 use self::unflushed::Unflushed;
 pub(crate) use self::unflushed::{Contents, Mark};
-use crate::IoError;
-use crate::health::{Monitor, Pulse};
 use crate::units::{BlockSize, Blocks};
+use hotplate_device::Monitor;
+use hotplate_export::IoError;
 
 /// Writers wait for a flush when this much is held.
 const MAX_HELD_BYTES: u64 = 32 << 20;
@@ -250,7 +252,7 @@ impl Origin {
             unflushed.failed_flushes += 1;
             unflushed.doubtful = true;
         }
-        result
+        Ok(result?)
     }
 
     async fn turn(&self) -> FlushTurn {
@@ -263,7 +265,7 @@ impl Origin {
         if self.unflushed.lock().failed_flushes == attempt.0 {
             Ok(())
         } else {
-            Err(self.monitor.earlier_flush_failed())
+            Err(self.monitor.earlier_flush_failed().into())
         }
     }
 
@@ -310,7 +312,7 @@ impl Origin {
         self.requests.fetch_add(1, Relaxed);
         let result = self.monitor.write(&*self.device, offset, data).await;
         self.pulse.answered();
-        result
+        Ok(result?)
     }
 
     async fn zero(&self, range: Range<u64>, how: Zeroing) -> Result<(), IoError> {
@@ -334,6 +336,6 @@ impl Origin {
             return Ok(false);
         }
         self.pulse.answered();
-        self.monitor.observe(action, Some(offset), result)
+        Ok(self.monitor.observe(action, Some(offset), result)?)
     }
 }

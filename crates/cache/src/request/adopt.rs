@@ -10,7 +10,8 @@ use hotplate_device::{Buf, Zeroing};
 use hotplate_policy::Tier;
 
 use super::STEP_BLOCKS;
-use super::durable::Patience;
+use super::durable::OriginWait;
+use crate::Volume;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
 use crate::origin::{Contents, Mark, Origin};
@@ -18,7 +19,7 @@ use crate::state::State;
 use crate::state::dram::Touch;
 use crate::state::volume::FlashUse;
 use crate::units::{Block, Blocks, VolumeId};
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 /// A walk over what the origin holds, in address order.
 struct Adoption<'a> {
@@ -26,7 +27,7 @@ struct Adoption<'a> {
     next_byte: u64,
     /// The slot that the next block shares with its held sectors.
     loaded: Option<(SlotRef, SlotRead)>,
-    patience: Patience,
+    wait: OriginWait,
 }
 
 enum Step {
@@ -58,7 +59,7 @@ impl Volume {
             origin: &self.served.origin,
             next_byte: 0,
             loaded: None,
-            patience: Patience::default(),
+            wait: OriginWait::default(),
         };
         loop {
             let step = self.until(|state| {
@@ -109,7 +110,7 @@ impl State {
                 if volume.is_closed() && (is_full || volume.unsaved.is_empty()) {
                     return Some(Ok(Step::Impossible));
                 }
-                return self.wait_for_room(id, &mut adoption.patience).map(Err);
+                return self.wait_for_room(id, &mut adoption.wait).map(Err);
             }
             match self.adopt_block(id, block, &bytes, &contents, adoption.loaded.take()) {
                 Ok(None) => adoption.next_byte = bytes.end,

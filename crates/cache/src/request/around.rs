@@ -9,13 +9,13 @@ use hotplate_policy::{Heat, Tier};
 
 use super::STEP_BLOCKS;
 use super::claim::{Claim, Purpose};
-use super::durable::Patience;
+use super::durable::OriginWait;
 use super::stall::SILENCE;
 use super::write::{Route, Way};
-use crate::IoError;
 use crate::index::Location;
 use crate::state::State;
 use crate::units::{Block, Blocks, VolumeId};
+use hotplate_export::IoError;
 
 /// Why a change has not gone around the cache. In write-back it may go into it instead.
 pub(super) enum Detour {
@@ -116,7 +116,7 @@ impl Claim {
     /// `None` if the flash failed or filled up meanwhile.
     async fn try_to_drop_clean_copies(&self) -> Result<Option<bool>, IoError> {
         let (volume, id) = (&self.volume, self.volume.id());
-        let mut patience = Patience::default();
+        let mut wait = OriginWait::default();
         if volume
             .engine
             .with(|state| state.volumes[id].flash_use.is_failing())
@@ -135,7 +135,7 @@ impl Claim {
                 match state.drop_frames(id, left) {
                     Some(rest) => Some(Ok(Some(rest))),
                     None if state.waits_for_space(id) => Some(Ok(None)),
-                    None => patience.exhausted_saving(state, id).map(Err),
+                    None => wait.exhausted_saving(state, id).map(Err),
                 }
             });
             let Some(rest) = step.await? else {

@@ -1,7 +1,8 @@
 //! Claims: a writer's exclusive hold on a range of blocks while it waits for I/O.
 
+use crate::Volume;
 use crate::units::Blocks;
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 /// Who else a claim keeps out, besides other writers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

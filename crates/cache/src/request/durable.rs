@@ -6,11 +6,12 @@ use std::time::Duration;
 use futures::future::{Either, join, select};
 
 use super::claim::{Claim, Purpose};
+use crate::Volume;
 use crate::origin::Mark;
 use crate::state::State;
 use crate::state::volume::{FlashUse, VolumeState};
 use crate::units::{Blocks, VolumeId};
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 /// Destage batches in a row that must achieve nothing before a waiting request fails.
 const FAILURES_TO_GIVE_UP: u32 = 3;
@@ -20,13 +21,13 @@ const RECLAIM_TIME: Duration = Duration::from_secs(5);
 /// Ends a request's wait for the destager when the origin keeps failing. Nothing is lost by it:
 /// the data stays dirty, and the destager goes on trying.
 #[derive(Default)]
-pub(crate) struct Patience {
+pub(crate) struct OriginWait {
     failed_batches_at_start: Option<u64>,
     /// Since when the flash has been full, with how many of the volume's frames saved.
     starved: Option<(Duration, u64)>,
 }
 
-impl Patience {
+impl OriginWait {
     pub fn exhausted(&mut self, volume: &VolumeState) -> Option<IoError> {
         self.exhausted_after(volume, FAILURES_TO_GIVE_UP)
     }
@@ -106,7 +107,7 @@ impl Volume {
     /// Makes durable the writes that DRAM holds now: all, or those to `blocks`.
     pub(crate) async fn save(&self, mut blocks: Option<Blocks>) -> Result<(), IoError> {
         let id = self.id();
-        let (mut stamp, mut patience) = (None, Patience::default());
+        let (mut stamp, mut wait) = (None, OriginWait::default());
         self.until(|state| {
             let stamp = *stamp.get_or_insert_with(|| match blocks {
                 Some(blocks) => state.save_blocks(id, blocks),
@@ -127,7 +128,7 @@ impl Volume {
             if saved && !state.volumes[id].flash_use.is_failing() {
                 return Some(Ok(()));
             }
-            patience.exhausted_saving(state, id).map(Err)
+            wait.exhausted_saving(state, id).map(Err)
         })
         .await
     }
@@ -139,7 +140,7 @@ impl Claim {
         let id = self.volume.id();
         self.volume.save(Some(self.blocks)).await?;
         self.set_purpose(Purpose::AwaitingDestage);
-        let mut patience = Patience::default();
+        let mut wait = OriginWait::default();
         let destaged = self.volume.until(|state| {
             let volume = &state.volumes[id];
             let waits = |(_, location)| {
@@ -150,7 +151,7 @@ impl Claim {
                     .is_empty()
             };
             if volume.flash_use.is_failing() || volume.index.range(self.blocks).any(waits) {
-                return patience.exhausted(volume).map(Err);
+                return wait.exhausted(volume).map(Err);
             }
             Some(Ok(()))
         });

@@ -8,11 +8,12 @@ use super::STEP_BLOCKS;
 use super::around::Detour;
 use super::claim::Claim;
 use super::hold::Hold;
+use crate::Volume;
 use crate::flash::slots::Masks;
 use crate::origin::{Erasure, MAX_HELD_ZEROING};
 use crate::state::dram::Touch;
 use crate::units::Blocks;
-use crate::{IoError, Payload, Volume};
+use hotplate_export::{IoError, Payload};
 
 /// Erasing goes in pieces, so that it keeps readers out of only this much at a time.
 const STEP_BYTES: u64 = 1 << 30;

@@ -12,7 +12,8 @@ use crate::jobs::Job;
 use crate::state::State;
 use crate::state::frames::{List, Reason};
 use crate::units::{Block, Blocks, FrameId, Sectors, VolumeId};
-use crate::{IoError, Mode, Volume};
+use crate::{Mode, Volume};
+use hotplate_export::IoError;
 
 /// Fills outlive readers that give up, so a hung origin would otherwise collect them without end.
 const MAX_FILLING_BYTES: u64 = 128 << 20;

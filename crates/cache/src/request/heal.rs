@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use futures::future::join;
 
-use super::durable::Patience;
+use super::durable::OriginWait;
+use crate::Volume;
 use crate::state::volume::VolumeState;
 use crate::units::SECTOR;
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 /// How many flashes had failed under the volume when a write began.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,13 +37,13 @@ impl VolumeState {
 impl Volume {
     /// Waits out any rescue in progress.
     pub(crate) async fn era(&self) -> Result<Era, IoError> {
-        let mut patience = Patience::default();
+        let mut wait = OriginWait::default();
         self.until(|state| {
             let volume = &state.volumes[self.id()];
             volume
                 .era()
                 .map(Ok)
-                .or_else(|| patience.exhausted(volume).map(Err))
+                .or_else(|| wait.exhausted(volume).map(Err))
         })
         .await
     }

@@ -1,47 +1,45 @@
 //! Holding a request while a device is away, instead of failing it.
 
-use std::sync::atomic::{AtomicBool, Ordering::Acquire};
 use std::time::Duration;
 
-use crate::{IoError, Volume};
+use crate::Volume;
+use hotplate_export::{IoError, Patience};
 
 const PAUSE: Duration = Duration::from_millis(250);
 
 /// How one request bears trouble that may pass.
 pub(crate) struct Hold<'a> {
     volume: &'a Volume,
-    /// Counted from the first error.
-    longest: Duration,
+    patience: Patience<'a>,
     ends: Option<Duration>,
-    /// Either says that nobody waits for the request any more.
-    stops: [Option<&'a AtomicBool>; 2],
 }
 
 impl<'a> Hold<'a> {
-    pub fn new(volume: &'a Volume, longest: Duration, stops: [Option<&'a AtomicBool>; 2]) -> Self {
+    pub fn new(volume: &'a Volume, patience: Patience<'a>) -> Self {
         Self {
             volume,
-            longest,
+            patience,
             ends: None,
-            stops,
         }
     }
 
     pub fn never(volume: &'a Volume) -> Self {
-        Self::new(volume, Duration::ZERO, [None; 2])
+        Self::new(volume, Patience::default())
     }
 
     /// Returns when it is time to try again, or else gives the error back.
     pub async fn outlast(&mut self, error: IoError) -> Result<(), IoError> {
         let runtime = &self.volume.engine.runtime;
         let now = runtime.now();
-        let ends = *self.ends.get_or_insert(now.saturating_add(self.longest));
-        if !error.is_passing() || now >= ends || self.is_stopped() {
+        let ends = *self
+            .ends
+            .get_or_insert(now.saturating_add(self.patience.longest));
+        if !error.is_passing() || now >= ends || self.patience.is_withdrawn() {
             return Err(error);
         }
         runtime.sleep(PAUSE).await;
         self.volume.with_open(|_| ())?;
-        if self.is_stopped() {
+        if self.patience.is_withdrawn() {
             Err(error)
         } else {
             Ok(())
@@ -59,9 +57,5 @@ impl<'a> Hold<'a> {
                 done => return done,
             }
         }
-    }
-
-    fn is_stopped(&self) -> bool {
-        self.stops.iter().flatten().any(|stop| stop.load(Acquire))
     }
 }

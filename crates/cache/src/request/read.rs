@@ -9,13 +9,14 @@ use hotplate_policy::Tier;
 
 use super::STEP_BLOCKS;
 use super::fill::Fill;
+use crate::Volume;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
 use crate::state::State;
 use crate::state::dram::Touch;
 use crate::state::stats::Kind;
 use crate::units::{Block, BlockSize, Blocks, FrameId, Sectors, VolumeId};
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 /// A read in progress.
 struct Read {

@@ -9,7 +9,7 @@ use hotplate_policy::Tier;
 use super::STEP_BLOCKS;
 use super::around::Detour;
 use super::claim::Claim;
-use super::durable::Patience;
+use super::durable::OriginWait;
 use super::hold::Hold;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
@@ -18,7 +18,8 @@ use crate::state::dram::Touch;
 use crate::state::stats::Kind;
 use crate::state::volume::FlashUse;
 use crate::units::{Blocks, SECTOR, VolumeId};
-use crate::{IoError, Mode, Payload, Volume, WriteCache};
+use crate::{Mode, Volume};
+use hotplate_export::{IoError, Payload, WriteCache};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Way {
@@ -37,13 +38,18 @@ pub(crate) struct Route {
     delay: Duration,
 }
 
+/// A route is chosen once, because choosing counts as a request.
+fn decided(payload: &Payload) -> Option<Route> {
+    payload.decision.as_ref()?.downcast_ref().copied()
+}
+
 impl Volume {
     /// The write's fast path. The payload must be whole sectors.
     pub(crate) fn write_to_dram(&self, mut payload: Payload) -> Result<(), Payload> {
         let (id, bytes, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
         let blocks = self.engine.block_size.touching(&bytes);
         let written = self.with_open(|state| {
-            let route = *payload.route.get_or_insert_with(|| state.route(id, &bytes));
+            let route = decided(&payload).unwrap_or_else(|| state.route(id, &bytes));
             let volume = &state.volumes[id];
             // Asked under the lock, so that the flush of whoever turns it off covers this write.
             let ready = self.served.write_cache() == WriteCache::On
@@ -63,7 +69,9 @@ impl Volume {
                     &mut payload.blocks.drain(..),
                     route.touch,
                 );
-                state.count_request(id, Kind::Write, payload.len as u64, started);
+                state.count_request(id, Kind::Write, bytes.end - bytes.start, started);
+            } else {
+                payload.decision = Some(Box::new(route));
             }
             ready
         });
@@ -85,7 +93,7 @@ impl Volume {
         let (id, asked, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
         let blocks = self.engine.block_size.touching(&asked);
         let era = hold.repeat(|| self.era()).await?;
-        let route = match payload.route {
+        let route = match decided(&payload) {
             Some(route) => route,
             None => self.with_open(|state| state.route(id, &asked))?,
         };
@@ -240,7 +248,7 @@ impl Volume {
     ) -> Result<(), IoError> {
         let id = self.id();
         let mut bufs = bufs.into_iter();
-        let mut patience = Patience::default();
+        let mut wait = OriginWait::default();
         for step in self.engine.block_size.touching(bytes).pieces(STEP_BLOCKS) {
             let mut loaded: Vec<(SlotRef, SlotRead)> = Vec::new();
             loop {
@@ -249,7 +257,7 @@ impl Volume {
                         return None;
                     }
                     if !state.has_room_for_writes(id) {
-                        return state.wait_for_room(id, &mut patience).map(Err);
+                        return state.wait_for_room(id, &mut wait).map(Err);
                     }
                     Some(match state.merge_slots(id, step, bytes, &loaded) {
                         Ok(None) => {
@@ -341,19 +349,15 @@ impl State {
     }
 
     /// For a writer that has found no room. An error ends its wait.
-    pub(super) fn wait_for_room(
-        &mut self,
-        id: VolumeId,
-        patience: &mut Patience,
-    ) -> Option<IoError> {
+    pub(super) fn wait_for_room(&mut self, id: VolumeId, wait: &mut OriginWait) -> Option<IoError> {
         let dirty = self.volumes[id].destageable_blocks();
         if dirty > 0 {
             self.nudge_destager(id);
         }
         if dirty >= self.dirty_allowance(id) {
-            patience.exhausted(&self.volumes[id])
+            wait.exhausted(&self.volumes[id])
         } else {
-            patience.exhausted_saving(self, id)
+            wait.exhausted_saving(self, id)
         }
     }
 

@@ -10,10 +10,10 @@ use hotplate_policy::{Access, Heat, Policy, Tier};
 use super::State;
 use super::frames::{List, Reason, Stamp};
 use super::volume::Unsaved;
-use crate::IoError;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::index::Location;
 use crate::units::{Block, Blocks, FrameId, Sectors, VolumeId};
+use hotplate_export::IoError;
 
 /// What the blocks of one client request have in common.
 #[derive(Clone, Copy, Debug)]
@@ -241,7 +241,7 @@ impl State {
             SlotRead::Failed(error) if masks.is_dirty() => {
                 // A dead flash is only given up when a write fails too.
                 self.probe_flash();
-                return Err(error.clone());
+                return Err(error.clone().into());
             }
             SlotRead::Failed(_) => self.condemn(slot.slot),
             SlotRead::Mismatch => {

@@ -10,13 +10,14 @@ use hotplate_policy::{Heat, Tier};
 use super::State;
 use super::frames::List;
 use super::volume::FlashUse;
+use crate::Mark;
 use crate::flash::media::{Media, SlotRef};
 use crate::flash::record::Change;
 use crate::flash::slots::{Content, Masks};
 use crate::flash::superblock::Superblock;
 use crate::index::Location;
 use crate::units::{Block, Blocks, Slot, VolumeId};
-use crate::{IoError, Mark};
+use hotplate_export::IoError;
 
 /// A block that reclaim keeps, with its checked data.
 pub(crate) struct Rewrite {

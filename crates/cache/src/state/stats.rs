@@ -133,7 +133,7 @@ impl State {
             write_latency: stats.writes.latency(self.now),
             flush_latency: stats.flushes.latency(self.now),
             origin_health: origin.monitor.health(),
-            clients: served.clients.lock().clone(),
+            clients: Vec::new(),
         }
     }
 

@@ -1,8 +1,9 @@
 //! What is cached, what reaches the origin, and when.
 
 use futures::future::join_all;
-use hotplate_cache::{CacheOptions, Mode, WriteCache};
+use hotplate_cache::{CacheOptions, Mode};
 use hotplate_device::{Effect, Extent, Fault, Media, Operation, Zeroing};
+use hotplate_export::WriteCache;
 
 use crate::rig::{BLOCK, MIB, Rig, pattern};
 

@@ -1,7 +1,8 @@
 //! Flash that returns wrong bytes, in its data and in its metadata.
 
-use hotplate_cache::{Cache, CacheOptions, Error, IoError};
+use hotplate_cache::{Cache, CacheOptions, Error};
 use hotplate_device::{Media, PowerSupply};
+use hotplate_export::IoError;
 
 use crate::rig::{BLOCK, MIB, Rig, locate, pattern};
 

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use hotplate_cache::{Cache, CacheOptions, IoError, Losses, Mark, VolumeSpec};
+use hotplate_cache::{Cache, CacheOptions, Losses, Mark, VolumeSpec};
 use hotplate_device::{Effect, Fault, Media, Operation};
+use hotplate_export::IoError;
 
 use crate::rig::{BLOCK, MIB, Rig, pattern};
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 use hotplate_cache::{
-    Cache, CacheOptions, Error, IoError, MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss,
+    Cache, CacheOptions, Error, MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss,
 };
 use hotplate_device::{Device, Effect, Fault, IoFuture, Media, Operation, PowerSupply};
+use hotplate_export::IoError;
 
 use crate::rig::{MIB, Rig, Running, locate, pattern};
 

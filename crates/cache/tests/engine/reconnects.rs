@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::{join, join_all};
-use hotplate_cache::{Cache, CacheOptions, Intent, Mode, Volume, VolumeSpec};
+use hotplate_cache::{Cache, CacheOptions, Mode, VolumeSpec};
 use hotplate_device::Operation::{Flush, Read, Write};
 use hotplate_device::{Device, Effect, Fault, Media, Simulation, Timing};
+use hotplate_export::{Client, Export, Intent};
 
 const SECTORS: u64 = 48;
 const SEEDS: u64 = 300;
@@ -20,14 +21,14 @@ fn draw_range(rng: &mut Rng) -> Range<u64> {
 
 /// Takes its place at once, as a protocol does when the write arrives.
 fn write(
-    volume: &Volume,
+    export: &Arc<Export>,
     author: &str,
     bytes: Range<u64>,
     value: u8,
 ) -> impl Future<Output = bool> + use<> {
     let data = vec![value; bytes.clone().count()];
-    let (offset, client) = (bytes.start, volume.patient_client(author, Duration::MAX));
-    let place = volume.pending().enter(Intent {
+    let (offset, client) = (bytes.start, Client::new(export, author, Duration::MAX));
+    let place = export.pending().enter(Intent {
         author: author.into(),
         tag: None,
         bytes,
@@ -60,18 +61,18 @@ async fn live(simulation: &Simulation, rng: &mut Rng) {
     let (_cache, volumes) = Cache::open(runtime.clone(), options, vec![spec])
         .await
         .unwrap();
-    let volume = &volumes[0];
+    let export = &Export::new(volumes[0].clone());
     let stall = Effect::Stall(Duration::from_millis(rng.u64(..4000)));
     let effect = rng
         .choice([stall, Effect::Hold, Effect::Unreachable])
         .unwrap();
     origin.inject(Fault::new(&[Read, Write, Flush], effect).times(rng.u64(1..12)));
 
-    let old = join_all((0..4).map(|_| write(volume, "old", draw_range(rng), 1)));
+    let old = join_all((0..4).map(|_| write(export, "old", draw_range(rng), 1)));
     let (pause, trouble) = (rng.u64(..3000), rng.u64(..20_000));
     let (is_noticed, range) = (rng.bool(), draw_range(rng));
     let read_all = async || {
-        let reader = volume.patient_client("reader", Duration::MAX);
+        let reader = Client::new(export, "reader", Duration::MAX);
         reader
             .read(0, SECTORS as usize * 512)
             .await
@@ -81,9 +82,9 @@ async fn live(simulation: &Simulation, rng: &mut Rng) {
     let new = async {
         runtime.sleep(Duration::from_millis(pause)).await;
         if is_noticed {
-            drop(volume.pending().give_up(|_| true));
+            drop(export.pending().give_up(|_| true));
         }
-        assert!(write(volume, "new", range.clone(), 2).await);
+        assert!(write(export, "new", range.clone(), 2).await);
         read_all().await
     };
     let mend = async {

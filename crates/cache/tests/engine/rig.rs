@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hotplate_cache::{Cache, CacheOptions, Client, Error, Mode, Volume, VolumeSpec, WriteCache};
+use hotplate_cache::{Cache, CacheOptions, Error, Mode, Volume, VolumeSpec};
 use hotplate_device::{Device, Media, Simulation, Timing};
+use hotplate_export::{Client, WriteCache};
 
 use crate::notebook::Notebook;
 
@@ -157,7 +158,7 @@ impl Running<'_> {
         self.rig.run(self.client.flush()).unwrap();
     }
 
-    pub fn read(&self, block: u64) -> Result<Vec<u8>, hotplate_cache::IoError> {
+    pub fn read(&self, block: u64) -> Result<Vec<u8>, hotplate_export::IoError> {
         Ok(self
             .rig
             .run(self.client.read(block * BLOCK as u64, BLOCK))?

@@ -1,9 +1,10 @@
 //! Several volumes on one cache.
 
 use futures::future::join;
-use hotplate_cache::{Cache, CacheOptions, Client, Volume, VolumeSettings};
+use hotplate_cache::{Cache, CacheOptions, Volume, VolumeSettings};
 use hotplate_device::Operation::{Flush, Write};
 use hotplate_device::{Effect, Fault, Media};
+use hotplate_export::Client;
 
 use crate::rig::{BLOCK, MIB, Rig, pattern};
 

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use hotplate_cache::{Cache, Error, IoError, VolumeSettings};
+use hotplate_cache::{Cache, Error, VolumeSettings};
+use hotplate_export::IoError;
 
 use crate::faults::Weather;
 use crate::life::Life;
@@ -63,8 +64,8 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
         match result {
             Ok(()) | Err(Error::Io(IoError::Closed)) => {}
             // A volume whose origin hangs is not attached.
-            Err(Error::Io(IoError::Device { action, .. }))
-                if action == "reaching" && life.weather == Weather::OriginHangs => {}
+            Err(Error::Io(IoError::Device(error)))
+                if error.action == "reaching" && life.weather == Weather::OriginHangs => {}
             Err(Error::Io(cause) | Error::Undrained { cause, .. }) => life.tolerate(&cause),
             Err(Error::LostData { ranges, .. }) => life.tolerate(&IoError::Lost {
                 offset: ranges[0].start,

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
-use hotplate_cache::{Client, IoError, WriteCache};
 use hotplate_device::Zeroing;
+use hotplate_export::{Client, IoError, WriteCache};
 
 use crate::life::Life;
 use crate::model::{JUNK, SECTOR, Value, ZEROES};
@@ -13,7 +13,13 @@ use crate::setup::pick;
 
 pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
     let patience = Duration::from_secs(pick(&mut rng, &[0, 3]));
-    let connect = || life.volume(volume).patient_client("test", patience);
+    let connect = || {
+        Client::new(
+            &hotplate_export::Export::new(life.volume(volume).clone()),
+            "test",
+            patience,
+        )
+    };
     let mut user = User {
         life,
         volume,
@@ -33,7 +39,7 @@ pub async fn run(life: &Life<'_>, volume: usize, mut rng: Rng) {
             45..88 => user.write(sectors, fua, rng.bool()).await,
             88..91 => user.compare_and_write(sectors, fua).await,
             91..96 => {
-                let size = user.client.volume().info().size / SECTOR as u64;
+                let size = user.client.info().size / SECTOR as u64;
                 let end = pick(
                     &mut rng,
                     &[sectors.end, sectors.end, size.min(sectors.end + 200)],
@@ -73,7 +79,7 @@ pub async fn verify(life: &Life<'_>, volume: usize) -> Vec<u64> {
         client: life.volume(volume).client("verifier"),
         next: 0,
     };
-    let size = user.client.volume().info().size / SECTOR as u64;
+    let size = user.client.info().size / SECTOR as u64;
     let mut lost = Vec::new();
     for start in (0..size).step_by(128) {
         let sectors = start..size.min(start + 128);
@@ -115,7 +121,7 @@ fn in_bytes(sectors: &Range<u64>) -> (u64, usize) {
 
 impl User<'_> {
     fn choose_sectors(&mut self, rng: &mut Rng, hot: u64) -> Range<u64> {
-        let size = self.client.volume().info().size / SECTOR as u64;
+        let size = self.client.info().size / SECTOR as u64;
         let block = u64::from(self.life.setup.block_size) / SECTOR as u64;
         let start = match rng.u8(..4) {
             0 => self.next % size,
@@ -133,7 +139,7 @@ impl User<'_> {
     }
 
     fn is_durable(&self, fua: bool) -> bool {
-        fua || self.client.volume().info().write_cache != WriteCache::On
+        fua || self.client.info().write_cache != WriteCache::On
     }
 
     async fn read(&self, sectors: Range<u64>, fast: bool) -> Result<(), IoError> {
@@ -194,7 +200,7 @@ impl User<'_> {
         match rng.u8(..6) {
             0..3 => {
                 let discard = client.discard(offset, len, fua);
-                if client.volume().info().discard_zeroes {
+                if client.info().discard_zeroes {
                     return self.declinable(sectors, ZEROES, fua, discard).await;
                 }
                 let block = u64::from(self.life.setup.block_size) / SECTOR as u64;

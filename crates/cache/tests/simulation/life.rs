@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use hotplate_cache::{
-    Cache, CacheOptions, Contents, Error, Id, IoError, MirrorOptions, MirrorSource, OnMirrorLoss,
-    Role, Volume, VolumeSpec,
+    Cache, CacheOptions, Contents, Error, Id, MirrorOptions, MirrorSource, OnMirrorLoss, Role,
+    Volume, VolumeSpec,
 };
 use hotplate_device::{Device, IoFuture, Media, Runtime, Timing};
+use hotplate_export::IoError;
 
 use crate::faults::{Change, Weather, Wrapped};
 use crate::setup::draw_settings;

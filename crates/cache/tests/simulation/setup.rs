@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use hotplate_cache::{Mode, VolumeSettings, WriteCache};
+use hotplate_cache::{Mode, VolumeSettings};
+use hotplate_export::WriteCache;
 use hotplate_policy::PolicyName;
 
 #[derive(Clone, Debug)]

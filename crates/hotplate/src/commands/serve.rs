@@ -6,16 +6,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use hotplate_device::Workers;
-use hotplate_net::{CancellationToken, Spawn};
+use hotplate_export::Spawn;
+use hotplate_net::CancellationToken;
 use hotplate_server::admin;
 use hotplate_server::advice::{all_succeeded, explain};
 use hotplate_server::config::{CacheConfig, Config, ServerConfig, Source, VolumeConfig};
 use hotplate_server::devices::Devices;
+use hotplate_server::front_ends::FrontEnds;
 use hotplate_server::machine::Local;
 use hotplate_server::mirror;
 use hotplate_server::output::bytes;
 use hotplate_server::report::announce;
-use hotplate_server::server::{Ports, Server};
+use hotplate_server::server::Server;
 use hotplate_server::systemd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -68,8 +70,8 @@ impl Serve {
             &**devices.machine(),
             &source.consent.take_over,
         ))?;
-        let ports = Ports::reserve(&config.server)?;
-        let serving = serve(source, config, ports, devices, workers.spawner());
+        let front_ends = FrontEnds::reserve(&config.server)?;
+        let serving = serve(source, config, front_ends, devices, workers.spawner());
         workers.block_on(workers.spawn_next(serving))?
     }
 }
@@ -77,7 +79,7 @@ impl Serve {
 async fn serve(
     source: Source,
     config: Config,
-    ports: Ports,
+    front_ends: FrontEnds,
     devices: Devices,
     spawn: Spawn,
 ) -> Result<()> {
@@ -87,9 +89,9 @@ async fn serve(
         systemd::ready("Waiting to take over");
     }
     // Until this returns, SIGTERM simply ends the process, which is as safe as a power cut.
-    let server = Server::start(source, config, devices, ports.addresses()).await?;
+    let server = Server::start(source, config, devices, front_ends).await?;
     let mut requests = StopRequests::new()?;
-    let served = listen(&server, ports, spawn, hangups, &mut requests).await;
+    let served = listen(&server, spawn, hangups, &mut requests).await;
     let stopped = tokio::select! {
         stopped = server.stop() => stopped,
         never = report_stopping(&server) => never,
@@ -113,14 +115,17 @@ async fn serve(
 /// Serves until it is asked to stop and the last client has gone.
 async fn listen(
     server: &Arc<Server>,
-    ports: Ports,
     spawn: Spawn,
     hangups: Signal,
     requests: &mut StopRequests,
 ) -> Result<()> {
     let (config, stop) = (server.config(), CancellationToken::new());
     let admin = admin::Socket::bind(&config.state_dir)?;
-    let mut clients = pin!(ports.open(server.clone(), spawn, stop.clone())?);
+    let mut clients = pin!(hotplate_server::listen::open(
+        server.clone(),
+        spawn,
+        stop.clone()
+    )?);
     announce(crate::banner::banner(&server.status(), &config));
     systemd::ready("Serving");
     tokio::select! {

@@ -1,8 +1,9 @@
 //! `hotplate status`.
 
 use anyhow::{Result, bail};
-use hotplate_cache::{Health, Latency, VolumeStatus};
-use hotplate_scsi::ReservationStatus;
+use hotplate_cache::{Latency, VolumeStatus};
+use hotplate_device::Health;
+use hotplate_export::reservations::ReservationStatus;
 use hotplate_server::config::{MODES, WRITE_CACHES, volume_name};
 use hotplate_server::output::{
     bytes, dirty, microseconds, percent, say, say_json, seconds, table, word,

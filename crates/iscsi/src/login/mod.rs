@@ -8,8 +8,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hotplate_export::reservations::PortPair;
 use hotplate_net::printable;
-use hotplate_scsi::Ports;
 
 use chap::Authentication;
 pub use parameters::{MAX_RECV_DATA_SEGMENT_LENGTH, Parameters};
@@ -129,8 +129,8 @@ impl Identity {
     }
 
     /// The SCSI port names (RFC 7143 4.4.2). Stored reservations refer to these.
-    pub fn ports(&self) -> Option<Ports> {
-        Some(Ports {
+    pub fn ports(&self) -> Option<PortPair> {
+        Some(PortPair {
             initiator: format!("{},i,0x{}", self.initiator, hex::encode(self.isid)),
             target: format!("{},t,0x{PORTAL_GROUP_TAG:04x}", self.target.as_ref()?),
         })

@@ -3,8 +3,8 @@
 //! Both abort commands, and both report success only once no write of those can land any more.
 
 use futures::FutureExt;
+use hotplate_export::Settling;
 use hotplate_net::ReplyQueue;
-use hotplate_scsi::Settling;
 
 use super::tasks::TaskId;
 use super::{Phase, Session, Wire, wire};

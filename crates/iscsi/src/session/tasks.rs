@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures::future::{AbortHandle, BoxFuture, abortable};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use hotplate_net::{Allowance, Charge};
+use hotplate_export::{Allowance, Charge};
 use hotplate_scsi::{Failure, Lun, Nexus, Outcome, Task};
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;

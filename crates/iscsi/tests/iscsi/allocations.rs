@@ -4,9 +4,10 @@ use std::num::NonZeroUsize;
 
 use hotplate_cache::{Cache, CacheOptions, VolumeSpec};
 use hotplate_device::{SimDisk, Workers};
+use hotplate_export::Budget;
 use hotplate_iscsi::pdu::{FINAL, Field, HEADER_LEN, Header, opcode, padding};
 use hotplate_iscsi::{Config, Server, TargetConfig};
-use hotplate_net::{Budget, Endpoint};
+use hotplate_net::Endpoint;
 use hotplate_scsi::LogicalUnit;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
@@ -41,7 +42,14 @@ fn reads_from_dram_allocate_nothing() {
     let targets = vec![TargetConfig {
         name: TARGET.into(),
         late_luns: Default::default(),
-        luns: [(0, LogicalUnit::new(volumes[0].clone(), Default::default()))].into(),
+        luns: [(
+            0,
+            LogicalUnit::new(
+                hotplate_export::Export::new(volumes[0].clone()),
+                Default::default(),
+            ),
+        )]
+        .into(),
         access: Default::default(),
     }];
     server

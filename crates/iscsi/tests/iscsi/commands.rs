@@ -1,7 +1,8 @@
 //! SCSI commands, where the conformance suite does not look.
 
-use hotplate_cache::{Mode, VolumeSettings, WriteCache};
+use hotplate_cache::{Mode, VolumeSettings};
 use hotplate_device::{Effect, Fault, Operation};
+use hotplate_export::WriteCache;
 
 use crate::initiator::Status::{Check, Conflict, Good};
 use crate::initiator::*;
@@ -188,7 +189,7 @@ fn mode_select_switches_the_write_cache_and_flushes_it() {
     );
     for write_cache in [WriteCache::Off, WriteCache::Auto] {
         assert_eq!(flip_mode_bits(&mut initiator, 0x08, 2, 0x04), Good);
-        assert_eq!(rig.units[0].volume().info().write_cache, write_cache);
+        assert_eq!(rig.volumes[0].info().write_cache, write_cache);
         assert_eq!(other.status(&TEST_UNIT_READY), Check(6, 0x2A01));
         assert_eq!(wce(&mut initiator), write_cache != WriteCache::Off);
     }
@@ -204,7 +205,7 @@ fn mode_select_switches_the_write_cache_and_flushes_it() {
 }
 
 fn set_write_cache(rig: &Rig, write_cache: WriteCache) {
-    let volume = rig.units[0].volume();
+    let volume = &rig.volumes[0];
     let settings = VolumeSettings {
         write_cache,
         ..volume.settings()
@@ -240,7 +241,7 @@ fn turning_the_write_cache_off_flushes_and_only_the_administrator_undoes_the_adm
         }
         let rig = rig.crash();
         assert_eq!(Initiator::ready(&rig, 1).read(0, 4096), [7; 4096]);
-        let is_off = rig.units[0].volume().info().write_cache == WriteCache::Off;
+        let is_off = rig.volumes[0].info().write_cache == WriteCache::Off;
         assert_eq!(
             is_off, is_by_initiator,
             "an initiator's choice outlasts a restart"

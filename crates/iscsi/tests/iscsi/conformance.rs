@@ -120,10 +120,9 @@ fn iscsi_test_cu_passes_with_512_byte_sectors_but_for_its_one_mistake() {
 #[test]
 fn iscsi_test_cu_cannot_write_to_a_read_only_volume() {
     let rig = two_paths(512);
-    let mut settings = rig.units[0].volume().settings();
+    let mut settings = rig.volumes[0].settings();
     settings.read_only = true;
-    rig.block_on(rig.units[0].volume().configure(settings))
-        .unwrap();
+    rig.block_on(rig.volumes[0].configure(settings)).unwrap();
     let tally = run_tests(&rig, "ALL.ReadOnly");
     assert_eq!(tally.passed, 1, "{:?} {:?}", tally.failed, tally.skipped);
 }

@@ -190,7 +190,13 @@ fn preempt_and_abort_fences_at_once_but_completes_only_after_the_victims_write()
 
     let preempt = survivor.submit_reservation(PREEMPT_AND_ABORT, WRITE_EXCLUSIVE, [2, 1], 0);
     eventually("the victim is preempted", || {
-        rig.units[0].reservations().registrations.len() == 1
+        rig.units[0]
+            .export()
+            .reservations()
+            .status()
+            .registrations
+            .len()
+            == 1
     });
     assert_silent(&mut survivor);
     assert_eq!(victim.status(&TEST_UNIT_READY), Status::Check(6, 0x2A05));

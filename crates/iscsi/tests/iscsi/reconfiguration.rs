@@ -66,7 +66,7 @@ fn another_volume_at_the_same_lun_is_announced_before_it_is_written() {
 #[test]
 fn growth_and_write_protection_are_announced_to_every_initiator() {
     let rig = Rig::start();
-    let volume = rig.units[0].volume();
+    let volume = &rig.volumes[0];
     let mut initiators = [1, 2].map(|isid| Initiator::ready(&rig, isid));
     rig.origins[0].resize(3 << 40);
     rig.block_on(volume.grow()).unwrap();

@@ -1,8 +1,8 @@
 //! Reservations, where the conformance suite does not look.
 
-use hotplate_cache::WriteCache;
+use hotplate_export::WriteCache;
+use hotplate_export::reservations::{ReservationKind, ReservationStatus};
 use hotplate_iscsi::pdu::{FINAL, Field, opcode};
-use hotplate_scsi::{ReservationKind, ReservationStatus};
 
 use crate::initiator::Status::{Check, Conflict, Good};
 use crate::initiator::*;
@@ -40,15 +40,15 @@ fn a_host_locked_out_by_its_old_isid_shows_in_the_status_and_can_be_let_in() {
         old.reservation(RESERVE_ACTION, EXCLUSIVE_ACCESS, [1, 0]),
         Good
     );
-    assert!(rig.units[0].reservations().registrations[0].connected);
+    assert!(rig.units[0].export().reservations().status().registrations[0].connected);
     drop(old);
     let mut new = Initiator::ready(&rig, 2);
     assert_eq!(new.write(0, &[7; 512]), Conflict);
 
     eventually("the holder is gone", || {
-        !rig.units[0].reservations().registrations[0].connected
+        !rig.units[0].export().reservations().status().registrations[0].connected
     });
-    let status = rig.units[0].reservations();
+    let status = rig.units[0].export().reservations().status();
     let holder = &status.registrations[0];
     assert_eq!(
         status.persistent_type,
@@ -57,9 +57,13 @@ fn a_host_locked_out_by_its_old_isid_shows_in_the_status_and_can_be_let_in() {
     assert_eq!(holder.initiator_port, format!("{NAME},i,0x800000000001"));
     assert_eq!((holder.holder, &*holder.key), (true, "0x1"));
 
-    rig.block_on(rig.units[0].clear_reservations()).unwrap();
+    rig.block_on(rig.units[0].export().reservations().clear())
+        .unwrap();
     assert_eq!(new.write(0, &[7; 512]), Good);
-    assert_eq!(rig.units[0].reservations(), ReservationStatus::default());
+    assert_eq!(
+        rig.units[0].export().reservations().status(),
+        ReservationStatus::default()
+    );
 }
 
 #[test]
@@ -68,15 +72,17 @@ fn a_plain_reservation_shows_its_holder_and_ends_with_its_session() {
     let (mut holder, mut other) = (Initiator::ready(&rig, 1), Initiator::ready(&rig, 2));
     assert_eq!(holder.status(&RESERVE), Good);
     assert_eq!(
-        rig.units[0].reservations().reserved_by,
+        rig.units[0].export().reservations().status().reserved_by,
         Some(format!("{NAME},i,0x800000000001"))
     );
-    assert!(rig.units[0].volume().is_reserved());
+    assert!(rig.units[0].export().reservations().is_restricted());
     assert_eq!(other.write(0, &[7; 512]), Conflict);
     assert_eq!(other.reservation(REGISTER, 0, [0, 2]), Conflict);
 
     drop(holder);
-    eventually("it is released", || !rig.units[0].volume().is_reserved());
+    eventually("it is released", || {
+        !rig.units[0].export().reservations().is_restricted()
+    });
     assert_eq!(other.write(0, &[7; 512]), Good);
 }
 
@@ -89,9 +95,10 @@ fn reservations_survive_a_power_cut_with_or_without_aptpl() {
         Good
     );
     let rig = rig.crash();
-    assert!(!rig.units[0].reservations().aptpl);
+    assert!(!rig.units[0].export().reservations().status().aptpl);
     assert_eq!(Initiator::ready(&rig, 2).write(0, &[7; 512]), Conflict);
-    rig.block_on(rig.units[0].clear_reservations()).unwrap();
+    rig.block_on(rig.units[0].export().reservations().clear())
+        .unwrap();
 
     let mut holder = Initiator::ready(&rig, 1);
     register_with_aptpl(&mut holder, 1);
@@ -101,15 +108,16 @@ fn reservations_survive_a_power_cut_with_or_without_aptpl() {
     );
     let rig = rig.crash();
     assert!(
-        rig.units[0].volume().is_reserved(),
+        rig.units[0].export().reservations().is_restricted(),
         "fenced before any login"
     );
     assert_eq!(Initiator::ready(&rig, 2).write(0, &[7; 512]), Conflict);
     assert_eq!(Initiator::ready(&rig, 1).write(0, &[7; 512]), Good);
 
-    rig.block_on(rig.units[0].clear_reservations()).unwrap();
+    rig.block_on(rig.units[0].export().reservations().clear())
+        .unwrap();
     assert_eq!(
-        rig.crash().units[0].reservations(),
+        rig.crash().units[0].export().reservations().status(),
         ReservationStatus::default()
     );
 }
@@ -118,17 +126,17 @@ fn reservations_survive_a_power_cut_with_or_without_aptpl() {
 fn reservations_of_a_newer_format_keep_everyone_out_until_they_are_cleared() {
     let rig = Rig::start();
     let newer = Some(r#"{"version":2}"#.to_owned());
-    rig.block_on(
-        rig.units[0]
-            .volume()
-            .set_attribute("scsi.reservations", newer),
-    )
-    .unwrap();
+    rig.block_on(rig.volumes[0].set_attribute("scsi.reservations", newer))
+        .unwrap();
     let rig = rig.crash();
     let mut initiator = Initiator::ready(&rig, 1);
     assert_eq!(initiator.write(0, &[7; 512]), Check(2, 0x0403));
-    assert!(rig.units[0].volume().is_reserved() && rig.units[0].reservations().unreadable);
-    rig.block_on(rig.units[0].clear_reservations()).unwrap();
+    assert!(
+        rig.units[0].export().reservations().is_restricted()
+            && rig.units[0].export().reservations().status().unreadable
+    );
+    rig.block_on(rig.units[0].export().reservations().clear())
+        .unwrap();
     assert_eq!(initiator.write(0, &[7; 512]), Good);
 }
 
@@ -173,7 +181,7 @@ fn preempting_and_releasing_tell_the_others() {
         Good
     );
     assert_eq!(c.status(&TEST_UNIT_READY), Check(6, 0x2A04));
-    assert!(!rig.units[0].volume().is_reserved());
+    assert!(!rig.units[0].export().reservations().is_restricted());
 }
 
 #[test]
@@ -226,7 +234,10 @@ fn preempting_ones_own_key_removes_the_registration_and_with_the_last_the_reserv
         Good
     );
     assert_eq!(alone.reservation(PREEMPT, ALL_REGISTRANTS, [1, 1]), Good);
-    assert_eq!(rig.units[0].reservations(), ReservationStatus::default());
+    assert_eq!(
+        rig.units[0].export().reservations().status(),
+        ReservationStatus::default()
+    );
     assert_eq!(alone.status(&TEST_UNIT_READY), Good);
 }
 
@@ -256,5 +267,5 @@ fn a_mode_select_that_a_reset_aborted_changes_nothing() {
     slow.answer_r2t(&r2t, &no_write_cache);
     let response = slow.expect(opcode::SCSI_RESPONSE).0;
     assert_eq!((response.0[3], response.get(Field::DATA_SN)), (0x02, 0));
-    assert_eq!(rig.units[0].volume().info().write_cache, WriteCache::Auto);
+    assert_eq!(rig.volumes[0].info().write_cache, WriteCache::Auto);
 }

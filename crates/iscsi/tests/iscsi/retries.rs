@@ -17,7 +17,7 @@ fn make_late(rig: &Rig, luns: &[u16]) {
     rig.configure(|config| {
         let target = &mut config.targets[0];
         for lun in luns {
-            let id = Some(target.luns.remove(lun).unwrap().volume().info().id);
+            let id = Some(target.luns.remove(lun).unwrap().export().disk().info().id);
             let identity = Default::default();
             target.late_luns.insert(*lun, LateUnit { identity, id });
         }
@@ -175,9 +175,9 @@ fn any_initiator_name_is_taken_and_shown_escaped_and_a_target_answers_to_its_bar
         (shown, Some(TARGET))
     );
     assert!(
-        rig.units[0].reservations().registrations[0]
+        rig.units[0].export().reservations().status().registrations[0]
             .initiator_port
             .starts_with(shown)
     );
-    assert!(rig.units[0].volume().status().clients[0].contains(shown));
+    assert!(rig.units[0].export().clients()[0].contains(shown));
 }

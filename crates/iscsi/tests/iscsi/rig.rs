@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use hotplate_cache::{Cache, CacheOptions, Mode, VolumeSpec};
 use hotplate_device::{Media, Workers};
+use hotplate_export::Export;
 use hotplate_iscsi::{Access, Config, Limits, Server, TargetConfig};
 use hotplate_net::{Acceptor, CancellationToken, Listener};
 use hotplate_scsi::LogicalUnit;
@@ -74,9 +75,10 @@ impl Setup {
             server: Server::new(self.limits),
             portals: listeners.iter().map(Listener::address).collect(),
             units: volumes
-                .into_iter()
-                .map(|volume| LogicalUnit::new(volume, Default::default()))
+                .iter()
+                .map(|volume| LogicalUnit::new(Export::new(volume.clone()), Default::default()))
                 .collect(),
+            volumes,
             stop: acceptor.stop.clone(),
             origins,
             flash,
@@ -97,6 +99,7 @@ pub struct Rig {
     pub server: Server,
     pub portals: Vec<SocketAddr>,
     pub units: Vec<Arc<LogicalUnit>>,
+    pub volumes: Vec<hotplate_cache::Volume>,
     pub origins: Vec<Media>,
     pub stop: CancellationToken,
     flash: Media,

@@ -3,7 +3,8 @@
 use std::io::{self, ErrorKind};
 
 use bytes::Buf;
-use hotplate_net::{Budget, Pacing, printable};
+use hotplate_export::Budget;
+use hotplate_net::{Pacing, printable};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 

@@ -1,8 +1,8 @@
 //! What each request means for a volume.
 
 use bytes::Bytes;
-use hotplate_cache::{Client, IoError, MAX_REQUEST_BYTES, Payload, Place};
 use hotplate_device::Zeroing;
+use hotplate_export::{Client, IoError, MAX_REQUEST_BYTES, Payload, Place};
 
 use super::negotiation::Agreement;
 use crate::wire::*;
@@ -59,7 +59,7 @@ pub(super) fn admit(request: &Request, agreement: &Agreement) -> Result<usize, F
         return Ok(0);
     }
     check_reservation(agreement)?;
-    let volume = agreement.export.volume.info();
+    let volume = agreement.listing.export.disk().info();
     if changes && volume.read_only {
         return Err(READ_ONLY);
     }
@@ -91,7 +91,7 @@ pub(super) fn admit(request: &Request, agreement: &Agreement) -> Result<usize, F
 
 /// An NBD client can neither hold nor register for a reservation, so any shuts it out.
 pub(super) fn check_reservation(agreement: &Agreement) -> Result<(), Failure> {
-    if agreement.export.volume.is_reserved() {
+    if agreement.listing.export.reservations().is_restricted() {
         return Err(Failure(
             NBD_EPERM,
             "a SCSI initiator has reserved the volume",

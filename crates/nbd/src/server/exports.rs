@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use hotplate_cache::Volume;
+use hotplate_export::Export;
 use hotplate_net::{AllowList, CancellationToken};
 use parking_lot::RwLock;
 
@@ -14,13 +14,13 @@ pub struct Exports(Arc<RwLock<Table>>);
 
 #[derive(Default)]
 struct Table {
-    by_name: BTreeMap<String, Export>,
+    by_name: BTreeMap<String, Listing>,
     default: Option<String>,
 }
 
 #[derive(Clone)]
-pub(super) struct Export {
-    pub volume: Volume,
+pub(super) struct Listing {
+    pub export: Arc<Export>,
     pub removed: CancellationToken,
     allow: AllowList,
 }
@@ -28,15 +28,15 @@ pub(super) struct Export {
 impl Exports {
     /// Exports the volume under its name, to the addresses in `allow`. If the name was taken,
     /// the connections to that export are closed.
-    pub fn insert(&self, volume: Volume, allow: AllowList) {
-        let name = volume.name().to_owned();
+    pub fn insert(&self, export: Arc<Export>, allow: AllowList) {
+        let name = export.disk().name().to_owned();
         let removed = CancellationToken::new();
-        let export = Export {
-            volume,
+        let listing = Listing {
+            export,
             removed,
             allow,
         };
-        if let Some(replaced) = self.0.write().by_name.insert(name, export) {
+        if let Some(replaced) = self.0.write().by_name.insert(name, listing) {
             replaced.removed.cancel();
         }
     }
@@ -48,12 +48,24 @@ impl Exports {
         }
     }
 
+    /// Connections stay only where the export and who may use it are the same as before.
+    pub(crate) fn replace_all(&self, wanted: Vec<(Arc<Export>, AllowList)>) {
+        let mut outdated = self.0.read().by_name.clone();
+        for (export, allow) in wanted {
+            let old = outdated.remove(export.disk().name());
+            if !old.is_some_and(|old| Arc::ptr_eq(&old.export, &export) && old.allow == allow) {
+                self.insert(export, allow);
+            }
+        }
+        outdated.keys().for_each(|name| self.remove(name));
+    }
+
     /// Chooses what a client gets that names no export.
     pub fn set_default(&self, name: Option<&str>) {
         self.0.write().default = name.map(str::to_owned);
     }
 
-    pub(super) fn find(&self, name: &[u8], peer: IpAddr) -> Option<Export> {
+    pub(super) fn find(&self, name: &[u8], peer: IpAddr) -> Option<Listing> {
         let table = self.0.read();
         let name = match name {
             [] => table.default.as_deref()?,

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use hotplate_cache::Place;
+use hotplate_export::Place;
 use hotplate_net::{PeerWatch, Presence};
 use tokio::time::{Instant, Sleep, sleep};
 

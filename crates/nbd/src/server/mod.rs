@@ -30,16 +30,14 @@ pub struct Server {
 impl Server {
     /// Serves until the acceptor is stopped and every connection has ended.
     pub async fn serve(self, acceptor: Acceptor, listeners: Vec<Listener>) -> io::Result<()> {
-        let handler = move |accepted: Accepted| {
-            let server = self.clone();
-            async move {
-                let peer = Some(PeerWatch::new(&accepted.stream));
-                server
-                    .serve_watched(accepted.stream, accepted.endpoint, peer)
-                    .await
-            }
-        };
+        let handler = move |accepted| self.clone().serve_accepted(accepted);
         acceptor.serve("nbd", listeners, handler).await
+    }
+
+    pub(crate) async fn serve_accepted(self, accepted: Accepted) -> io::Result<()> {
+        let peer = Some(PeerWatch::new(&accepted.stream));
+        self.serve_watched(accepted.stream, accepted.endpoint, peer)
+            .await
     }
 
     /// Serves one connection, from the greeting on.

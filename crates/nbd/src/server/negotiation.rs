@@ -4,10 +4,10 @@ use std::io;
 use std::net::IpAddr;
 
 use bytes::{Buf, BufMut};
-use hotplate_cache::MAX_REQUEST_BYTES;
+use hotplate_export::MAX_REQUEST_BYTES;
 use hotplate_net::printable;
 
-use super::exports::{Export, Exports};
+use super::exports::{Exports, Listing};
 use crate::wire::*;
 
 /// Our number for `base:allocation`.
@@ -22,7 +22,7 @@ pub(super) enum Tls {
 
 /// What the handshake settled.
 pub(super) struct Agreement {
-    pub export: Export,
+    pub listing: Listing,
     pub structured: bool,
     pub block_status: bool,
 }
@@ -116,7 +116,7 @@ impl<'a> Negotiation<'a> {
             }
             Ok(ClientOption::Info { go, export, wanted }) => {
                 match self.exports.find(export, self.peer) {
-                    Some(export) => self.info(export, go, &wanted, &mut answer),
+                    Some(listing) => self.info(listing, go, &wanted, &mut answer),
                     None => answer.refuse(NBD_REP_ERR_UNKNOWN, &no_such_export(export)),
                 }
             }
@@ -125,7 +125,7 @@ impl<'a> Negotiation<'a> {
                 export,
                 queries,
             }) => match self.exports.find(export, self.peer) {
-                Some(export) => self.meta_context(&export, set, &queries, &mut answer),
+                Some(listing) => self.meta_context(&listing, set, &queries, &mut answer),
                 None => answer.refuse(NBD_REP_ERR_UNKNOWN, &no_such_export(export)),
             },
             Ok(ClientOption::Unknown(_)) => answer.refuse(NBD_REP_ERR_UNSUP, "unknown option"),
@@ -153,14 +153,14 @@ impl<'a> Negotiation<'a> {
             self.tls != Tls::Required,
             "an export was chosen without TLS",
         )?;
-        let export = self.exports.find(name, self.peer);
-        let export = export.ok_or_else(|| io::Error::other(no_such_export(name)))?;
-        out.put_u64(export.volume.info().size);
-        out.put_u16(self.transmission_flags(&export));
+        let listing = self.exports.find(name, self.peer);
+        let listing = listing.ok_or_else(|| io::Error::other(no_such_export(name)))?;
+        out.put_u64(listing.export.disk().info().size);
+        out.put_u16(self.transmission_flags(&listing));
         if !self.no_zeroes {
             out.put_bytes(0, EXPORT_NAME_PADDING);
         }
-        Ok(self.agree(export))
+        Ok(self.agree(listing))
     }
 
     fn list(&self, answer: &mut Answer) -> Step {
@@ -171,15 +171,15 @@ impl<'a> Negotiation<'a> {
         answer.accept(Step::NextOption)
     }
 
-    fn info(&self, export: Export, go: bool, wanted: &[u16], answer: &mut Answer) -> Step {
-        let volume = export.volume.info();
+    fn info(&self, listing: Listing, go: bool, wanted: &[u16], answer: &mut Answer) -> Step {
+        let volume = listing.export.disk().info();
         let mut tell = |info: Info| answer.add(NBD_REP_INFO, &info.encode());
         tell(Info::Export {
             size: volume.size,
-            flags: self.transmission_flags(&export),
+            flags: self.transmission_flags(&listing),
         });
         if wanted.contains(&NBD_INFO_NAME) {
-            tell(Info::Name(export.volume.name().as_bytes()));
+            tell(Info::Name(listing.export.disk().name().as_bytes()));
         }
         if wanted.contains(&NBD_INFO_BLOCK_SIZE) {
             tell(Info::BlockSize {
@@ -189,7 +189,7 @@ impl<'a> Negotiation<'a> {
             });
         }
         answer.accept(if go {
-            self.agree(export)
+            self.agree(listing)
         } else {
             Step::NextOption
         })
@@ -197,7 +197,7 @@ impl<'a> Negotiation<'a> {
 
     fn meta_context(
         &mut self,
-        export: &Export,
+        listing: &Listing,
         set: bool,
         queries: &[&[u8]],
         answer: &mut Answer,
@@ -213,13 +213,13 @@ impl<'a> Negotiation<'a> {
                 &[&id.to_be_bytes(), BASE_ALLOCATION].concat(),
             );
             if set {
-                self.block_status_of = Some(export.volume.name().to_owned());
+                self.block_status_of = Some(listing.export.disk().name().to_owned());
             }
         }
         answer.accept(Step::NextOption)
     }
 
-    fn transmission_flags(&self, export: &Export) -> u16 {
+    fn transmission_flags(&self, listing: &Listing) -> u16 {
         let always = NBD_FLAG_HAS_FLAGS
             | NBD_FLAG_SEND_FLUSH
             | NBD_FLAG_CAN_MULTI_CONN
@@ -228,7 +228,7 @@ impl<'a> Negotiation<'a> {
             | NBD_FLAG_SEND_TRIM
             | NBD_FLAG_SEND_WRITE_ZEROES
             | NBD_FLAG_SEND_FAST_ZERO;
-        let access = if export.volume.info().read_only {
+        let access = if listing.export.disk().info().read_only {
             NBD_FLAG_READ_ONLY
         } else {
             writing
@@ -236,11 +236,11 @@ impl<'a> Negotiation<'a> {
         always | access | if self.structured { NBD_FLAG_SEND_DF } else { 0 }
     }
 
-    fn agree(&self, export: Export) -> Step {
+    fn agree(&self, listing: Listing) -> Step {
         Step::Transmit(Agreement {
             structured: self.structured,
-            block_status: self.block_status_of.as_deref() == Some(export.volume.name()),
-            export,
+            block_status: self.block_status_of.as_deref() == Some(listing.export.disk().name()),
+            listing,
         })
     }
 }

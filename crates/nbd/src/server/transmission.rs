@@ -10,8 +10,9 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
-use hotplate_cache::{Author, Client, Intent, Payload, Place};
-use hotplate_net::{Charge, Endpoint, Expect, PeerWatch, Transfer};
+use hotplate_export::Charge;
+use hotplate_export::{Author, Client, Intent, Payload, Place};
+use hotplate_net::{Endpoint, Expect, PeerWatch, Transfer};
 
 use super::commands::{self, Failure, Success};
 use super::liveness::Liveness;
@@ -61,7 +62,7 @@ pub(super) async fn serve(
     peer: Option<PeerWatch>,
 ) -> io::Result<()> {
     let label = format!("nbd {}", endpoint.peer);
-    let client = agreement.export.volume.patient_client(&label, patience);
+    let client = Client::new(&agreement.listing.export, &label, patience);
     let mut session = Session {
         link,
         agreement,
@@ -75,7 +76,7 @@ pub(super) async fn serve(
         is_ending: false,
         violation: None,
     };
-    let removed = agreement.export.removed.child_token();
+    let removed = agreement.listing.removed.child_token();
     let ended = tokio::select! {
         biased;
         result = poll_fn(|cx| session.poll(cx)) => Some(result),
@@ -137,14 +138,14 @@ impl Session<'_> {
         self.client.lose_patience();
         drop(
             self.client
-                .volume()
+                .export()
                 .pending()
                 .give_up(|write| write.author == self.author),
         );
     }
 
     fn enter(&self, request: &Request) -> Place {
-        self.client.volume().pending().enter(Intent {
+        self.client.export().pending().enter(Intent {
             author: self.author.clone(),
             tag: None,
             bytes: request.offset..request.offset + u64::from(request.len),
@@ -268,7 +269,7 @@ impl Session<'_> {
     fn try_write(&self, request: &Request, payload: &mut Option<Payload>) {
         let (client, fua) = (self.client, request.has(NBD_CMD_FLAG_FUA));
         let bytes = request.offset..request.offset + u64::from(request.len);
-        client.volume().pending().pass(&self.author, &bytes, || {
+        client.export().pending().pass(&self.author, &bytes, || {
             // The client chose how long ago the header was checked.
             if commands::check_reservation(self.agreement).is_ok() {
                 *payload = payload

@@ -1,8 +1,9 @@
 //! Seeded property tests.
 
+use hotplate_export::Allowance;
 use hotplate_nbd::NbdUrl;
 use hotplate_nbd::wire::*;
-use hotplate_net::{Allowance, Endpoint};
+use hotplate_net::Endpoint;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};

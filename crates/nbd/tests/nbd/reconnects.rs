@@ -100,7 +100,7 @@ fn a_write_whose_data_comes_late_lands_before_a_later_one() {
         RawClient::open(&hotplate, ""),
     );
     old.put(&request(NBD_CMD_WRITE, 0, 4096).encode());
-    let pending = hotplate.volume.pending();
+    let pending = hotplate.export.pending();
     eventually("it has its place", || {
         pending.pass("test", &(0..1), || ()).is_none()
     });
@@ -121,7 +121,7 @@ fn a_write_whose_data_never_comes_holds_up_a_later_one_only_for_a_while() {
         RawClient::open(&hotplate, ""),
     );
     old.put(&request(NBD_CMD_WRITE, 0, 4096).encode());
-    let pending = hotplate.volume.pending();
+    let pending = hotplate.export.pending();
     eventually("it has its place", || {
         pending.pass("test", &(0..1), || ()).is_none()
     });
@@ -144,7 +144,7 @@ fn a_closed_connections_write_lands_before_a_later_read() {
     eventually("it hangs", || hotplate.origin.counters().faults > 0);
     let author = format!("nbd {}", old.0.local_addr().unwrap());
     drop(old);
-    let pending = hotplate.volume.pending();
+    let pending = hotplate.export.pending();
     eventually("it is a stray", || {
         pending.pass(&author, &(0..1), || ()).is_none()
     });

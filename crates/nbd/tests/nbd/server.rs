@@ -233,7 +233,13 @@ fn a_scsi_reservation_shuts_nbd_out() {
     );
     assert_eq!(slow.reply().1, 0);
 
-    hotplate.volume.set_reserved(true);
+    let reservations = hotplate.export.reservations();
+    let holder = hotplate_export::reservations::PortPair {
+        initiator: "other".into(),
+        target: "target".into(),
+    };
+    let turn = futures::executor::block_on(reservations.turn());
+    assert_eq!(reservations.reserve(turn, &holder, || true), Ok(true));
     for command in [
         NBD_CMD_READ,
         NBD_CMD_WRITE,
@@ -245,7 +251,7 @@ fn a_scsi_reservation_shuts_nbd_out() {
     }
     slow.put(&[1; 512]);
     assert_eq!(slow.reply().1, NBD_EPERM);
-    hotplate.volume.set_reserved(false);
+    reservations.release(&holder).unwrap();
     assert_eq!(client.read(0, 512), [0; 512]);
 }
 
@@ -268,7 +274,7 @@ fn exports_come_and_go_and_hide_from_other_addresses() {
     assert_eq!(of_iso.read(0, 1), [0]);
     for (network, allowed) in [("192.0.2.0/24", false), ("127.0.0.1", true)] {
         exports.insert(
-            hotplate.volume.clone(),
+            hotplate.export.clone(),
             AllowList::parse([network]).unwrap(),
         );
         assert_eq!((listed(), opens()), (allowed, allowed));

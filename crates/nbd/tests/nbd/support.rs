@@ -6,8 +6,9 @@ use std::process::{Child, Command, Output};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hotplate_cache::{Cache, CacheOptions, Volume, VolumeSpec, WriteCache};
+use hotplate_cache::{Cache, CacheOptions, Volume, VolumeSpec};
 use hotplate_device::{Device, Media, Timing, Workers};
+use hotplate_export::{Export, WriteCache};
 use hotplate_nbd::{NbdDevice, Server, ServerTls};
 use hotplate_net::{Acceptor, AllowList, Listener};
 
@@ -19,6 +20,7 @@ pub struct Hotplate {
     pub server: Server,
     pub acceptor: Acceptor,
     pub volume: Volume,
+    pub export: std::sync::Arc<Export>,
     pub origin: Media,
     _cache: Cache,
     _workers: Workers,
@@ -51,8 +53,9 @@ impl Hotplate {
             patience: Duration::from_secs(600),
             ..Server::default()
         };
-        for volume in &volumes {
-            server.exports.insert(volume.clone(), AllowList::default());
+        let exports = Vec::from_iter(volumes.iter().cloned().map(Export::new));
+        for export in &exports {
+            server.exports.insert(export.clone(), AllowList::default());
         }
         server.exports.set_default(Some("disk0"));
         let listener = Listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -67,6 +70,7 @@ impl Hotplate {
             server,
             acceptor,
             volume: volumes[0].clone(),
+            export: exports[0].clone(),
             origin,
             _cache: cache,
             _workers: workers,

@@ -1,7 +1,8 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use hotplate_net::{Allowance, Budget, Expect, Gate, Link, Pacing, Receiver};
+use hotplate_export::{Allowance, Budget, Lease};
+use hotplate_net::{Expect, Link, Pacing, Receiver};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
 use tokio::time::timeout;
 
@@ -10,7 +11,7 @@ async fn replies_survive_being_sent_in_any_pieces() {
     for window in [1, 7, 4096] {
         let (ours, mut theirs) = duplex(window);
         let mut link = Link::new(ours, Budget::default().allowance(), Pacing::default());
-        let mut expected = Vec::new();
+        let mut expected = Vec::<u8>::new();
         for n in 0..Allowance::MAX_REQUESTS {
             let (header, data) = (vec![n as u8; n % 5], vec![!n as u8; n % 3 * 50]);
             expected.extend(header.iter().chain(&data));
@@ -76,13 +77,13 @@ async fn a_stalled_peer_is_dropped_only_when_it_holds_up_another() {
 async fn no_reply_leaves_while_the_gate_is_shut() {
     let hour = Duration::from_secs(3600);
     let opens = tokio::time::Instant::now() + 2 * hour;
-    let gate: Gate = std::sync::Arc::new(move || {
+    let lease: Lease = std::sync::Arc::new(move || {
         let is_shut = tokio::time::Instant::now() < opens;
         is_shut.then(|| Box::pin(tokio::time::sleep_until(opens)) as _)
     });
     let (ours, mut theirs) = duplex(100);
     let pacing = Pacing {
-        gate: Some(gate),
+        lease: Some(lease),
         ..Pacing::default()
     };
     let mut link = Link::new(ours, Budget::default().allowance(), pacing);

@@ -1,4 +1,3 @@
-mod budget;
 mod link;
 mod listener;
 mod log;

@@ -1,7 +1,8 @@
 //! A `[[volume]]` table.
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::{Mode, VolumeSettings, WriteCache};
+use hotplate_cache::{Mode, VolumeSettings};
+use hotplate_export::WriteCache;
 use hotplate_net::AllowList;
 use hotplate_policy::{Key, Percent, PolicySettings, SettingError, Size, Switch};
 use hotplate_scsi::Identity;

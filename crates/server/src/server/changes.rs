@@ -7,7 +7,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::{KnownVolume, Mode, WriteCache};
+use hotplate_cache::{KnownVolume, Mode};
+use hotplate_export::WriteCache;
 use hotplate_policy::Size;
 
 use super::{Declined, Failure, Served, Server};
@@ -224,7 +225,7 @@ impl Server {
     }
 
     pub async fn clear_reservations(&self, name: &str) -> Result<()> {
-        Ok(self.served(name)?.unit.clear_reservations().await?)
+        Ok(self.served(name)?.export.reservations().clear().await?)
     }
 
     /// Every setting of the volume that was given, in the file, by a flag or by a change.

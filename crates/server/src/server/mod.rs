@@ -4,7 +4,6 @@ mod changes;
 mod exports;
 mod flash;
 mod late;
-mod listeners;
 mod reload;
 mod served;
 mod snapshot;
@@ -17,31 +16,28 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hotplate_cache::{Cache, Volume};
-use hotplate_net::AllowList;
 use parking_lot::Mutex;
 
 use late::{Failure, open_known};
-pub use listeners::Ports;
 use served::Served;
 pub use turn::Declined;
 
 use crate::config::{Config, Source, VolumeConfig};
 use crate::created::Created;
 use crate::devices::{Devices, Opened};
+use crate::front_ends::FrontEnds;
 use crate::machine::Outcome;
 use crate::offline::Running;
 use crate::problems::absent_warning;
 use crate::state::State;
-use crate::status::{Addresses, Status};
+use crate::status::Status;
 use crate::storage::{Attached, Storage, Wanted};
 
 pub struct Server {
     source: Source,
     devices: Devices,
     storage: Storage,
-    addresses: Addresses,
-    iscsi: hotplate_iscsi::Server,
-    nbd: hotplate_nbd::Server,
+    front_ends: FrontEnds,
     /// On the runtime's clock.
     started: Duration,
     /// The volumes of `--accept-origin` that have not been attached yet.
@@ -61,8 +57,6 @@ struct Catalog {
     failed: BTreeMap<String, Failure>,
     /// The volumes that are being changed.
     busy: BTreeSet<String>,
-    /// The NBD exports as last published, with who may use them.
-    exported: BTreeMap<String, AllowList>,
 }
 
 impl Server {
@@ -83,6 +77,10 @@ impl Server {
     /// A served volume, for a client that needs no protocol.
     pub fn volume(&self, name: &str) -> Result<Volume> {
         Ok(self.served(name)?.attached.volume)
+    }
+
+    pub(crate) fn front_ends(&self) -> &FrontEnds {
+        &self.front_ends
     }
 
     pub fn cache(&self) -> &Cache {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use hotplate_cache::WriteCache;
+use hotplate_export::WriteCache;
 
 use super::{Served, Server};
 use crate::advice::all_succeeded;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use hotplate_scsi::LogicalUnit;
+use hotplate_export::Export;
 
 use crate::config::VolumeConfig;
 use crate::records::Id;
@@ -14,13 +14,13 @@ use crate::storage::Attached;
 pub struct Served {
     pub config: Arc<VolumeConfig>,
     pub attached: Attached,
-    pub unit: Arc<LogicalUnit>,
+    pub export: Arc<Export>,
 }
 
 impl Served {
     pub fn new(config: VolumeConfig, attached: Attached) -> Self {
         Self {
-            unit: LogicalUnit::new(attached.volume.clone(), config.identity.clone()),
+            export: Export::new(attached.volume.clone()),
             config: Arc::new(config),
             attached,
         }
@@ -49,7 +49,7 @@ impl Served {
             target: config.over_iscsi.then(|| config.target.clone()),
             lun: config.over_iscsi.then_some(config.lun),
             nbd_export: config.over_nbd.then(|| config.name.clone()),
-            reservations: self.unit.reservations(),
+            reservations: self.export.reservations().status(),
         }
     }
 }

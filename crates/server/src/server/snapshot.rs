@@ -1,9 +1,11 @@
 //! Gathering the status.
 
 use hotplate_cache::StoredVolume;
+use hotplate_iscsi::Iscsi;
+use hotplate_net::Portals;
 
 use super::Server;
-use crate::status::{AwaitedCache, FailedVolume, ServerStatus, Status};
+use crate::status::{Addresses, AwaitedCache, FailedVolume, ServerStatus, Status};
 
 impl Server {
     /// Never waits for I/O.
@@ -17,6 +19,7 @@ impl Server {
         let (mut volumes, draining): (Vec<_>, Vec<_>) =
             (cache.volumes.into_iter()).partition(|volume| served.contains_key(&volume.name));
         volumes.sort_by(|a, b| a.name.cmp(&b.name));
+        (volumes.iter_mut()).for_each(|v| v.clients = served[&v.name].export.clients());
         cache.volumes = volumes;
         cache
             .absent_volumes
@@ -31,14 +34,18 @@ impl Server {
             .volumes
             .iter()
             .map(|v| served[&v.name].export_status());
-        let failed = failed.into_iter();
+        let (failed, front_ends) = (failed.into_iter(), &self.front_ends);
         let (state, cache_id) = (self.storage.state.get(), self.storage.cache_id());
         let awaited = |record| AwaitedCache::of(record, cache_id);
         let server = ServerStatus {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
             uptime_seconds: (self.devices.runtime().now() - self.started).as_secs(),
-            listeners: self.addresses.clone(),
+            listeners: Addresses {
+                iscsi: front_ends.addresses_of("iscsi"),
+                nbd: front_ends.addresses_of("nbd"),
+                metrics: (front_ends.metrics.as_ref()).map_or(Vec::new(), Portals::addresses),
+            },
             flash: self.storage.flash_name(),
             cache_id,
             volumes: exports.collect(),
@@ -50,7 +57,7 @@ impl Server {
                 .collect(),
             awaited_caches: state.origins.iter().filter_map(awaited).collect(),
             volatile_devices: self.devices.volatile(),
-            iscsi_sessions: self.iscsi.sessions(),
+            iscsi_sessions: front_ends.get().map_or(Vec::new(), Iscsi::sessions),
         };
         Status { cache, server }
     }

@@ -12,8 +12,8 @@ use crate::advice::explain;
 use crate::config::{CacheConfig, Config, DeviceSpec, Source, VolumeConfig};
 use crate::created::Created;
 use crate::devices::{Away, Devices, Opened, Use};
+use crate::front_ends::FrontEnds;
 use crate::state::{State, StateDir};
-use crate::status::Addresses;
 use crate::storage::{Purpose, Storage, Wanted};
 
 impl Server {
@@ -22,15 +22,8 @@ impl Server {
         source: Source,
         config: Config,
         devices: Devices,
-        addresses: Addresses,
+        front_ends: FrontEnds,
     ) -> Result<Arc<Self>> {
-        let nbd = hotplate_nbd::Server {
-            tls: config.server.tls()?,
-            patience: config.server.stall_timeout,
-            ..Default::default()
-        };
-        let mut limits = hotplate_iscsi::Limits::default();
-        limits.command_timeout = limits.command_timeout.min(config.server.stall_timeout);
         let mut created = Created::default();
         let machine = devices.machine().clone();
         let state = Arc::new(StateDir::lock(&machine, &config.state_dir, &mut created).await?);
@@ -112,14 +105,11 @@ impl Server {
                 served,
                 failed,
                 busy: BTreeSet::new(),
-                exported: BTreeMap::new(),
             }),
             source,
             devices,
             storage,
-            addresses,
-            iscsi: hotplate_iscsi::Server::new(limits),
-            nbd,
+            front_ends,
             started: machine.runtime().now(),
             unused_consent: Mutex::new(unused_consent),
             changing: tokio::sync::RwLock::default(),

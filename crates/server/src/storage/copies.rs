@@ -179,7 +179,7 @@ impl InHand {
 /// Whether the device is broken, as opposed to being the wrong one.
 pub(super) fn is_failure(error: &Error) -> bool {
     match error {
-        Error::Io(cause) => !cause.is_of_ledger(),
+        Error::Io(cause) => !matches!(cause, hotplate_export::IoError::Unrecorded(_)),
         error => matches!(error, Error::DamagedFlash { .. }),
     }
 }

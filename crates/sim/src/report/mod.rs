@@ -10,8 +10,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use hotplate_cache::{Mode, WriteCache};
+use hotplate_cache::Mode;
 use hotplate_device::Timing;
+use hotplate_export::WriteCache;
 use serde::Serialize;
 
 use crate::{CacheSetup, Error, Progress, Rig, Run, Summary, Trace, replay};

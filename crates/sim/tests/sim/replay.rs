@@ -1,8 +1,8 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use hotplate_cache::WriteCache;
 use hotplate_device::Timing;
+use hotplate_export::WriteCache;
 use hotplate_policy::{PolicyName, Prefetch};
 use hotplate_sim::{CacheSetup, Kind, Report, Request, Rig, Run, Trace, replay};
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use hotplate_cache::WriteCache;
+use hotplate_export::WriteCache;
 use hotplate_policy::{Limit, PolicyName, Prefetch};
 use hotplate_sim::{CacheSetup, Rig, Run, Trace, replay};
 

@@ -19,9 +19,9 @@ use super::media::Media;
 use super::record::Change;
 use super::slots::SlotTable;
 use super::superblock::{CheckpointRef, Superblock};
-use crate::IoError;
 use crate::settings::Progress;
 use crate::units::{Slot, VolumeId};
+use hotplate_device::DeviceError;
 
 pub(crate) struct Recovered {
     /// The checkpoint that it started from.
@@ -64,7 +64,7 @@ pub(crate) async fn recover(
     superblock: &Superblock,
     catalog: &[CatalogEntry],
     progress: Option<&Progress>,
-) -> Result<Recovered, IoError> {
+) -> Result<Recovered, DeviceError> {
     let [newest, older] = &superblock.checkpoints;
     let from = async |checkpoint| {
         let sources = Sources {

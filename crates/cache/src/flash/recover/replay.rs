@@ -7,11 +7,11 @@ use rustc_hash::FxHashSet;
 
 use super::search::{Found, Search};
 use super::{Recovered, Sources};
-use crate::IoError;
 use crate::flash::geometry::Geometry;
 use crate::flash::media::{SlotRead, SlotRef};
 use crate::flash::record::{Change, Record};
 use crate::units::ChunkId;
+use hotplate_device::DeviceError;
 
 /// A journal with more gaps than this has only the first ones named.
 const MAX_NAMED_GAPS: usize = 16;
@@ -60,7 +60,7 @@ impl<'a> Journal<'a> {
 }
 
 impl Recovered {
-    pub(super) async fn replay(&mut self, sources: &Sources<'_>) -> Result<(), IoError> {
+    pub(super) async fn replay(&mut self, sources: &Sources<'_>) -> Result<(), DeviceError> {
         let (geometry, proven_page) = (&sources.flash.geometry, sources.superblock.proven_page);
         let mut journal = Journal::new(sources);
         self.next_page = sources.journal_pages().start;
@@ -211,7 +211,11 @@ impl Recovered {
 
     /// The last record went out together with its data, so a power cut may have torn either. It
     /// counts if one copy or the other has each dirty block, since it may have been acknowledged.
-    async fn gather_data(&mut self, sources: &Sources<'_>, last: &Record) -> Result<bool, IoError> {
+    async fn gather_data(
+        &mut self,
+        sources: &Sources<'_>,
+        last: &Record,
+    ) -> Result<bool, DeviceError> {
         let mut mends = Vec::new();
         for change in &last.changes {
             // A bad clean block is noticed when it is read, and fetched again.

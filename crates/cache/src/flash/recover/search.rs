@@ -7,10 +7,10 @@ use futures::future::join_all;
 use rangemap::RangeSet;
 
 use super::Sources;
-use crate::IoError;
 use crate::flash::PAGE;
 use crate::flash::media::Media;
 use crate::flash::record::Record;
+use hotplate_device::DeviceError;
 
 const WINDOW_PAGES: u64 = 512;
 const MAX_WINDOWS_IN_FLIGHT: usize = 8;
@@ -29,7 +29,7 @@ struct Window {
     pages: Range<u64>,
     bytes: Vec<u8>,
     unreadable: Vec<Range<u64>>,
-    error: Option<IoError>,
+    error: Option<DeviceError>,
 }
 
 pub(super) struct Search<'a> {
@@ -45,7 +45,7 @@ pub(super) struct Search<'a> {
     data_until: u64,
     unreadable: RangeSet<u64>,
     unreadable_pages: u64,
-    last_error: Option<IoError>,
+    last_error: Option<DeviceError>,
 }
 
 impl<'a> Search<'a> {
@@ -87,7 +87,7 @@ impl<'a> Search<'a> {
     }
 
     /// The first of `pages` that was searched and could not be read.
-    pub fn first_unreadable(&self, pages: &Range<u64>) -> Option<(u64, &IoError)> {
+    pub fn first_unreadable(&self, pages: &Range<u64>) -> Option<(u64, &DeviceError)> {
         let first = self.unreadable.overlapping(pages).next()?.start;
         Some((first.max(pages.start), self.last_error.as_ref()?))
     }
@@ -179,7 +179,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    async fn read(&self, run: Range<u64>) -> Result<Vec<u8>, IoError> {
+    async fn read(&self, run: Range<u64>) -> Result<Vec<u8>, DeviceError> {
         let offset = self.media.geometry.journal_offset(run.start);
         let len = (run.end - run.start) as usize * PAGE;
         self.media.read(offset, len).await
@@ -193,7 +193,7 @@ impl<'a> Search<'a> {
 }
 
 impl Window {
-    fn give_up(&mut self, pages: Range<u64>, error: IoError) {
+    fn give_up(&mut self, pages: Range<u64>, error: DeviceError) {
         let len = (pages.end - pages.start) as usize * PAGE;
         self.bytes.resize(self.bytes.len() + len, 0);
         self.unreadable.push(pages);

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::io::{Item, Outcome, Source};
-use crate::IoError;
 use crate::flash::slots::Masks;
 use crate::state::State;
 use crate::state::volume::FlashUse;
 use crate::units::{Sectors, VolumeId};
+use hotplate_export::IoError;
 
 /// What a batch has achieved.
 #[derive(Default)]

@@ -8,10 +8,11 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
+use crate::Volume;
 use crate::flash::media::{Media, SlotRead, SlotRef};
 use crate::state::dram::Snapshot;
 use crate::units::{Block, Sectors};
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 const MAX_RUN_BYTES: u64 = 1 << 20;
 /// Once a write has failed and the batch is this old, the rest are not tried: each might take

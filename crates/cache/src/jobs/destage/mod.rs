@@ -14,13 +14,14 @@ use hotplate_policy::{DestageState, Pace};
 
 use self::finish::Score;
 use self::io::{Batch, Outcome};
+use crate::Volume;
 use crate::engine::{Engine, Waiters};
 use crate::flash::chunks::DirtyChunk;
 use crate::state::State;
 use crate::state::frames::List;
 use crate::state::volume::FlashUse;
 use crate::units::{Block, Blocks, VolumeId};
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 /// A write that no flush asks for is saved after this long.
 const MAX_UNSAVED_AGE: Duration = Duration::from_secs(30);

@@ -13,7 +13,8 @@ use crate::state::State;
 use crate::state::frames::List;
 use crate::state::volume::FlashUse;
 use crate::units::{Block, Blocks, Sectors, Slot, VolumeId};
-use crate::{IoError, Ledger, Mark, Volume};
+use crate::{Ledger, Mark, Volume};
+use hotplate_export::IoError;
 
 impl Volume {
     /// For a record about the volume's lost ranges. The caller holds `recording`.
@@ -26,7 +27,13 @@ impl Volume {
             None => Err(io::Error::other("there is no ledger")),
         };
         let action = "recording the lost ranges of";
-        result.map_err(|cause| IoError::device(action.into(), self.name(), cause))
+        result.map_err(|cause| {
+            IoError::Unrecorded(hotplate_device::DeviceError::new(
+                action,
+                self.name(),
+                cause,
+            ))
+        })
     }
 
     pub(super) async fn give_up_flash(&self) -> Result<(), IoError> {

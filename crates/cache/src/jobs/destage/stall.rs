@@ -5,11 +5,12 @@ use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::io::{Batch, Outcome, Source};
+use crate::Volume;
 use crate::state::State;
 use crate::state::frames::List;
 use crate::state::volume::FlashUse;
 use crate::units::VolumeId;
-use crate::{IoError, Volume};
+use hotplate_export::IoError;
 
 impl Volume {
     /// Also says whether the batch was a spill whose frames have been taken back from it.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use hotplate_cache::{Attributes, Id};
 use hotplate_device::Device;
-use hotplate_net::Gate;
+use hotplate_export::Lease;
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
 use parking_lot::Mutex;
 
@@ -39,7 +39,7 @@ fn end_fenced(why: &str) {
 }
 
 /// Holds back all replies while the lease has lapsed, since even a cached block may be stale then.
-pub fn gate() -> Gate {
+pub fn reply_lease() -> Lease {
     Arc::new(|| {
         let lease = SESSION.lease();
         let renewed = async {

@@ -1,5 +1,5 @@
 use futures::FutureExt;
-use hotplate_net::{Allowance, Budget, Charge};
+use hotplate_export::{Allowance, Budget, Charge};
 
 fn exhaust(allowance: &Allowance, bytes: usize) -> Vec<Charge> {
     std::iter::from_fn(|| allowance.try_charge(bytes)).collect()

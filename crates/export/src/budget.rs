@@ -88,7 +88,7 @@ impl Allowance {
     /// What a connection may hold however empty the pool is.
     pub const OWN_BYTES: usize = 256 << 10;
 
-    pub(crate) fn requests_taken(&self) -> u64 {
+    pub fn requests_taken(&self) -> u64 {
         self.0.held.lock().taken
     }
 
@@ -125,7 +125,7 @@ impl Allowance {
     }
 
     /// Whether this connection holds pool memory while another waits for some.
-    pub(crate) fn holds_up_others(&self) -> bool {
+    pub fn holds_up_others(&self) -> bool {
         let borrows = borrowed(self.0.held.lock().bytes) > 0;
         borrows && (self.0.budget.0.lock().waiting.keys()).any(|&id| id != self.0.id)
     }

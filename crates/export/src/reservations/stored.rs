@@ -4,8 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::persistent::{Persistent, Registration, Reservation, ReservationKind};
-use crate::Ports;
+use super::rules::{Persistent, PortPair, Registration, Reservation, ReservationKind};
 
 pub const ATTRIBUTE: &str = "scsi.reservations";
 const VERSION: u32 = 1;
@@ -66,7 +65,7 @@ pub fn decode(text: &str) -> Result<Persistent, String> {
         ..Persistent::default()
     };
     for registration in stored.registrations {
-        let ports = Ports {
+        let ports = PortPair {
             initiator: registration.initiator_port,
             target: registration.target_port,
         };

@@ -1,52 +1,61 @@
-//! The rules of persistent reservations (SPC-4 5.13, 6.16), with no I/O.
+//! The rules of persistent reservations, with no I/O. They are those of SPC-4 5.13, which NVMe shares.
 
 use serde::{Deserialize, Serialize};
 
-use super::conflict_unless;
-use crate::command::{Cdb, valid_field};
-use crate::field::be64;
-use crate::sense::require;
-use crate::{Failure, Ports, Sense};
-
 const MAX_REGISTRATIONS: usize = 128;
 
-/// The service actions of PERSISTENT RESERVE OUT (SPC-4 6.16.2).
-const REGISTER: u8 = 0;
-const RESERVE: u8 = 1;
-const RELEASE: u8 = 2;
-const CLEAR: u8 = 3;
-const PREEMPT: u8 = 4;
-const PREEMPT_AND_ABORT: u8 = 5;
-const REGISTER_AND_IGNORE_EXISTING_KEY: u8 = 6;
+/// The two ends of a client's way to a disk, to which reservations belong.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PortPair {
+    pub initiator: String,
+    pub target: String,
+}
 
-/// The persistent reservation types, with their codes.
+/// Why a request is not carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Denial {
+    Conflict,
+    /// The stored reservations could not be read, so nobody is known to be allowed.
+    Unreadable,
+    TooManyRegistrations,
+    /// The holder has asked to release another kind than it holds.
+    ReleaseOfOtherKind,
+    /// A reservation is to be taken over, with no kind for the new one.
+    KindMissing,
+    /// Registrations are to be preempted, with no key to tell which.
+    KeyMissing,
+}
+
+/// What a registrant is told about another's change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum News {
+    ReservationPreempted,
+    ReservationReleased,
+    RegistrationPreempted,
+}
+
+pub(super) fn require(condition: bool, denial: Denial) -> Result<(), Denial> {
+    if condition { Ok(()) } else { Err(denial) }
+}
+
+pub(super) fn conflict_unless(allowed: bool) -> Result<(), Denial> {
+    require(allowed, Denial::Conflict)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ReservationKind {
-    WriteExclusive = 1,
-    ExclusiveAccess = 3,
-    WriteExclusiveRegistrantsOnly = 5,
-    ExclusiveAccessRegistrantsOnly = 6,
-    WriteExclusiveAllRegistrants = 7,
-    ExclusiveAccessAllRegistrants = 8,
+    WriteExclusive,
+    ExclusiveAccess,
+    WriteExclusiveRegistrantsOnly,
+    ExclusiveAccessRegistrantsOnly,
+    WriteExclusiveAllRegistrants,
+    ExclusiveAccessAllRegistrants,
 }
 
 use ReservationKind::*;
 
 impl ReservationKind {
-    /// From the scope and type byte. The only scope is the whole logical unit.
-    fn from_code(code: u8) -> Option<Self> {
-        let all = [
-            WriteExclusive,
-            ExclusiveAccess,
-            WriteExclusiveRegistrantsOnly,
-            ExclusiveAccessRegistrantsOnly,
-            WriteExclusiveAllRegistrants,
-            ExclusiveAccessAllRegistrants,
-        ];
-        all.into_iter().find(|kind| *kind as u8 == code)
-    }
-
     fn lets_anyone_read(self) -> bool {
         matches!(
             self,
@@ -68,7 +77,7 @@ impl ReservationKind {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Registration {
-    pub ports: Ports,
+    pub ports: PortPair,
     pub key: u64,
     pub all_target_ports: bool,
 }
@@ -77,11 +86,11 @@ pub struct Registration {
 pub struct Reservation {
     pub kind: ReservationKind,
     /// `None` when all registrants hold it.
-    pub holder: Option<Ports>,
+    pub holder: Option<PortPair>,
 }
 
 impl Reservation {
-    pub fn new(kind: ReservationKind, maker: &Ports) -> Self {
+    pub fn new(kind: ReservationKind, maker: &PortPair) -> Self {
         let holder = (!kind.is_held_by_all()).then(|| maker.clone());
         Self { kind, holder }
     }
@@ -116,57 +125,26 @@ pub enum Action {
 #[derive(Debug)]
 pub struct Request {
     pub action: Action,
-    key: u64,
-    service_action_key: u64,
-}
-
-impl Request {
-    pub fn parse(cdb: &Cdb, list: &[u8]) -> Result<Self, Sense> {
-        const SPEC_I_PT: u8 = 0x08;
-        const ALL_TG_PT: u8 = 0x04;
-        const APTPL: u8 = 0x01;
-        let invalid = Sense::INVALID_FIELD_IN_PARAMETER_LIST;
-        let flags = list.get(20).copied().unwrap_or(0);
-        require(flags & SPEC_I_PT == 0, invalid)?;
-        require(list.len() == 24, Sense::PARAMETER_LIST_LENGTH_ERROR)?;
-        let kind = ReservationKind::from_code(cdb[2]);
-        let action = match cdb[1] & 0x1F {
-            code @ (REGISTER | REGISTER_AND_IGNORE_EXISTING_KEY) => Action::Register {
-                ignore_existing_key: code != REGISTER,
-                all_target_ports: flags & ALL_TG_PT != 0,
-                aptpl: flags & APTPL != 0,
-            },
-            RESERVE => Action::Reserve(kind.ok_or(Sense::INVALID_FIELD_IN_CDB)?),
-            RELEASE => Action::Release(kind),
-            CLEAR => Action::Clear,
-            code => {
-                valid_field(code == PREEMPT || code == PREEMPT_AND_ABORT)?;
-                let abort = code == PREEMPT_AND_ABORT;
-                Action::Preempt { kind, abort }
-            }
-        };
-        Ok(Self {
-            action,
-            key: be64(list, 0),
-            service_action_key: be64(list, 8),
-        })
-    }
+    /// The key that the sender is registered with.
+    pub key: u64,
+    /// The key to register, or to preempt.
+    pub other_key: u64,
 }
 
 /// What a change means for the other initiators.
 #[derive(Debug, Default)]
 pub struct Effects {
-    pub attentions: Vec<(Ports, Sense)>,
-    pub preempted: Vec<Ports>,
+    pub news: Vec<(PortPair, News)>,
+    pub preempted: Vec<PortPair>,
 }
 
 impl Persistent {
-    pub fn key_of(&self, ports: &Ports) -> Option<u64> {
+    pub fn key_of(&self, ports: &PortPair) -> Option<u64> {
         let registration = self.registrations.iter().find(|r| r.ports == *ports);
         registration.map(|r| r.key)
     }
 
-    pub fn is_holder(&self, ports: &Ports) -> bool {
+    pub fn is_holder(&self, ports: &PortPair) -> bool {
         self.reservation
             .as_ref()
             .is_some_and(|reservation| match &reservation.holder {
@@ -188,18 +166,18 @@ impl Persistent {
     }
 
     /// Whether there is a reservation, and it lets this initiator do everything.
-    pub fn has_full_access(&self, ports: &Ports) -> bool {
+    pub fn has_full_access(&self, ports: &PortPair) -> bool {
         let shared = self.kind().is_some_and(ReservationKind::admits_registrants);
         self.is_holder(ports) || shared && self.key_of(ports).is_some()
     }
 
-    pub fn allows(&self, ports: &Ports, write: bool) -> bool {
+    pub fn allows(&self, ports: &PortPair, write: bool) -> bool {
         self.kind()
             .is_none_or(|kind| !write && kind.lets_anyone_read() || self.has_full_access(ports))
     }
 
     /// Changes nothing if it fails.
-    pub fn apply(&mut self, ports: &Ports, request: &Request) -> Result<Effects, Failure> {
+    pub fn apply(&mut self, ports: &PortPair, request: &Request) -> Result<Effects, Denial> {
         let own_key = self.key_of(ports);
         conflict_unless(match request.action {
             Action::Register {
@@ -208,7 +186,7 @@ impl Persistent {
             } => ignore_existing_key || own_key.unwrap_or(0) == request.key,
             _ => own_key == Some(request.key),
         })?;
-        let (mut effects, key) = (Effects::default(), request.service_action_key);
+        let (mut effects, key) = (Effects::default(), request.other_key);
         match request.action {
             Action::Register {
                 all_target_ports,
@@ -232,16 +210,13 @@ impl Persistent {
             }
             Action::Release(kind) => {
                 if self.is_holder(ports) {
-                    require(
-                        self.kind() == kind,
-                        Sense::INVALID_RELEASE_OF_PERSISTENT_RESERVATION,
-                    )?;
+                    require(self.kind() == kind, Denial::ReleaseOfOtherKind)?;
                     self.release(ports, &mut effects);
                 }
                 return Ok(effects);
             }
             Action::Clear => {
-                self.tell_others(ports, Sense::RESERVATIONS_PREEMPTED, &mut effects);
+                self.tell_others(ports, News::ReservationPreempted, &mut effects);
                 self.registrations.clear();
                 self.reservation = None;
             }
@@ -251,13 +226,18 @@ impl Persistent {
         Ok(effects)
     }
 
-    fn register(&mut self, ports: &Ports, key: u64, all_target_ports: bool) -> Result<(), Sense> {
+    fn register(
+        &mut self,
+        ports: &PortPair,
+        key: u64,
+        all_target_ports: bool,
+    ) -> Result<(), Denial> {
         if let Some(registration) = self.registrations.iter_mut().find(|r| r.ports == *ports) {
             registration.key = key;
             return Ok(());
         }
         let room = self.registrations.len() < MAX_REGISTRATIONS;
-        require(room, Sense::INSUFFICIENT_REGISTRATION_RESOURCES)?;
+        require(room, Denial::TooManyRegistrations)?;
         self.registrations.push(Registration {
             ports: ports.clone(),
             key,
@@ -266,7 +246,7 @@ impl Persistent {
         Ok(())
     }
 
-    fn unregister(&mut self, ports: &Ports, effects: &mut Effects) {
+    fn unregister(&mut self, ports: &PortPair, effects: &mut Effects) {
         self.registrations.retain(|r| r.ports != *ports);
         // True only for a single holder, now that the registration is gone.
         if self.is_holder(ports) || self.registrations.is_empty() {
@@ -274,28 +254,28 @@ impl Persistent {
         }
     }
 
-    fn release(&mut self, ports: &Ports, effects: &mut Effects) {
+    fn release(&mut self, ports: &PortPair, effects: &mut Effects) {
         if self
             .reservation
             .take()
             .is_some_and(|released| released.kind.admits_registrants())
         {
-            self.tell_others(ports, Sense::RESERVATIONS_RELEASED, effects);
+            self.tell_others(ports, News::ReservationReleased, effects);
         }
     }
 
     /// SPC-4 5.13.11.2.4 and 5.13.11.2.5.
     fn preempt(
         &mut self,
-        ports: &Ports,
+        ports: &PortPair,
         key: u64,
         kind: Option<ReservationKind>,
         effects: &mut Effects,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), Denial> {
         let new_kind = if self.reservation_key() == Some(key) {
-            Some(kind.ok_or(Sense::INVALID_FIELD_IN_CDB)?)
+            Some(kind.ok_or(Denial::KindMissing)?)
         } else {
-            require(key != 0, Sense::INVALID_FIELD_IN_PARAMETER_LIST)?;
+            require(key != 0, Denial::KeyMissing)?;
             conflict_unless(self.registrations.iter().any(|r| r.key == key))?;
             None
         };
@@ -305,13 +285,13 @@ impl Persistent {
         let losers = self.registrations.extract_if(.., loses);
         for loser in losers.filter(|loser| loser.ports != *ports) {
             effects
-                .attentions
-                .push((loser.ports.clone(), Sense::REGISTRATIONS_PREEMPTED));
+                .news
+                .push((loser.ports.clone(), News::RegistrationPreempted));
             effects.preempted.push(loser.ports);
         }
         if let Some(kind) = new_kind {
             if self.kind() != Some(kind) {
-                self.tell_others(ports, Sense::RESERVATIONS_RELEASED, effects);
+                self.tell_others(ports, News::ReservationReleased, effects);
             }
             self.reservation = Some(Reservation::new(kind, ports));
         } else if self.registrations.is_empty() {
@@ -320,10 +300,8 @@ impl Persistent {
         Ok(())
     }
 
-    fn tell_others(&self, ports: &Ports, attention: Sense, effects: &mut Effects) {
+    fn tell_others(&self, ports: &PortPair, news: News, effects: &mut Effects) {
         let others = self.registrations.iter().filter(|r| r.ports != *ports);
-        effects
-            .attentions
-            .extend(others.map(|r| (r.ports.clone(), attention)));
+        effects.news.extend(others.map(|r| (r.ports.clone(), news)));
     }
 }

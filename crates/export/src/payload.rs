@@ -1,36 +1,38 @@
 //! The data of a write, gathered straight into the buffers that the cache will keep.
 
+use std::any::Any;
+use std::ops::Range;
+
 use hotplate_device::Buf;
 use smallvec::SmallVec;
-
-use crate::request::write::Route;
 
 /// Made by [`Client::payload`](crate::Client::payload), and filled in order.
 #[derive(Debug)]
 pub struct Payload {
-    pub(crate) offset: u64,
-    pub(crate) len: usize,
+    offset: u64,
+    len: usize,
     /// A buffer for each block touched so far, with the data at its place in the block.
-    pub(crate) blocks: SmallVec<[Buf; 2]>,
-    /// Chosen once, because choosing counts as a request.
-    pub(crate) route: Option<Route>,
+    pub blocks: SmallVec<[Buf; 2]>,
+    /// What the disk decided about the write before it gave it back, and must not decide twice.
+    pub decision: Option<Box<dyn Any + Send + Sync>>,
     block_size: usize,
     filled: usize,
 }
 
 impl Payload {
-    pub(crate) fn new(offset: u64, len: usize, block_size: usize) -> Self {
+    pub fn new(offset: u64, len: usize, block_size: usize) -> Self {
         Self {
             offset,
             len,
             blocks: SmallVec::new(),
-            route: None,
+            decision: None,
             block_size,
             filled: 0,
         }
     }
 
-    pub(crate) fn bytes(&self) -> std::ops::Range<u64> {
+    #[inline]
+    pub fn bytes(&self) -> Range<u64> {
         self.offset..self.offset + self.len as u64
     }
 

@@ -1,11 +1,12 @@
-//! A write that the engine has been given cannot be called back, even if its command ends.
+//! A write that a disk has been given cannot be called back, even if its command ends.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures::future::BoxFuture;
-use hotplate_cache::Place;
 use tokio::runtime::Handle;
+
+use crate::Place;
 
 /// A write under way. If it is dropped early, it runs to its end as a stray, in a task of its own.
 pub struct Landing<T: Send + 'static> {

@@ -28,7 +28,7 @@ pub type Author = Arc<str>;
 #[derive(Clone)]
 pub struct Intent {
     pub author: Author,
-    /// That of its SCSI task. The writes of other protocols are not SCSI's to abort.
+    /// That of its command, if its protocol can abort commands.
     pub tag: Option<u32>,
     pub bytes: Range<u64>,
     /// The memory that it keeps.

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use hotplate_flash::{Id, KnownVolume, Mark, MirrorStatus};
+
 use crate::engine::Engine;
-use crate::{CacheStatus, KnownVolume, Mark, Volume};
+use crate::{CacheStatus, Volume};
 
 pub const MAX_VOLUMES: usize = 1024;
 
@@ -15,21 +17,20 @@ pub struct Cache {
 impl Cache {
     /// `None` with no flash.
     pub fn id(&self) -> Option<u128> {
-        self.engine
-            .with(|state| state.log.as_ref().map(|log| log.cache_id))
+        self.engine.with(|state| state.store.copies().cache_id())
     }
 
     /// The mark of the copies that are current. `None` with no flash.
     pub fn mark(&self) -> Option<Mark> {
-        self.engine.with(|state| Some(state.log.as_ref()?.mark))
+        self.engine.with(|state| state.store.copies().mark())
     }
 
     /// Whether the volumes can be cached on the flash, or on the mirror in its place.
     pub fn has_working_copy(&self) -> bool {
-        self.engine.with(|state| state.working_log().is_some())
+        self.engine.with(|state| state.store.is_working())
     }
 
-    /// Whether a volume's dirty data is still being saved from a flash that has failed.
+    /// Whether a volume's dirty data is still being rescued from a flash that has failed.
     pub fn is_rescuing(&self) -> bool {
         self.engine.with(|state| state.is_rescuing())
     }
@@ -37,11 +38,11 @@ impl Cache {
     /// The volumes that the flash knows, but that are not attached.
     pub fn absent_volumes(&self) -> Vec<KnownVolume> {
         self.engine.with(|state| {
-            let cache = state.log.as_ref().and_then(|log| log.mark.cache);
-            let absent = state.volumes.iter().filter(|(_, v)| v.served.is_none());
-            let known = absent.map(|(id, volume)| KnownVolume {
+            let cache = state.store.copies().cache_id().map(Id);
+            let absent = state.volumes.iter().filter(|(_, v)| v.live.is_none());
+            let known = absent.map(|(id, _)| KnownVolume {
                 stored: state.stored_volume(id),
-                ..volume.entry.known(cache)
+                ..state.store.entry(id).known(cache)
             });
             known.collect()
         })
@@ -49,22 +50,23 @@ impl Cache {
 
     /// The volumes that are attached.
     pub fn volumes(&self) -> Vec<Volume> {
-        let volume = |served| Volume {
+        let volume = |live| Volume {
             engine: self.engine.clone(),
-            served,
+            live,
         };
         self.engine.with(|state| {
             state
                 .volumes
                 .iter()
-                .filter_map(|(_, state)| state.served.clone().map(volume))
+                .filter_map(|(_, state)| state.live.clone().map(volume))
                 .collect()
         })
     }
 
     /// A part of `status`, at far less cost.
-    pub fn mirror_status(&self) -> Option<crate::MirrorStatus> {
-        self.engine.with(|state| state.mirror_status())
+    pub fn mirror_status(&self) -> Option<MirrorStatus> {
+        self.engine
+            .with(|state| state.store.copies().mirror_status())
     }
 
     /// Never waits for I/O.

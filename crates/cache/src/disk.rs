@@ -6,15 +6,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use hotplate_device::Extent;
 use hotplate_export::{
-    self as export, AttributeError, Client, Disk, DiskFuture, DiskInfo, Edit, Export, IoError,
+    AttributeError, Client, Disk, DiskFuture, DiskInfo, Edit, Erasure, Export, IoError,
     MAX_REQUEST_BYTES, Patience, Payload, WriteCache,
 };
+use hotplate_flash::{Blocks, VolumeId};
 
-use crate::origin::Erasure;
+use crate::origin::DirectErasure;
 use crate::request::claim::Claim;
 use crate::request::hold::Hold;
-use crate::state::stats::Kind;
-use crate::units::Blocks;
+use crate::state::State;
+use crate::stats::Kind;
 use crate::{Error, Volume};
 
 /// How many cached blocks `extent` looks at before it answers for less than was asked.
@@ -84,17 +85,17 @@ impl Disk for Volume {
     fn erase<'a>(
         &'a self,
         bytes: Range<u64>,
-        how: export::Erasure,
+        how: Erasure,
         durable: bool,
         patience: Patience<'a>,
     ) -> DiskFuture<'a, bool> {
         Box::pin(async move {
             let how = match how {
-                export::Erasure::Zero(zeroing) => Erasure::Zero(zeroing),
-                export::Erasure::ZeroFast if self.served.fast_zero => Erasure::ZeroFast,
-                export::Erasure::ZeroFast => return Ok(false),
-                export::Erasure::Discard if self.info().discard_zeroes => Erasure::ZeroingDiscard,
-                export::Erasure::Discard => return self.discard(bytes, patience).await,
+                Erasure::Zero(zeroing) => DirectErasure::Zero(zeroing),
+                Erasure::ZeroFast if self.live.fast_zero => DirectErasure::ZeroFast,
+                Erasure::ZeroFast => return Ok(false),
+                Erasure::Discard if self.info().discard_zeroes => DirectErasure::ZeroingDiscard,
+                Erasure::Discard => return self.discard(bytes, patience).await,
             };
             self.zero(bytes, how, durable, patience).await
         })
@@ -112,11 +113,11 @@ impl Disk for Volume {
         Box::pin(async move {
             // The cache is asked first: a block that is destaged in between is then seen in both.
             let cached = self
-                .with_open(|state| state.dirty_extent(self.id(), bytes.clone(), EXTENT_BLOCKS))?;
+                .with_open(|state| dirty_extent(state, self.id(), bytes.clone(), EXTENT_BLOCKS))?;
             if !cached.hole {
                 return Ok(cached);
             }
-            match self.served.origin.extent(bytes.start, cached.len).await {
+            match self.live.origin.extent(bytes.start, cached.len).await {
                 Err(error) if error.is_passing() => Ok(Extent {
                     hole: false,
                     ..cached
@@ -128,7 +129,8 @@ impl Disk for Volume {
 
     fn prefetch<'a>(&'a self, bytes: Range<u64>, patience: Patience<'a>) -> DiskFuture<'a, ()> {
         Box::pin(async move {
-            let most = self.with_open(|state| state.block_size.bytes_of(state.dram.total / 4))?;
+            let most =
+                self.with_open(|state| state.block_size.bytes_of(state.dram.limits().total / 4))?;
             let end = bytes
                 .end
                 .min(bytes.start + most.min(MAX_REQUEST_BYTES as u64));
@@ -140,9 +142,12 @@ impl Disk for Volume {
 
     fn note_logout(&self) {
         let _ = self.with_open(|state| {
-            let volume = &mut state.volumes[self.id()];
+            let (dirty, volume) = (
+                state.destageable_blocks(self.id()),
+                &mut state.volumes[self.id()],
+            );
             if volume.settings.policy.destages_on_logout() {
-                volume.destager.press(volume.destageable_blocks());
+                volume.write_back.press(dirty);
                 state.nudge_destager(self.id());
             }
         });
@@ -192,10 +197,10 @@ impl Volume {
     /// It is only a hint, and not worth waiting or failing for.
     async fn discard(&self, bytes: Range<u64>, patience: Patience<'_>) -> Result<bool, IoError> {
         let (whole, _) = self.split_at_blocks(bytes);
-        if whole.is_empty() || self.served.origin.is_troubled() {
+        if whole.is_empty() || self.live.origin.is_troubled() {
             return Ok(false);
         }
-        let erase = || self.erase(whole, Some(Erasure::Discard), false);
+        let erase = || self.erase(whole, Some(DirectErasure::Discard), false);
         Hold::new(self, patience).repeat(erase).await
     }
 
@@ -203,7 +208,7 @@ impl Volume {
     async fn zero(
         &self,
         bytes: Range<u64>,
-        how: Erasure,
+        how: DirectErasure,
         durable: bool,
         patience: Patience<'_>,
     ) -> Result<bool, IoError> {
@@ -217,7 +222,7 @@ impl Volume {
         for edge in edges.into_iter().filter(|edge| !edge.is_empty()) {
             // Zeroes that are written into a hole would fill it.
             let stays_zero = || self.stays_zero(edge.clone(), durable);
-            if how != Erasure::ZeroingDiscard || !hold().repeat(stays_zero).await? {
+            if how != DirectErasure::ZeroingDiscard || !hold().repeat(stays_zero).await? {
                 let zeroes =
                     self.payload_of(edge.start, &vec![0; (edge.end - edge.start) as usize]);
                 self.write(zeroes, durable, None, &mut hold()).await?;
@@ -229,7 +234,7 @@ impl Volume {
     /// Whether `bytes` are as good as newly zeroed.
     async fn stays_zero(&self, bytes: Range<u64>, durable: bool) -> Result<bool, IoError> {
         let claim = Claim::take(self, self.engine.block_size.touching(&bytes)).await?;
-        let origin = &self.served.origin;
+        let origin = &self.live.origin;
         if origin.is_troubled() || origin.is_unsure(&bytes) {
             return Ok(false);
         }
@@ -258,5 +263,42 @@ impl Volume {
             whole,
             [bytes.start..span.start.min(bytes.end), span.end..bytes.end],
         )
+    }
+}
+
+/// How far from its start `bytes` is all dirty (data) or all left to the origin (a hole, as
+/// far as the cache knows), judging by at most `most` cached blocks.
+fn dirty_extent(state: &State, id: VolumeId, bytes: Range<u64>, most: usize) -> Extent {
+    let (volume, blocks) = (&state.volumes[id], state.block_size.touching(&bytes));
+    if volume.rescue.lost().overlaps(&bytes) {
+        return Extent {
+            len: bytes.end - bytes.start,
+            hole: false,
+        };
+    }
+    let dirty = |block| {
+        state
+            .dram
+            .index_of(id)
+            .get(block)
+            .is_some_and(|location| state.is_dirty(location))
+    };
+    let hole = !dirty(blocks.first);
+    let end = if hole {
+        let mut cached = state.dram.index_of(id).range(blocks).enumerate();
+        let stop = cached.find(|&(seen, (_, location))| seen == most || state.is_dirty(location));
+        stop.map_or(blocks.end, |(_, (block, _))| block)
+    } else {
+        blocks
+            .iter()
+            .take(most)
+            .take_while(|&block| dirty(block))
+            .last()
+            .unwrap_or(blocks.first)
+            .next()
+    };
+    Extent {
+        len: state.block_size.offset(end).min(bytes.end) - bytes.start,
+        hole,
     }
 }

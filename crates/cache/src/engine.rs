@@ -1,86 +1,82 @@
 //! The lock around the state, waiting for the state to change, and starting jobs.
 
 use std::future::poll_fn;
-use std::sync::Arc;
-use std::task::{Poll, Waker};
-use std::time::Duration;
+use std::num::NonZeroU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::Poll;
 
-use futures::future::{Either, select};
-use hotplate_device::Runtime;
+use hotplate_device::{Runtime, Waiters};
+use hotplate_flash::{BlockSize, CopyLedger, Driver, Host, Opening, Store};
 use parking_lot::Mutex;
 
-use crate::flash::superblock::Superblock;
-use crate::state::State;
-use crate::units::BlockSize;
-use crate::{Ledger, jobs};
+use crate::state::{Job, State};
+use crate::{CacheOptions, Ledger};
+
+/// Given from above, since the jobs are built on the engine.
+pub(crate) type Starter = fn(Arc<Engine>, Job);
 
 pub(crate) struct Engine {
     pub runtime: Arc<dyn Runtime>,
     pub block_size: BlockSize,
     pub ledger: Option<Arc<dyn Ledger>>,
-    /// The leading copy's; `None` with no flash. Held while the superblocks are written.
-    pub superblocks: async_lock::Mutex<Option<Superblock>>,
-    /// Held by whoever looks for a copy to take the place of a lead that has failed.
-    pub replacing_lead: async_lock::Mutex<()>,
-    pub has_mirror: bool,
+    /// Does the I/O of the state's store.
+    pub flash: Driver,
     /// Held while the set of volumes, their catalog entries or the flash are changed.
     pub admin: async_lock::Mutex<()>,
     state: Mutex<State>,
-}
-
-/// Tasks that wait for some part of the state to change.
-#[derive(Default)]
-pub(crate) struct Waiters(Vec<Waker>);
-
-impl Waiters {
-    pub fn add(&mut self, waker: &Waker) {
-        // A task that is polled for other reasons asks again and again.
-        if !self
-            .0
-            .iter()
-            .rev()
-            .take(64)
-            .any(|known| known.will_wake(waker))
-        {
-            self.0.push(waker.clone());
-        }
-    }
-
-    pub fn wake(&mut self) {
-        self.0.drain(..).for_each(Waker::wake);
-    }
+    start: Starter,
+    this: Weak<Self>,
+    check_every: Option<NonZeroU64>,
+    changes: AtomicU64,
 }
 
 impl Engine {
     pub fn new(
         runtime: Arc<dyn Runtime>,
         state: State,
-        superblock: Option<Superblock>,
-        ledger: Option<Arc<dyn Ledger>>,
+        opening: Option<&Opening>,
+        options: &CacheOptions,
+        start: Starter,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        let copy_ledger = options
+            .ledger
+            .clone()
+            .map(|ledger| ledger as Arc<dyn CopyLedger>);
+        Arc::new_cyclic(|this: &Weak<Self>| Self {
+            flash: Driver::new(this.clone(), runtime.clone(), copy_ledger, opening),
             runtime,
             block_size: state.block_size,
-            ledger,
-            superblocks: async_lock::Mutex::new(superblock),
-            replacing_lead: async_lock::Mutex::new(()),
-            has_mirror: state.mirror.is_some(),
-            admin: async_lock::Mutex::new(()),
+            ledger: options.ledger.clone(),
+            admin: ().into(),
             state: Mutex::new(state),
+            start,
+            this: this.clone(),
+            check_every: options.check_every,
+            changes: 0.into(),
         })
     }
 
     /// Runs `change` under the lock, then starts the jobs that it asked for.
     ///
     /// They start on the calling worker, so a flush and its commit cross no thread.
-    pub fn with<R>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> R) -> R {
+    pub fn with<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let now = self.runtime.now();
         let mut state = self.state.lock();
         state.now = state.now.max(now);
         let result = change(&mut state);
-        let wanted = std::mem::take(&mut state.jobs_to_start);
+        state.handle_events();
+        // A check that fails while a panic unwinds would hide that one.
+        if (self.check_every).is_some_and(|every| self.changes.fetch_add(1, Relaxed) % every == 0)
+            && !std::thread::panicking()
+        {
+            state.check();
+        }
+        let jobs = state.take_jobs();
         drop(state);
-        wanted.into_iter().for_each(|job| jobs::start(self, job));
+        for job in jobs {
+            (self.start)(self.this.upgrade().expect("it is in use"), job);
+        }
         result
     }
 
@@ -100,41 +96,10 @@ impl Engine {
         })
         .await
     }
+}
 
-    /// Waits for something that commits and the other flash jobs bring about.
-    pub async fn until_flash(self: &Arc<Self>, mut done: impl FnMut(&mut State) -> bool) {
-        self.until(|state| {
-            if done(state) {
-                Ok(())
-            } else {
-                Err(&mut state.flash_waiters)
-            }
-        })
-        .await;
-    }
-
-    /// `None` if `work` takes longer than `limit`.
-    pub async fn within<R>(&self, limit: Duration, work: impl Future<Output = R>) -> Option<R> {
-        match select(std::pin::pin!(work), self.runtime.sleep(limit)).await {
-            Either::Left((result, _)) => Some(result),
-            Either::Right(_) => None,
-        }
-    }
-
-    /// Runs `work` as a task of its own, which goes on to its end even if the caller gives up.
-    pub async fn to_the_end<R: Send + 'static>(
-        &self,
-        work: impl Future<Output = R> + Send + 'static,
-    ) -> Option<R> {
-        let (sender, receiver) = futures::channel::oneshot::channel();
-        self.runtime
-            .spawn(Box::pin(async move { drop(sender.send(work.await)) }));
-        receiver.await.ok()
-    }
-
-    /// Lets other tasks run between the steps of a long walk, also those whose sockets have only
-    /// just become ready. In a simulation it is a plain yield.
-    pub async fn breathe() {
-        tokio::task::yield_now().await;
+impl Host for Engine {
+    fn with_store(&self, change: &mut dyn FnMut(&mut Store)) {
+        self.with(|state| change(&mut state.store));
     }
 }

@@ -1,34 +1,38 @@
-//! What can go wrong: with one request, or with the cache as a whole.
+//! Why the cache could not be opened, changed or drained.
+//!
+//! An error says what is wrong, and with what. What to do about it is for the program to say.
 
-use std::fmt::Display;
 use std::ops::Range;
 
-use hotplate_device::DeviceError;
 use hotplate_export::IoError;
+use hotplate_flash::Error as FlashError;
+use hotplate_policy::Size;
 
-/// Why the cache could not be opened, changed or drained.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
     Io(#[from] IoError),
-    #[error("{problem}; {remedy}")]
-    Refused { problem: String, remedy: String },
-    /// The ledger's words, which say what to do too.
-    #[error("{0}")]
-    Objection(String),
-    #[error(
-        "flash {device} holds data that is not hotplate's; if that can be destroyed, run \
-         `hotplate format --force --flash {device}`"
-    )]
-    ForeignFlash { device: String },
-    #[error(
-        "flash {device} has a newer format ({needs}) than this hotplate reads; upgrade hotplate"
-    )]
-    NewerFormat { device: String, needs: String },
-    #[error("this copy of the cache is out of date: {newer} has gone on without it")]
-    Superseded { newer: String },
-    #[error("flash {device} is damaged: {what}")]
-    DamagedFlash { device: String, what: String },
+    /// Never a failed request or record, which is `Io`.
+    #[error(transparent)]
+    Flash(FlashError),
+    #[error(transparent)]
+    Setting(#[from] BadSetting),
+    #[error("origin {origin} {reason}")]
+    Origin { origin: String, reason: UnfitOrigin },
+    #[error("volume {volume} has the same {what} as volume {other}")]
+    NotApart {
+        volume: String,
+        what: &'static str,
+        other: String,
+    },
+    #[error("one cache serves at most {most} volumes")]
+    TooManyVolumes { most: usize },
+    #[error("the flash has no absent volume {volume}")]
+    NotAbsent { volume: String },
+    #[error("the cache already has a working flash")]
+    FlashWorks,
+    #[error("dirty data is still being rescued from the failed flash")]
+    RescueUnderWay,
     #[error(
         "volume {volume} has lost data to damage on flash, at bytes {}",
         list_ranges(ranges)
@@ -48,17 +52,69 @@ pub enum Error {
     },
 }
 
-impl From<DeviceError> for Error {
-    fn from(error: DeviceError) -> Self {
-        Self::Io(error.into())
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum BadSetting {
+    #[error("a block size of {0} bytes is impossible")]
+    BlockSize(u32),
+    #[error("volume {volume} has sectors of {bytes} bytes")]
+    SectorSize { volume: String, bytes: u32 },
+    #[error("priority {0} is impossible")]
+    Priority(u8),
+    #[error("shares from {least}% to {most}% are impossible")]
+    Shares { least: u8, most: u8 },
+    #[error("{0}")]
+    Policy(String),
+    #[error("a mirror, a take-over and a format all need a flash device")]
+    NoFlash,
+    #[error(
+        "too little DRAM: it is {dram} and must be at least {least}, and the index needs {index} of memory besides"
+    )]
+    LittleDram {
+        dram: Size,
+        least: Size,
+        index: Size,
+    },
+    #[error("{dram} of DRAM is more than {most} blocks")]
+    MuchDram { dram: Size, most: u64 },
+    #[error(
+        "too little DRAM: the index needs {index} and the cache {dram}, {total} in all, but only {available} is available"
+    )]
+    LittleMemory {
+        index: Size,
+        dram: Size,
+        total: Size,
+        available: Size,
+    },
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum UnfitOrigin {
+    #[error("is too small: it has {size} bytes, less than one sector")]
+    TooSmall { size: u64 },
+    #[error("has more than {most} bytes")]
+    TooLarge { most: u64 },
+    #[error("has shrunk from {had} to {has} bytes")]
+    Shrunk { volume: String, had: u64, has: u64 },
+    #[error("is read-only")]
+    ReadOnly,
+}
+
+impl UnfitOrigin {
+    pub(crate) fn of(self, origin: &str) -> Error {
+        Error::Origin {
+            origin: origin.to_owned(),
+            reason: self,
+        }
     }
 }
 
-impl Error {
-    pub(crate) fn refused(problem: impl Display, remedy: impl Display) -> Self {
-        Self::Refused {
-            problem: problem.to_string(),
-            remedy: remedy.to_string(),
+impl From<FlashError> for Error {
+    fn from(error: FlashError) -> Self {
+        match error {
+            FlashError::Device(error) => IoError::Device(error).into(),
+            FlashError::Unrecorded(error) => IoError::Unrecorded(error).into(),
+            FlashError::Halted => IoError::Closed.into(),
+            other => Self::Flash(other),
         }
     }
 }

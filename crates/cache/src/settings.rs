@@ -1,41 +1,15 @@
 //! What the engine is told when it opens, and about each volume.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use hotplate_device::{Device, IoFuture};
+use hotplate_device::Device;
 use hotplate_export::WriteCache;
+use hotplate_flash::{Attributes, Losses, MirrorOptions, Progress};
 use hotplate_policy::PolicySettings;
 use serde::{Deserialize, Serialize};
 
-use crate::{Attributes, Error, Ledger, Losses};
-
-/// Told how much of a long job is done, and of how much.
-pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
-
-/// Opens the mirror device: at the start, and again and again after it is lost.
-///
-/// The device must fail a request within a few seconds rather than hang, and must stay failed
-/// if it may have lost anything that it had flushed.
-pub trait MirrorSource: Send + Sync {
-    fn name(&self) -> String;
-    fn open(&self) -> IoFuture<'_, Arc<dyn Device>>;
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum OnMirrorLoss {
-    /// Drain, and write through until the mirror is current again.
-    #[default]
-    WriteThrough,
-    /// Go on with one copy of the dirty data.
-    Unmirrored,
-}
-
-#[derive(Clone)]
-pub struct MirrorOptions {
-    pub source: Arc<dyn MirrorSource>,
-    pub on_loss: OnMirrorLoss,
-}
+use crate::{BadSetting, Error, Ledger};
 
 #[derive(Clone)]
 pub struct CacheOptions {
@@ -65,6 +39,8 @@ pub struct CacheOptions {
     pub rescue: bool,
     /// How fast flash is read in the background to find damage. Zero for never.
     pub scrub_bytes_per_second: u64,
+    /// Has all the state recounted at every so many changes to it. This is slow, and for simulations.
+    pub check_every: Option<NonZeroU64>,
 }
 
 impl CacheOptions {
@@ -83,6 +59,7 @@ impl CacheOptions {
             accept_damage: false,
             rescue: false,
             scrub_bytes_per_second: 0,
+            check_every: None,
         }
     }
 }
@@ -125,20 +102,18 @@ impl VolumeSettings {
             ..
         } = *self;
         if !(1..=8).contains(&priority) {
-            return Err(Error::refused(
-                format!("priority {priority} is impossible"),
-                "give 1 to 8",
-            ));
+            return Err(BadSetting::Priority(priority).into());
         }
         if !(1..=100).contains(&max_share) || min_share > max_share {
-            return Err(Error::refused(
-                format!("shares from {min_share}% to {max_share}% are impossible"),
-                "give a maximum of 1 to 100, and a minimum that is no greater",
-            ));
+            return Err(BadSetting::Shares {
+                least: min_share,
+                most: max_share,
+            }
+            .into());
         }
         self.policy
             .validate()
-            .map_err(|error| Error::refused(error, "correct that setting"))
+            .map_err(|error| BadSetting::Policy(error.to_string()).into())
     }
 }
 

@@ -1,21 +1,11 @@
 //! A snapshot of the cache's state and counters. The field names are public, as JSON.
 
 use hotplate_device::Health;
+use hotplate_export::WriteCache;
+use hotplate_flash::{MirrorStatus, StoredVolume};
 use serde::{Deserialize, Serialize};
 
 use crate::Mode;
-use hotplate_export::WriteCache;
-
-/// A volume as the flash knows it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct StoredVolume {
-    pub name: String,
-    /// The origin's name when the volume was last attached.
-    pub origin: String,
-    pub origin_identity: String,
-    pub cached_bytes: u64,
-    pub dirty_bytes: u64,
-}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct CacheStatus {
@@ -100,25 +90,4 @@ pub struct Latency {
     pub p50_us: u64,
     pub p99_us: u64,
     pub p999_us: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MirrorStatus {
-    pub device: String,
-    pub state: MirrorState,
-    /// The flash has failed, and the cache runs on the mirror.
-    #[serde(default)]
-    pub leads: bool,
-    /// Why it is not current.
-    pub problem: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum MirrorState {
-    Current,
-    Syncing,
-    Lost,
-    /// Another server has the cache. This one serves nothing any more.
-    TakenOver,
 }

@@ -2,42 +2,43 @@
 
 use std::sync::Arc;
 
+use hotplate_device::breathe;
+use hotplate_flash::{Block, Blocks, Masks, Slot, VolumeId};
+
+use crate::dram::index::Location;
 use crate::engine::Engine;
-use crate::flash::slots::Masks;
-use crate::index::Location;
+use crate::rescue::Stage;
 use crate::state::State;
-use crate::state::volume::{FlashUse, VolumeState};
-use crate::units::{Block, Blocks, Slot, VolumeId};
 
 const STEP: usize = 1024;
 
-impl VolumeState {
-    /// The first cached ones of `blocks`, and the block at which the next step starts.
-    pub fn next_step(&self, blocks: Blocks) -> (Vec<(Block, Location)>, Block) {
-        let step: Vec<_> = self.index.range(blocks).take(STEP).collect();
-        let end = step
-            .get(STEP - 1)
-            .map_or(blocks.end, |(last, _)| last.next());
-        (step, end)
-    }
+/// The first cached ones of `blocks`, and the block at which the next step starts.
+pub(crate) fn first_cached(
+    state: &State,
+    id: VolumeId,
+    blocks: Blocks,
+) -> (Vec<(Block, Location)>, Block) {
+    let step: Vec<_> = state.dram.index_of(id).range(blocks).take(STEP).collect();
+    let end = step
+        .get(STEP - 1)
+        .map_or(blocks.end, |(last, _)| last.next());
+    (step, end)
 }
 
-impl State {
-    /// Visits the first cached ones of `blocks`, and returns the blocks after those.
-    fn visit_step(
-        &mut self,
-        id: VolumeId,
-        blocks: Blocks,
-        visit: &mut impl FnMut(&mut Self, Block, Location),
-    ) -> Blocks {
-        let Some(volume) = self.volumes.get_mut(id) else {
-            return blocks.starting_at(blocks.end);
-        };
-        let (step, rest) = volume.next_step(blocks);
-        step.into_iter()
-            .for_each(|(block, location)| visit(self, block, location));
-        blocks.starting_at(rest)
+/// Visits the first cached ones of `blocks`, and returns the blocks after those.
+fn visit_step(
+    state: &mut State,
+    id: VolumeId,
+    blocks: Blocks,
+    visit: &mut impl FnMut(&mut State, Block, Location),
+) -> Blocks {
+    if state.volumes.get(id).is_none() {
+        return blocks.starting_at(blocks.end);
     }
+    let (step, rest) = first_cached(state, id, blocks);
+    step.into_iter()
+        .for_each(|(block, location)| visit(state, block, location));
+    blocks.starting_at(rest)
 }
 
 impl Engine {
@@ -49,11 +50,11 @@ impl Engine {
         mut visit: impl FnMut(&mut State, Block, Location),
     ) {
         loop {
-            blocks = self.with(|state| state.visit_step(id, blocks, &mut visit));
+            blocks = self.with(|state| visit_step(state, id, blocks, &mut visit));
             if blocks.is_empty() {
                 return;
             }
-            Self::breathe().await;
+            breathe().await;
         }
     }
 
@@ -64,7 +65,7 @@ impl Engine {
         mut visit: impl FnMut(&mut State, Block, Slot),
     ) {
         self.walk(id, blocks, |state, block, location| {
-            if let Some(slot) = state.slot_at(location) {
+            if let Some(slot) = state.dram.slot_at(location) {
                 visit(state, block, slot);
             }
         })
@@ -72,7 +73,7 @@ impl Engine {
     }
 
     /// Durably takes from each slot the sectors that `keep` leaves out. No frame of these blocks
-    /// may be saved meanwhile. Says whether any slot is left; `None` if the flash failed first.
+    /// may be persisted meanwhile. Says whether any slot is left; `None` if the flash failed first.
     pub async fn narrow_all(
         self: &Arc<Self>,
         id: VolumeId,
@@ -83,36 +84,36 @@ impl Engine {
         while !blocks.is_empty() {
             let (mut asked, mut left) = (false, false);
             let (rest, ticket) = self.with(|state| {
-                let is_usable = match state.volumes[id].flash_use {
-                    // A take-over fails the log, and leaves the volumes as they are.
-                    FlashUse::Active => state.working_log().is_some(),
-                    FlashUse::None => true,
-                    FlashUse::Salvaging | FlashUse::Spilling => false,
+                let is_usable = match state.volumes[id].rescue.stage() {
+                    // A take-over halts the store, and leaves the volumes as they are.
+                    Stage::OnFlash => state.store.is_working(),
+                    Stage::WithoutFlash => true,
+                    Stage::Salvaging | Stage::Spilling => false,
                 };
                 if !is_usable {
                     return None;
                 }
-                let rest = state.visit_step(id, blocks, &mut |state, block, location| {
-                    let Some(slot) = state.slot_at(location) else {
+                let rest = visit_step(state, id, blocks, &mut |state, block, location| {
+                    let Some(slot) = state.dram.slot_at(location) else {
                         return;
                     };
-                    let masks = state.slots.masks(Some(slot));
+                    let masks = state.table().masks(Some(slot));
                     let kept = masks.and(keep(block, masks));
                     left = true;
                     if kept != masks {
                         asked = true;
-                        state.narrow(slot, kept);
+                        state.store.narrow(slot, kept);
                     }
                 });
-                Some((rest, asked.then(|| state.draw_ticket())))
+                Some((rest, asked.then(|| state.store.draw_ticket())))
             })?;
             match ticket {
                 // The step is looked at again, since only the table tells what is durable.
-                Some(ticket) => self.until_flash(|state| state.is_honoured(ticket)).await,
+                Some(ticket) => self.flash.wait_for(ticket).await,
                 None => (blocks, any_left) = (rest, any_left || left),
             }
             if ticket.is_none() && !blocks.is_empty() {
-                Self::breathe().await;
+                breathe().await;
             }
         }
         Some(any_left)

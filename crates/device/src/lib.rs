@@ -12,6 +12,7 @@ mod sim_disk;
 mod simulation;
 mod syscall;
 mod uring;
+mod waiters;
 mod workers;
 
 pub use buffer::Buf;
@@ -21,10 +22,11 @@ pub use file::{FileDevice, FileOptions, Footprint, OpenError, is_on_local_filesy
 pub use likeness::Likeness;
 pub use monitor::{Health, Monitor};
 pub use ranges::{check_range, lay_over, overlap, total_len};
-pub use runtime::Runtime;
+pub use runtime::{Runtime, breathe};
 pub use sim_disk::{
     Counters, DiskArray, Effect, Fault, Leftovers, Media, Operation, PowerSupply, SimDisk, Ssd,
     Timing,
 };
 pub use simulation::Simulation;
+pub use waiters::Waiters;
 pub use workers::Workers;

@@ -130,9 +130,9 @@ fn the_words_in_json() {
     assert_words!(hotplate_cache::Mode: WriteBack "write-back", WriteThrough "write-through",
         WriteAround "write-around", PassThrough "pass-through");
     assert_words!(hotplate_export::WriteCache: On "on", Off "off", Auto "auto");
-    assert_words!(hotplate_cache::MirrorState: Current "current", Syncing "syncing", Lost "lost",
+    assert_words!(hotplate_flash::MirrorState: Current "current", Syncing "syncing", Lost "lost",
         TakenOver "taken-over");
-    assert_words!(hotplate_cache::Role: Alone "alone", Primary "primary", Mirror "mirror",
+    assert_words!(hotplate_flash::Role: Alone "alone", Primary "primary", Mirror "mirror",
         Incomplete "incomplete");
     assert_words!(hotplate_server::standby::Acknowledge: Persisted "persisted", Memory "memory");
     assert_words!(hotplate_sim::Format: Msr "msr", Spc "spc", Arc "arc", Fio "fio",

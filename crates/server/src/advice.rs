@@ -1,5 +1,8 @@
 //! What to do next, for the errors that come from below and cannot know.
 
+use hotplate_cache::{BadSetting, UnfitOrigin};
+use hotplate_export::AttributeError;
+use hotplate_flash::{Error as FlashError, Unfit};
 use std::io::{self, ErrorKind};
 
 use anyhow::{Result, bail};
@@ -12,6 +15,8 @@ use crate::devices::NbdFailure;
 use crate::systemd;
 use crate::trust::Step;
 
+const LARGER_BLOCKS: &str = "Use a larger --block-size";
+const LARGER_FLASH: &str = "Use a larger flash device";
 const UNREACHABLE: &str = "Check the address, and that a server is running there";
 
 /// The error as an operator should read it.
@@ -20,6 +25,7 @@ pub fn explain(error: &anyhow::Error) -> String {
         return cannot_listen(error);
     }
     let advice = (error.downcast_ref().and_then(for_engine))
+        .or_else(|| error.downcast_ref().and_then(for_attribute))
         .or_else(|| error.downcast_ref().and_then(for_device))
         .or_else(|| error.downcast_ref().and_then(for_nbd))
         .or_else(|| error.downcast_ref().and_then(for_system));
@@ -44,21 +50,98 @@ pub fn all_succeeded(results: Vec<Result<()>>) -> Result<()> {
 pub struct Several(pub Vec<anyhow::Error>);
 
 pub fn for_engine(error: &Error) -> Option<String> {
+    let advice = match error {
+        Error::Io(error) => for_request(error),
+        Error::Flash(error) => return for_flash(error),
+        Error::Setting(setting) => for_setting(setting),
+        Error::Origin { reason, .. } => match reason {
+            UnfitOrigin::TooSmall { .. } => "Enlarge it, or give another",
+            UnfitOrigin::TooLarge { .. } => LARGER_BLOCKS,
+            UnfitOrigin::Shrunk { volume, .. } => {
+                return Some(format!("Restore its size, or abandon volume {volume}"));
+            }
+            UnfitOrigin::ReadOnly => "Make it writable and restart, or make the volume read-only",
+        },
+        Error::NotApart { .. } => "Give each its own",
+        Error::TooManyVolumes { .. } => "Move some to another server",
+        Error::NotAbsent { .. } => "`hotplate status` or `hotplate check` lists those that it has",
+        Error::FlashWorks => "To replace it, stop the server and drain it first",
+        Error::RescueUnderWay => "Try again later",
+        Error::Undrained { .. } => "That data is kept; mend the device, and try again",
+        // The judge says what can be done.
+        Error::LostData { .. } => return None,
+    };
+    Some(advice.into())
+}
+
+fn for_request(error: &IoError) -> &'static str {
+    match error {
+        IoError::Closed => "The server is stopping; try again once it runs",
+        _ => "Check the device and the way to it, then try again",
+    }
+}
+
+fn for_attribute(error: &AttributeError) -> Option<String> {
     Some(match error {
-        Error::DamagedFlash { device, .. } => Step::for_damage(device)
-            .map(|step| step.to_string())
-            .join(". "),
-        Error::Undrained { .. } => "That data is kept; mend the device, and try again".into(),
-        Error::Superseded { .. } => "Serve the newer copy, and make this one its mirror".into(),
-        Error::Io(IoError::Closed) => "The server is stopping; try again once it runs".into(),
-        Error::Io(_) => "Check the device and the way to it, then try again".into(),
-        // These have their own.
-        Error::Refused { .. }
-        | Error::ForeignFlash { .. }
-        | Error::NewerFormat { .. }
-        | Error::LostData { .. }
-        | Error::Objection(_) => return None,
+        AttributeError::Io(error) => for_request(error).into(),
+        AttributeError::NoRoom(_) => LARGER_FLASH.into(),
     })
+}
+
+fn for_setting(setting: &BadSetting) -> &'static str {
+    match setting {
+        BadSetting::BlockSize(_) => "Use 4K, 8K, 16K, 32K or 64K",
+        BadSetting::SectorSize { .. } => "Use 512 or 4096",
+        BadSetting::Priority(_) => "Give 1 to 8",
+        BadSetting::Shares { .. } => "Give a maximum of 1 to 100, and a minimum that is no greater",
+        BadSetting::Policy(_) => "Correct that setting",
+        BadSetting::NoFlash => "Give --flash",
+        BadSetting::LittleDram { .. } => "Give a larger --dram",
+        BadSetting::MuchDram { .. } => "Give a smaller --dram, or a larger --block-size",
+        BadSetting::LittleMemory { .. } => {
+            "Use a smaller --dram, a smaller flash or a larger --block-size"
+        }
+    }
+}
+
+/// `None` for a failed request, whose advice depends on what it was for, and for an objection.
+pub fn for_flash(error: &FlashError) -> Option<String> {
+    let advice = match error {
+        FlashError::Damaged { device, .. } => {
+            return Some(
+                Step::for_damage(device)
+                    .map(|step| step.to_string())
+                    .join(". "),
+            );
+        }
+        FlashError::Foreign { device } => {
+            return Some(format!(
+                "If that can be destroyed, run `hotplate format --force --flash {device}`"
+            ));
+        }
+        FlashError::NewerFormat { .. } => "Upgrade hotplate",
+        FlashError::Superseded { .. } => "Serve the newer copy, and make this one its mirror",
+        FlashError::Unfit { device, reason } => match reason {
+            Unfit::ReadOnly => "Make it writable, or rescue its dirty data with `hotplate drain`",
+            Unfit::ReadOnlyMirror => "Make it writable",
+            Unfit::TooSmall { .. } | Unfit::SmallMirror { .. } => "Give a larger one",
+            Unfit::TooManyBlocks { .. } => LARGER_BLOCKS,
+            Unfit::ChunkSize { .. } => "Use the default size",
+            Unfit::BlockSize { .. } => "Use that size, or drain it and format it again",
+            Unfit::Incomplete => "Serve the other copy",
+            Unfit::Used => return Some(format!("Run `hotplate format --flash {device}`")),
+            Unfit::Missing => "Replace it",
+        },
+        FlashError::CatalogFull { .. } => LARGER_FLASH,
+        FlashError::MirrorErased => "Find out what else writes to it",
+        FlashError::BeingFilled => "Wait for that to finish",
+        FlashError::CopiesChanging => "Try again",
+        FlashError::Device(_)
+        | FlashError::Unrecorded(_)
+        | FlashError::Halted
+        | FlashError::Objection(_) => return None,
+    };
+    Some(advice.into())
 }
 
 fn cannot_listen(error: &CannotListen) -> String {

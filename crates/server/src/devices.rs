@@ -51,7 +51,9 @@ pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
     };
     let is_newer = matches!(
         error.downcast_ref(),
-        Some(hotplate_cache::Error::NewerFormat { .. })
+        Some(hotplate_cache::Error::Flash(
+            hotplate_flash::Error::NewerFormat { .. }
+        ))
     );
     is_local || is_newer || crate::machine::local::ceph::is_in_use(error)
 }

@@ -1,7 +1,8 @@
 //! What needs an operator, each as a line that says what to do.
 
-use hotplate_cache::{CacheStatus, StoredVolume, VolumeStatus};
+use hotplate_cache::{CacheStatus, VolumeStatus};
 use hotplate_device::Health;
+use hotplate_flash::StoredVolume;
 
 use crate::output::bytes;
 use crate::status::{AwaitedCache, ExportStatus, FailedVolume, Status};

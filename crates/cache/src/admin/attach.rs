@@ -7,18 +7,18 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
+use hotplate_device::DeviceError;
+use hotplate_export::IoError;
+use hotplate_flash::{Block, Blocks, CatalogEntry, Id, Mark, Masks, Sectors, VolumeId};
 use rangemap::RangeSet;
 
 use super::attach_plan::Plan;
 use super::origin_check;
 use crate::engine::Engine;
-use crate::flash::slots::Masks;
+use crate::live::LiveVolume;
 use crate::state::State;
-use crate::state::volume::{FlashUse, VolumeState};
-use crate::units::{Block, Blocks, Sectors, VolumeId};
-use crate::volume::Served;
-use crate::{Attachment, Cache, Error, Id, Keep, Mark, Volume, VolumeSpec};
-use hotplate_export::IoError;
+use crate::stats::Stats;
+use crate::{Attachment, Cache, Error, Keep, Volume, VolumeSpec};
 
 impl Cache {
     /// For a caller that keeps no records: adds a volume, or takes an absent one back.
@@ -62,16 +62,16 @@ impl Cache {
             engine.drop_untrusted(plan).await;
         }
         let ids: Vec<VolumeId> = plans.iter().map(Plan::id).collect();
-        engine.with(|state| plans.iter().for_each(|plan| state.enter_in_catalog(plan)));
+        engine.with(|state| plans.iter().for_each(|plan| enter_in_catalog(state, plan)));
         engine.claim(&ids, floor).await?;
         let mut volumes = Vec::new();
         for plan in plans {
             let volume = Volume {
                 engine: engine.clone(),
-                served: Arc::new(Served::new(&plan.spec, &plan.entry, engine.block_size)),
+                live: Arc::new(LiveVolume::new(&plan.spec, &plan.entry, engine.block_size)),
             };
             volume.renew_deciders(&plan.spec.settings).await;
-            engine.with(|state| state.serve(&volume.served, plan));
+            engine.with(|state| serve(state, &volume.live, plan));
             volumes.push(volume);
         }
         Ok(volumes)
@@ -86,46 +86,47 @@ impl Engine {
         ids: &[VolumeId],
         floor: Mark,
     ) -> Result<(), Error> {
-        let unless_given_up = |saved: Result<(), Error>| {
-            let is_working = self.with(|state| state.working_log().is_some());
-            if is_working { saved } else { Ok(()) }
+        let unless_given_up = |written: Result<(), hotplate_flash::Error>| {
+            let is_working = self.with(|state| state.store.is_working());
+            if is_working {
+                written.map_err(Error::from)
+            } else {
+                Ok(())
+            }
         };
-        unless_given_up(
-            self.save_superblock(|own| own.mark = own.mark.above(floor))
-                .await,
-        )?;
+        unless_given_up(self.flash.raise_mark(floor).await)?;
         let (mark, volumes) = self.with(|state| {
-            let mark = state.working_log().map(|log| log.mark);
+            let mark = state
+                .store
+                .copies()
+                .mark()
+                .filter(|_| state.store.is_working());
             // The rescue of the others ends with a record of its own.
             let ids = ids
                 .iter()
-                .filter(|&&id| !state.volumes[id].flash_use.is_failing());
-            (mark, Vec::from_iter(ids.map(|&id| state.attachment(id))))
+                .filter(|&&id| !state.volumes[id].rescue.is_under_way());
+            (mark, Vec::from_iter(ids.map(|&id| attachment(state, id))))
         });
         if let Some(ledger) = &self.ledger {
             let recorded = ledger.record_attached(mark, &volumes).await;
             let action = "recording the volumes of";
             recorded.map_err(|cause| {
-                IoError::Unrecorded(hotplate_device::DeviceError::new(
-                    action,
-                    "the cache",
-                    cause,
-                ))
+                IoError::Unrecorded(DeviceError::new(action, "the cache", cause))
             })?;
         }
         self.with(|state| {
             for &id in ids.iter().filter(|_| mark.is_some()) {
-                let entry = &mut state.volumes[id].entry;
+                let entry = state.store.entry_mut(id);
                 entry.mark = mark.map(|mark| (mark.epoch, mark.generation));
             }
         });
-        unless_given_up(self.save_superblock(|_| {}).await)
+        unless_given_up(self.flash.write_superblocks().await)
     }
 
     /// Durably frees what the plan does not keep. What that leaves of lost ranges is not lost.
     async fn drop_untrusted(self: &Arc<Self>, plan: &mut Plan) {
         let (id, block_size, losses) = (plan.id(), self.block_size, &plan.spec.losses);
-        let cache = self.with(|state| state.log.as_ref().map(|log| Id(log.cache_id)));
+        let cache = self.with(|state| state.store.copies().cache_id().map(Id));
         let lost = cache.map_or_else(RangeSet::new, |cache| losses.held_by(cache));
         let keep = |block: Block, masks: Masks| match plan.keep {
             Keep::Nothing => Masks::NONE,
@@ -146,82 +147,64 @@ impl Engine {
         let is_narrowed = plan.known && plan.keep != Keep::Everything;
         if is_narrowed && self.narrow_all(id, Blocks::ALL, keep).await.is_none() {
             // The flash has failed, and the rescue leaves it out of date whatever it holds.
-            self.until_flash(|state| !state.running.uses_flash()).await;
+            self.flash.until(|store| !store.is_busy()).await;
             let narrow = |state: &mut State, block, slot| {
-                let masks = state.slots.masks(Some(slot));
-                state.apply_narrowing(slot, masks.and(keep(block, masks)));
+                let masks = state.table().masks(Some(slot));
+                state.narrow_failed(slot, keep(block, masks));
             };
             return self.walk_slots(id, Blocks::ALL, narrow).await;
         }
         let losses = &mut plan.spec.losses;
         if plan.known && plan.keep == Keep::WhatWasLost {
             let regain = |state: &mut State, block, slot| {
-                let dirty = state.slots.masks(Some(slot)).dirty;
+                let dirty = state.table().masks(Some(slot)).dirty;
                 (block_size.ranges(block, dirty)).for_each(|range| losses.remove(range));
             };
             self.walk_slots(id, Blocks::ALL, regain).await;
         }
-        if self.with(|state| state.working_log().is_some()) {
+        if self.with(|state| state.store.is_working()) {
             losses.give_up_on(cache);
         }
     }
 }
 
-impl State {
-    pub fn flash_failure(&self) -> IoError {
-        self.log
-            .as_ref()
-            .and_then(|log| log.failure.clone())
-            .unwrap_or(IoError::Closed)
+fn enter_in_catalog(state: &mut State, plan: &Plan) {
+    // What was out of date has been freed. The rest must outlive the ledger's list of it.
+    let (id, entry) = (
+        plan.id(),
+        CatalogEntry {
+            outdated: false,
+            ..plan.entry.clone()
+        },
+    );
+    match plan.known {
+        true => *state.store.entry_mut(id) = entry,
+        false => state.add_volume(entry),
     }
+    state.store.set_losses(id, plan.spec.losses.clone());
+    let volume = &mut state.volumes[id];
+    volume.rescue.set_losses(plan.spec.losses.clone());
+    if plan.keep != Keep::Everything {
+        volume.stored_history.clear();
+    }
+}
 
-    fn enter_in_catalog(&mut self, plan: &Plan) {
-        if !plan.known {
-            let mut volume =
-                VolumeState::absent(plan.entry.clone(), self.capacity(plan.entry.size));
-            if self.working_log().is_none() {
-                volume.flash_use = FlashUse::None;
-            }
-            self.volumes.insert(volume);
-        }
-        let volume = &mut self.volumes[plan.id()];
-        (volume.entry, volume.lost) = (plan.entry.clone(), plan.spec.losses.clone());
-        if !plan.known {
-            volume.entry.first_page = self.log.as_ref().map_or(0, |log| log.next_page);
-        }
-        // What was out of date has been freed. The rest must outlive the ledger's list of it.
-        volume.entry.outdated = false;
-        if plan.keep != Keep::Everything {
-            volume.saved_history.clear();
-        }
-        self.put_losses_in_catalog(plan.id());
+fn attachment(state: &State, id: VolumeId) -> Attachment {
+    let volume = &state.volumes[id];
+    Attachment {
+        name: state.store.entry(id).name.clone(),
+        id: state.store.entry(id).id,
+        losses: volume.rescue.lost().clone(),
+        is_dirty: state.dirty_blocks(id) > 0,
     }
+}
 
-    /// No healing of the volume may be under way.
-    pub(super) fn put_losses_in_catalog(&mut self, id: VolumeId) {
-        let page = self.log.as_ref().map_or(0, |log| log.next_page);
-        let volume = &mut self.volumes[id];
-        volume.entry.lost = volume.lost.clone();
-        volume.entry.lost_page = if volume.lost.is_empty() { 0 } else { page };
-    }
-
-    fn attachment(&self, id: VolumeId) -> Attachment {
-        let volume = &self.volumes[id];
-        Attachment {
-            name: volume.entry.name.clone(),
-            id: volume.entry.id,
-            losses: volume.lost.clone(),
-            is_dirty: volume.dirty_blocks() > 0,
-        }
-    }
-
-    fn serve(&mut self, served: &Arc<Served>, plan: Plan) {
-        let lacks_mirror = self.lacks_mirror();
-        let volume = &mut self.volumes[served.id];
-        volume.lacks_mirror = lacks_mirror;
-        (volume.served, volume.settings) = (Some(served.clone()), plan.spec.settings);
-        volume.set_flash_use(volume.flash_use);
-        (volume.stats, volume.destager) = Default::default();
-        self.nudge_destager(served.id);
-    }
+fn serve(state: &mut State, live: &Arc<LiveVolume>, plan: Plan) {
+    let volume = &mut state.volumes[live.id];
+    volume
+        .write_back
+        .restart(state.store.copies().lacks_mirror());
+    (volume.settings, volume.stats) = (plan.spec.settings, Stats::default());
+    state.set_live(live.id, Some(live.clone()));
+    state.nudge_destager(live.id);
 }

@@ -1,12 +1,11 @@
 //! The checks before volumes are attached, and the catalog entries that they are to have.
 
 use hotplate_device::DeviceInfo;
-
-use crate::flash::catalog::CatalogEntry;
-use crate::state::State;
-use crate::units::{Block, BlockSize, SECTOR, VolumeId};
-use crate::{Cache, Error, Keep, MAX_VOLUMES, Mode, VolumeSpec};
 use hotplate_export::IoError;
+use hotplate_flash::{Block, BlockSize, CatalogEntry, SECTOR, VolumeId};
+
+use crate::state::State;
+use crate::{BadSetting, Cache, Error, Keep, MAX_VOLUMES, Mode, UnfitOrigin, VolumeSpec};
 
 pub(super) struct Plan {
     pub spec: VolumeSpec,
@@ -34,57 +33,52 @@ impl Cache {
             (spec.origin.info(), id, spec)
         };
         let specs = specs.into_iter().map(with_facts).collect();
-        self.engine.with(|state| state.plan(specs))
+        self.engine.with(|state| plan(state, specs))
     }
 }
 
-impl State {
-    /// Each spec comes with its origin's facts, and the id that it gets if it is new.
-    fn plan(&self, specs: Vec<(DeviceInfo, u128, VolumeSpec)>) -> Result<Vec<Plan>, Error> {
-        if self.stopping {
-            return Err(IoError::Closed.into());
-        }
-        let served = self.volumes.iter().filter(|(_, v)| v.served.is_some());
-        let mut taken: Vec<u16> = served.map(|(id, _)| id.0).collect();
-        if taken.len() + specs.len() > MAX_VOLUMES {
-            return Err(Error::refused(
-                format!("one cache serves at most {MAX_VOLUMES} volumes"),
-                "move some to another server",
-            ));
-        }
-        let (mut catalog, mut plans) = (self.catalog(), Vec::new());
-        for (origin, id, spec) in specs {
-            check_spec(&spec, &origin)?;
-            let is_it = |e: &CatalogEntry| spec.id.map_or(e.name == spec.name, |id| e.id == id);
-            let known = catalog.iter().position(is_it);
-            check_apart(&catalog, &taken, known, &spec.name, &origin)?;
-            let at = known.unwrap_or_else(|| {
-                let is_free = |number: &u16| catalog.iter().all(|entry| entry.number != *number);
-                let number = (0..u16::MAX).find(is_free).unwrap_or(u16::MAX);
-                catalog.push(CatalogEntry::new(number, id));
-                catalog.len() - 1
-            });
-            let entry = &mut catalog[at];
-            let keep = spec.keep.min(most_to_keep(&spec, entry.size, origin.size));
-            if spec.attributes.is_later_than(&entry.attributes) {
-                entry.attributes = spec.attributes.clone();
-            }
-            let least = if keep == Keep::Nothing { 0 } else { entry.size };
-            check_size(&origin, &entry.name, least, self.block_size)?;
-            (entry.name, entry.origin) = (spec.name.clone(), origin.name);
-            (entry.origin_identity, entry.size) = (origin.identity, origin.size);
-            entry.fingerprint = None;
-            taken.push(entry.number);
-            plans.push(Plan {
-                entry: entry.clone(),
-                known: known.is_some(),
-                keep,
-                spec,
-            });
-        }
-        self.check_catalog(catalog)?;
-        Ok(plans)
+/// Each spec comes with its origin's facts, and the id that it gets if it is new.
+fn plan(state: &State, specs: Vec<(DeviceInfo, u128, VolumeSpec)>) -> Result<Vec<Plan>, Error> {
+    if state.store.is_stopping() {
+        return Err(IoError::Closed.into());
     }
+    let served = state.volumes.iter().filter(|(_, v)| v.live.is_some());
+    let mut taken: Vec<u16> = served.map(|(id, _)| id.0).collect();
+    if taken.len() + specs.len() > MAX_VOLUMES {
+        return Err(Error::TooManyVolumes { most: MAX_VOLUMES });
+    }
+    let (mut catalog, mut plans) = (state.store.catalog(), Vec::new());
+    for (origin, id, spec) in specs {
+        check_spec(&spec, &origin)?;
+        let is_it = |e: &CatalogEntry| spec.id.map_or(e.name == spec.name, |id| e.id == id);
+        let known = catalog.iter().position(is_it);
+        check_apart(&catalog, &taken, known, &spec.name, &origin)?;
+        let at = known.unwrap_or_else(|| {
+            let is_free = |number: &u16| catalog.iter().all(|entry| entry.number != *number);
+            let number = (0..u16::MAX).find(is_free).unwrap_or(u16::MAX);
+            catalog.push(CatalogEntry::new(number, id));
+            catalog.len() - 1
+        });
+        let entry = &mut catalog[at];
+        let keep = spec.keep.min(most_to_keep(&spec, entry.size, origin.size));
+        if spec.attributes.is_later_than(&entry.attributes) {
+            entry.attributes = spec.attributes.clone();
+        }
+        let least = if keep == Keep::Nothing { 0 } else { entry.size };
+        check_size(&origin, &entry.name, least, state.block_size)?;
+        (entry.name, entry.origin) = (spec.name.clone(), origin.name);
+        (entry.origin_identity, entry.size) = (origin.identity, origin.size);
+        entry.fingerprint = None;
+        taken.push(entry.number);
+        plans.push(Plan {
+            entry: entry.clone(),
+            known: known.is_some(),
+            keep,
+            spec,
+        });
+    }
+    state.store.check_catalog(catalog)?;
+    Ok(plans)
 }
 
 fn most_to_keep(spec: &VolumeSpec, old_size: u64, new_size: u64) -> Keep {
@@ -118,8 +112,11 @@ fn check_apart(
         } else {
             continue;
         };
-        let problem = format!("volume {name} has the same {what} as volume {}", other.name);
-        return Err(Error::refused(problem, "give each its own"));
+        return Err(Error::NotApart {
+            volume: name.to_owned(),
+            what,
+            other: other.name.clone(),
+        });
     }
     Ok(())
 }
@@ -127,25 +124,19 @@ fn check_apart(
 fn check_spec(spec: &VolumeSpec, origin: &DeviceInfo) -> Result<(), Error> {
     spec.settings.validate()?;
     let (name, size, sector) = (&origin.name, origin.size, spec.sector_size);
-    let (problem, remedy) = if ![512, 4096].contains(&sector) {
-        (
-            format!("volume {} has sectors of {sector} bytes", spec.name),
-            "use 512 or 4096",
-        )
+    if ![512, 4096].contains(&sector) {
+        Err(BadSetting::SectorSize {
+            volume: spec.name.clone(),
+            bytes: sector,
+        }
+        .into())
     } else if size < sector.into() {
-        (
-            format!("origin {name} is too small: it has {size} bytes, less than one sector"),
-            "enlarge it, or give another",
-        )
+        Err(UnfitOrigin::TooSmall { size }.of(name))
     } else if origin.read_only && !spec.settings.read_only {
-        (
-            format!("origin {name} is read-only"),
-            "make it writable, or the volume read-only",
-        )
+        Err(UnfitOrigin::ReadOnly.of(name))
     } else {
-        return Ok(());
-    };
-    Err(Error::refused(problem, remedy))
+        Ok(())
+    }
 }
 
 /// Fails unless a volume of `old` bytes can take its origin's present size.
@@ -161,16 +152,15 @@ pub(super) fn check_size(
         block_size.bytes_of(1 << Block::BITS),
     );
     if size < old {
-        return Err(Error::refused(
-            format!("origin {name} has shrunk from {old} to {size} bytes"),
-            format!("restore its size, or abandon volume {volume}"),
-        ));
+        return Err(UnfitOrigin::Shrunk {
+            volume: volume.to_owned(),
+            had: old,
+            has: size,
+        }
+        .of(name));
     }
     if size > most {
-        return Err(Error::refused(
-            format!("origin {name} has more than {most} bytes"),
-            "use a larger --block-size",
-        ));
+        return Err(UnfitOrigin::TooLarge { most }.of(name));
     }
     Ok(())
 }

@@ -2,12 +2,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::attach_plan::check_size;
-use crate::engine::Engine;
-use crate::state::volume::Deciders;
-use crate::units::SECTOR;
-use crate::{Error, Mode, Volume, VolumeSettings};
+use hotplate_device::breathe;
 use hotplate_export::WriteCache;
+use hotplate_flash::{SECTOR, StoreJob};
+use hotplate_policy::Heat;
+
+use super::attach_plan::check_size;
+use crate::state::volume::Deciders;
+use crate::{Error, Mode, UnfitOrigin, Volume, VolumeSettings};
 
 const CHUNKS_PER_STEP: usize = 32;
 
@@ -15,12 +17,9 @@ impl Volume {
     /// Leaving write-back drains first. If that fails, nothing changes. Turning the write cache off flushes.
     pub async fn configure(&self, settings: VolumeSettings) -> Result<(), Error> {
         settings.validate()?;
-        let (id, origin) = (self.id(), self.served.origin.device.info());
+        let (id, origin) = (self.id(), self.live.origin.device.info());
         if origin.read_only && !settings.read_only {
-            return Err(Error::refused(
-                format!("origin {} is read-only", origin.name),
-                "make it writable, and restart",
-            ));
+            return Err(UnfitOrigin::ReadOnly.of(&origin.name));
         }
         let VolumeSettings {
             mode: before,
@@ -37,10 +36,10 @@ impl Volume {
             self.renew_deciders(&settings).await;
         }
         self.with_attached(|state| {
-            self.served.set_settings(&settings);
+            self.live.set_settings(&settings);
             state.volumes[id].settings = settings.clone();
             state.make_room(id);
-            state.start_reclaim();
+            state.store.start(StoreJob::Reclaim);
             state.nudge_destager(id);
         })?;
         // Also if it was off already, since the flush may have failed then.
@@ -62,10 +61,11 @@ impl Volume {
         let (id, block_size) = (self.id(), self.engine.block_size);
         let _admin = self.engine.admin.lock().await;
         self.with_open(|_| ())?;
-        let (origin, old) = (self.served.origin.device.info(), self.info().size);
+        let (origin, old) = (self.live.origin.device.info(), self.info().size);
         check_size(&origin, self.name(), old, block_size)?;
         if origin.size > old {
             self.engine
+                .flash
                 .change_entry(id, |entry| entry.size = origin.size)
                 .await?;
             if !old.is_multiple_of(SECTOR as u64) {
@@ -74,7 +74,7 @@ impl Volume {
                     .await?;
             }
             self.renew_deciders(&self.settings()).await;
-            self.served.size.store(origin.size, Relaxed);
+            self.live.size.store(origin.size, Relaxed);
         }
         Ok(origin.size)
     }
@@ -84,15 +84,15 @@ impl Volume {
     pub(super) async fn renew_deciders(&self, settings: &VolumeSettings) {
         let id = self.id();
         let begun = self.with_attached(|state| {
-            let capacity = state.capacity(state.volumes[id].entry.size);
+            let capacity = state.capacity(id);
             let volume = &mut state.volumes[id];
-            let saved = std::mem::take(&mut volume.saved_history);
-            let history = if saved.is_empty() {
+            let stored = std::mem::take(&mut volume.stored_history);
+            let history = if stored.is_empty() {
                 volume.decide.policy.save(usize::MAX)
             } else {
-                saved
+                stored
             };
-            (capacity, history, state.chunks.by_age(&volume.holdings))
+            (capacity, history, state.table().chunks_by_age(id))
         });
         let Ok((capacity, history, chunks)) = begun else {
             return;
@@ -101,20 +101,12 @@ impl Volume {
         let mut blocks = Vec::new();
         for step in chunks.chunks(CHUNKS_PER_STEP) {
             self.engine.with(|state| {
-                // The flash may have been replaced by a smaller one.
-                let known = step.iter().filter(|chunk| chunk.0 < state.chunks.ever_used);
-                let own = known.filter(|&&chunk| state.chunks.owner(chunk).volume == id);
-                let slots = own.flat_map(|&chunk| state.chunks.geometry.slots_of(chunk));
-                blocks.extend(
-                    slots.filter_map(|slot| {
-                        Some((state.slots.block(slot)?, state.slots.heat(slot)))
-                    }),
-                );
+                blocks.extend((step.iter()).flat_map(|&chunk| state.table().heats_in(chunk, id)));
             });
             blocks
                 .drain(..)
-                .for_each(|(block, heat)| deciders.policy.restore(block.0, heat));
-            Engine::breathe().await;
+                .for_each(|(block, heat)| deciders.policy.restore(block.0, Heat(heat)));
+            breathe().await;
         }
         deciders.policy.load(&history);
         let old =

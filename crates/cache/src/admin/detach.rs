@@ -3,52 +3,49 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::origin_check;
-use crate::flash::catalog::{CatalogEntry, OriginFingerprint, Probe};
-use crate::flash::slots::Masks;
-use crate::index::Location;
-use crate::state::State;
-use crate::state::frames::List;
-use crate::state::volume::{FlashUse, VolumeState};
-use crate::units::{Blocks, VolumeId};
-use crate::{Cache, Error, Id, Losses, Volume};
 use hotplate_export::IoError;
+use hotplate_flash::{
+    Blocks, CatalogEntry, Id, Losses, Masks, OriginFingerprint, Probe, StoreJob, VolumeId,
+};
+
+use super::origin_check;
+use crate::dram::frames::List;
+use crate::dram::index::Location;
+use crate::rescue::Stage;
+use crate::state::State;
+use crate::{Cache, Error, Volume};
 
 /// How long a stop waits for an origin's requests in flight, once every write is durable.
 const ORIGIN_GRACE: Duration = Duration::from_secs(10);
 
 /// What an origin looked like when it had come to rest.
-pub(super) struct Seal(Option<OriginFingerprint>, Vec<Probe>);
+pub(super) struct AtRest(Option<OriginFingerprint>, Vec<Probe>);
 
-impl CatalogEntry {
-    pub(super) fn put_seal(&mut self, seal: Option<Seal>) {
-        if let Some(Seal(fingerprint, probes)) = seal {
-            (self.fingerprint, self.probes) = (fingerprint, probes);
-        }
+pub(super) fn note_rest(entry: &mut CatalogEntry, at_rest: Option<AtRest>) {
+    if let Some(AtRest(fingerprint, probes)) = at_rest {
+        (entry.fingerprint, entry.probes) = (fingerprint, probes);
     }
 }
 
 impl Cache {
     /// Stops serving the volume, and keeps its data on flash as an absent volume.
     pub async fn detach(&self, volume: &Volume) -> Result<(), Error> {
-        let _turn = volume.served.leaving.lock().await;
+        let _turn = volume.live.leaving.lock().await;
         let closed = async {
-            let seal = volume.close().await?;
+            let at_rest = volume.close().await?;
             volume.wait_until_idle().await?;
             // Writes that were in flight may have been acknowledged since.
             volume.flush().await?;
-            Ok::<_, Error>(seal)
+            Ok::<_, Error>(at_rest)
         };
-        let seal = closed.await.inspect_err(|_| volume.reopen())?;
+        let at_rest = closed.await.inspect_err(|_| volume.reopen())?;
         let _admin = self.engine.admin.lock().await;
-        match volume.let_go().await? {
-            FlashUse::Active => {
-                self.engine
-                    .change_entry(volume.id(), |entry| entry.put_seal(seal))
-                    .await
-            }
-            _ => self.forget(volume.id()).await,
+        if volume.let_go().await? != Stage::OnFlash {
+            return self.forget(volume.id()).await;
         }
+        let noted =
+            (self.engine.flash).change_entry(volume.id(), |entry| note_rest(entry, at_rest));
+        Ok(noted.await?)
     }
 
     /// Drains the volume, stops serving it and forgets it. If the drain fails it stays served.
@@ -59,7 +56,7 @@ impl Cache {
 
     /// Leaves it an absent volume with no dirty data. If the drain fails it stays served.
     pub async fn drain_and_detach(&self, volume: &Volume) -> Result<(), Error> {
-        let _turn = volume.served.leaving.lock().await;
+        let _turn = volume.live.leaving.lock().await;
         let draining = volume.begin_draining()?;
         volume.finish_draining().await?;
         let closed = async {
@@ -83,14 +80,17 @@ impl Cache {
     pub async fn mark_outdated(&self, volume: Id, losses: Losses) -> Result<(), Error> {
         let _admin = self.engine.admin.lock().await;
         let absent = self.engine.with(|state| {
-            let is_it = |v: &VolumeState| v.entry.id == volume.0 && v.served.is_none();
-            let (id, _) = state.volumes.iter().find(|(_, v)| is_it(v))?;
-            (state.volumes[id].entry.outdated, state.volumes[id].lost) = (true, losses);
-            state.put_losses_in_catalog(id);
+            let is_it = |&(id, entry): &(_, &CatalogEntry)| {
+                entry.id == volume.0 && state.volumes[id].live.is_none()
+            };
+            let (id, _) = state.store.entries().find(is_it)?;
+            state.store.entry_mut(id).outdated = true;
+            state.store.set_losses(id, losses.clone());
+            state.volumes[id].rescue.set_losses(losses);
             Some(id)
         });
         match absent {
-            Some(_) => self.engine.save_superblock(|_| {}).await,
+            Some(_) => Ok(self.engine.flash.write_superblocks().await?),
             None => Ok(()),
         }
     }
@@ -99,16 +99,14 @@ impl Cache {
     pub async fn abandon(&self, name: &str) -> Result<(), Error> {
         let _admin = self.engine.admin.lock().await;
         let absent = self.engine.with(|state| {
-            state
-                .volumes
-                .named(name)
-                .filter(|&id| state.volumes[id].served.is_none())
+            let (id, _) = state
+                .store
+                .entries()
+                .find(|(_, entry)| entry.name == name)?;
+            state.volumes[id].live.is_none().then_some(id)
         });
-        self.forget(absent.ok_or_else(|| {
-            Error::refused(
-                format!("the flash has no absent volume {name}"),
-                "`hotplate status` or `hotplate check` lists those that it has",
-            )
+        self.forget(absent.ok_or_else(|| Error::NotAbsent {
+            volume: name.to_owned(),
         })?)
         .await
     }
@@ -117,47 +115,48 @@ impl Cache {
     async fn forget(&self, id: VolumeId) -> Result<(), Error> {
         let engine = &self.engine;
         let emptied = engine.narrow_all(id, Blocks::ALL, |_, _| Masks::NONE).await;
-        emptied.ok_or_else(|| engine.with(|state| state.flash_failure()))?;
+        emptied.ok_or_else(|| engine.with(|state| state.store.copies().failure()))?;
         engine.with(|state| {
-            state.chunks.close_all(&mut state.volumes[id].holdings);
-            state.volumes.remove(id);
-            if let Some(log) = &mut state.log {
-                log.wanting.remove(&id);
-            }
-            state.start_commit();
+            state.store.remove_volume(id);
+            state.drop_volume(id);
+            state.store.start(StoreJob::Commit);
         });
-        engine.save_superblock(|_| {}).await
+        Ok(engine.flash.write_superblocks().await?)
     }
 }
 
 impl Volume {
-    /// Refuses new requests and makes every write durable. Returns the origin's seal, if it has
-    /// come to rest.
-    pub(super) async fn close(&self) -> Result<Option<Seal>, Error> {
+    /// Refuses new requests and makes every write durable. Says what the origin looks like, if it
+    /// has come to rest.
+    pub(super) async fn close(&self) -> Result<Option<AtRest>, Error> {
         self.with_attached(|state| {
-            self.served.closed.store(true, Relaxed);
+            self.live.closed.store(true, Relaxed);
             state.volumes[self.id()].waiters.wake();
             state.nudge_destager(self.id());
         })?;
         self.flush().await?;
-        let origin = &self.served.origin;
-        let seal = async {
+        let origin = &self.live.origin;
+        let at_rest = async {
             self.wait_until_idle().await?;
-            self.with_attached(|state| state.volumes[self.id()].destager.retired = true)?;
+            self.with_attached(|state| state.volumes[self.id()].write_back.set_retired(true))?;
             // Writes that were in flight, or part of a failed destage, must not change it later.
             if !origin.device.info().read_only {
-                let served = self.served.clone();
-                let flush = async move { served.origin.flush_anyway().await };
+                let live = self.live.clone();
+                let flush = async move { live.origin.flush_anyway().await };
                 self.engine
+                    .runtime
                     .to_the_end(flush)
                     .await
                     .ok_or(IoError::Closed)??;
             }
             let (device, size) = (&origin.device, self.info().size);
             let fingerprint = origin_check::fingerprint(device, size).await;
-            Ok::<_, IoError>(Seal(fingerprint, origin_check::probes(device, size).await))
+            Ok::<_, IoError>(AtRest(
+                fingerprint,
+                origin_check::probes(device, size).await,
+            ))
         };
-        match self.engine.within(ORIGIN_GRACE, seal).await {
+        match self.engine.runtime.within(ORIGIN_GRACE, at_rest).await {
             Some(Err(error)) if origin.needs_flush() => Err(error.into()),
             taken => Ok(taken.and_then(Result::ok)),
         }
@@ -165,8 +164,8 @@ impl Volume {
 
     fn reopen(&self) {
         let _ = self.with_attached(|state| {
-            self.served.closed.store(state.stopping, Relaxed);
-            state.volumes[self.id()].destager.retired = false;
+            self.live.closed.store(state.store.is_stopping(), Relaxed);
+            state.volumes[self.id()].write_back.set_retired(false);
             state.nudge_destager(self.id());
         });
     }
@@ -175,41 +174,42 @@ impl Volume {
         self.with_attached(|state| state.nudge_destager(self.id()))?;
         self.until(|state| {
             let volume = &state.volumes[self.id()];
-            let busy = volume.destager.running
+            let busy = volume.write_back.is_running()
                 || !volume.claims.is_empty()
-                || volume.lists.len.of(List::Filling) > 0;
+                || state.dram.lengths(self.id()).of(List::Filling) > 0;
             (!busy).then_some(Ok(()))
         })
         .await
     }
 
     /// Empties DRAM of the closed volume and makes it absent.
-    async fn let_go(&self) -> Result<FlashUse, IoError> {
+    async fn let_go(&self) -> Result<Stage, IoError> {
         let id = self.id();
         loop {
             self.with_attached(|_| ())?;
             let walk = self.engine.walk(id, Blocks::ALL, |state, _, location| {
                 if let Location::Dram(frame) = location
-                    && !state.frames[frame].saving
-                    && !state.frames[frame].is_unsaved()
+                    && !state.dram[frame].persisting
+                    && !state.dram[frame].is_unpersisted()
                 {
                     state.drop_frame(frame);
                 }
             });
             walk.await;
             let released = self.engine.with(|state| {
-                let volume = &mut state.volumes[id];
-                let done =
-                    volume.lists.len.total() == 0 && !volume.destager.running && volume.drains == 0;
+                let volume = &state.volumes[id];
+                let done = state.dram.lengths(id).total() == 0
+                    && !volume.write_back.is_running()
+                    && !volume.write_back.is_draining();
                 done.then(|| {
-                    self.served.detached.store(true, Relaxed);
-                    volume.served = None;
-                    volume.waiters.wake();
-                    volume.flash_use
+                    self.live.detached.store(true, Relaxed);
+                    state.set_live(id, None);
+                    state.volumes[id].waiters.wake();
+                    state.volumes[id].rescue.stage()
                 })
             });
             match released {
-                Some(flash_use) => return Ok(flash_use),
+                Some(stage) => return Ok(stage),
                 None => self.engine.runtime.sleep(Duration::from_millis(1)).await,
             }
         }

@@ -2,14 +2,13 @@
 
 use std::ops::Range;
 
+use hotplate_export::IoError;
+use hotplate_flash::{Blocks, Masks, Sectors};
 use rangemap::RangeSet;
 
-use crate::flash::slots::Masks;
-use crate::index::Location;
-use crate::request::durable::OriginWait;
-use crate::units::{Blocks, Sectors};
+use crate::dram::index::Location;
+use crate::state::room::OriginWait;
 use crate::{Error, Volume};
-use hotplate_export::IoError;
 
 /// Batches in a row that must achieve nothing before a drain gives up: some seconds' worth.
 const FAILURES_TO_GIVE_UP: u32 = 6;
@@ -21,7 +20,7 @@ impl Drop for Draining<'_> {
     fn drop(&mut self) {
         let _ = self
             .0
-            .with_attached(|state| state.volumes[self.0.id()].drains -= 1);
+            .with_attached(|state| state.volumes[self.0.id()].write_back.end_drain());
     }
 }
 
@@ -34,26 +33,26 @@ impl Volume {
     }
 
     pub(super) fn begin_draining(&self) -> Result<Draining<'_>, IoError> {
-        self.with_attached(|state| state.volumes[self.id()].drains += 1)?;
+        self.with_attached(|state| state.volumes[self.id()].write_back.begin_drain())?;
         Ok(Draining(self))
     }
 
     pub(super) async fn finish_draining(&self) -> Result<(), Error> {
         let id = self.id();
         self.with_attached(|state| {
-            state.save_everything(id);
+            state.persist_everything(id);
             state.nudge_destager(id);
         })?;
         let mut wait = OriginWait::default();
         let drained = self.until(|state| {
             let volume = &state.volumes[id];
-            if volume.destageable_blocks() == 0
-                && volume.unsaved.is_empty()
-                && !volume.flash_use.is_failing()
+            if state.destageable_blocks(id) == 0
+                && state.dram.writes(id).is_empty()
+                && !volume.rescue.is_under_way()
             {
                 return Some(Ok(()));
             }
-            if state.stopping {
+            if state.store.is_stopping() {
                 return Some(Err(IoError::Closed));
             }
             wait.exhausted_after(volume, FAILURES_TO_GIVE_UP).map(Err)
@@ -64,7 +63,9 @@ impl Volume {
             Err(IoError::Closed) => return Err(IoError::Closed.into()),
             Err(cause) => {
                 let ranges = self
-                    .ranges(RangeSet::new(), |masks, unsaved, _| masks.dirty | unsaved)
+                    .ranges(RangeSet::new(), |masks, unpersisted, _| {
+                        masks.dirty | unpersisted
+                    })
                     .await;
                 return Err(Error::Undrained {
                     volume,
@@ -85,7 +86,10 @@ impl Volume {
     pub async fn lost_ranges(&self) -> Vec<Range<u64>> {
         let known = self.with_attached(|state| {
             let volume = &state.volumes[self.id()];
-            (volume.lost.ranges(), volume.holdings.tally.lost > 0)
+            (
+                volume.rescue.lost().ranges(),
+                state.table().tally(self.id()).lost > 0,
+            )
         });
         match known.unwrap_or_default() {
             (lost, true) => {
@@ -96,7 +100,7 @@ impl Volume {
         }
     }
 
-    /// Adds the sectors that `pick` takes, given each block's slot, unsaved and DRAM sectors.
+    /// Adds the sectors that `pick` takes, given each block's slot, unpersisted and DRAM sectors.
     async fn ranges(
         &self,
         mut ranges: RangeSet<u64>,
@@ -105,22 +109,22 @@ impl Volume {
         let walk = self
             .engine
             .walk(self.id(), Blocks::ALL, |state, block, location| {
-                let (unsaved, in_dram) = match location {
+                let (unpersisted, in_dram) = match location {
                     Location::Dram(frame) => {
-                        let frame = &state.frames[frame];
+                        let frame = &state.dram[frame];
                         // A spill in flight has taken the exact sectors with it.
                         (
-                            if frame.saving_stamp.is_some() {
+                            if frame.persisting_stamp.is_some() {
                                 frame.valid
                             } else {
-                                frame.unsaved
+                                frame.unpersisted
                             },
                             frame.valid,
                         )
                     }
                     Location::Flash(_) => (Sectors::NONE, Sectors::NONE),
                 };
-                let picked = pick(state.slots.masks(state.slot_at(location)), unsaved, in_dram);
+                let picked = pick(state.masks_at(location), unpersisted, in_dram);
                 ranges.extend(state.block_size.ranges(block, picked));
             });
         walk.await;

@@ -4,16 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hotplate_device::Device;
+use hotplate_flash::{ChunkId, Examined, Findings, FlashLabel, Progress, SlotRead, StoredVolume};
 use rangemap::RangeSet;
 use serde::Serialize;
 
-use super::load::Findings;
-use super::open::read_flash;
-use crate::flash::media::SlotRead;
-use crate::flash::superblock::Superblock;
 use crate::state::State;
-use crate::units::ChunkId;
-use crate::{Cache, CacheOptions, Error, FlashLabel, Progress, StoredVolume};
+use crate::{Cache, CacheOptions, Error};
 
 /// What a formatted flash holds.
 #[derive(Clone, Debug, Serialize)]
@@ -51,7 +47,7 @@ pub struct VolumeCheck {
 impl Cache {
     /// From the flash's superblocks alone. `None` if it is blank.
     pub async fn label(flash: Arc<dyn Device>) -> Result<Option<FlashLabel>, Error> {
-        Ok(Superblock::find(&flash).await?.map(|found| found.label()))
+        Ok(hotplate_flash::label(&flash).await?)
     }
 
     /// Reads the flash's metadata and writes nothing. `None` if it is blank.
@@ -60,10 +56,11 @@ impl Cache {
             return Ok(None);
         };
         if !findings.damage.is_empty() {
-            return Err(Error::DamagedFlash {
+            return Err(hotplate_flash::Error::Damaged {
                 device: flash.info().name,
                 what: findings.damage.join("; "),
-            });
+            }
+            .into());
         }
         let volumes = state
             .volumes
@@ -92,21 +89,25 @@ impl Cache {
         else {
             return Ok(None);
         };
-        let media = state.media().expect("it was loaded from flash");
+        let media = state
+            .store
+            .copies()
+            .lead()
+            .expect("it was loaded from flash");
         let block_size = state.block_size;
         let (mut volumes, mut done) = (Vec::new(), 0);
         let total = state
             .volumes
             .iter()
-            .map(|(_, volume)| volume.holdings.chunks)
+            .map(|(id, _)| state.table().chunk_count(id))
             .sum();
-        for (id, volume) in state.volumes.iter() {
+        for id in state.volumes.ids() {
             let (mut bad_clean_blocks, mut lost, mut unproved) =
                 (0, RangeSet::new(), RangeSet::new());
-            let mut chunks: Vec<ChunkId> = state.chunks.by_age(&volume.holdings);
+            let mut chunks: Vec<ChunkId> = state.table().chunks_by_age(id);
             chunks.sort_unstable();
             for chunk in chunks {
-                let slots = state.slots_in(chunk);
+                let slots = state.table().slots_in(chunk);
                 for (slot, read) in slots.iter().zip(media.read_slots(&slots).await) {
                     let (block, masks) = (slot.content.block, slot.content.masks);
                     let good = matches!(read, SlotRead::Good(_));
@@ -140,10 +141,11 @@ impl Cache {
 }
 
 async fn read_only(flash: &Arc<dyn Device>) -> Result<Option<(State, u128, Findings)>, Error> {
-    let Some(found) = Superblock::find(flash).await? else {
+    let Some(examined) = Examined::alone(flash).await? else {
         return Ok(None);
     };
-    let (state, superblock, findings) =
-        read_flash(flash, None, found, &CacheOptions::new(None, 1 << 20), 0).await?;
-    Ok(Some((state, superblock.cache_id, findings)))
+    let (state, opening) =
+        super::open::load(examined, &CacheOptions::new(None, 1 << 20), 0).await?;
+    let cache_id = state.store.copies().cache_id().expect("it is on flash");
+    Ok(Some((state, cache_id, opening.findings)))
 }

@@ -1,9 +1,9 @@
 //! Whether DRAM and the index fit in memory.
 
+use hotplate_flash::Geometry;
 use hotplate_policy::Size;
 
-use crate::flash::geometry::Geometry;
-use crate::{CacheOptions, Error};
+use crate::{BadSetting, CacheOptions, Error};
 
 /// The slot table, the index and the default policy's history.
 const RAM_PER_SLOT: u64 = 20;
@@ -17,36 +17,29 @@ pub(super) fn check_memory(options: &CacheOptions, geometry: &Geometry) -> Resul
     let index = geometry.slots() * RAM_PER_SLOT;
     let least = (2 * u64::from(options.chunk_size)).max(block_size.bytes_of(MIN_FRAMES));
     if dram < least {
-        return Err(Error::refused(
-            format!(
-                "too little DRAM: --dram is {} and must be at least {}, and the index needs {} of \
-                 memory besides",
-                Size(dram),
-                Size(least),
-                mebibytes(index)
-            ),
-            "raise it",
-        ));
+        return Err(BadSetting::LittleDram {
+            dram: Size(dram),
+            least: Size(least),
+            index: mebibytes(index),
+        }
+        .into());
     }
     if block_size.count_in(dram) > MAX_FRAMES {
-        return Err(Error::refused(
-            format!("--dram {} is more than {MAX_FRAMES} blocks", Size(dram)),
-            "use less, or a larger --block-size",
-        ));
+        return Err(BadSetting::MuchDram {
+            dram: Size(dram),
+            most: MAX_FRAMES,
+        }
+        .into());
     }
 
     match options.memory_limit {
-        Some(limit) if dram + index > limit => Err(Error::refused(
-            format!(
-                "too little DRAM: the index needs {} and --dram is {}, {} in all, but only {} is \
-                 available",
-                mebibytes(index),
-                Size(dram),
-                mebibytes(dram + index),
-                Size(limit >> 20 << 20)
-            ),
-            "use a smaller --dram, a smaller flash or a larger --block-size",
-        )),
+        Some(limit) if dram + index > limit => Err(BadSetting::LittleMemory {
+            index: mebibytes(index),
+            dram: Size(dram),
+            total: mebibytes(dram + index),
+            available: Size(limit >> 20 << 20),
+        }
+        .into()),
         _ => Ok(()),
     }
 }

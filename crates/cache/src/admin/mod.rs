@@ -2,12 +2,11 @@
 
 mod attach;
 mod attach_plan;
+mod attributes;
 mod change;
 mod detach;
 mod drain;
-mod format;
 pub(crate) mod inspect;
-mod load;
 mod memory;
 mod new_flash;
 pub(crate) mod open;

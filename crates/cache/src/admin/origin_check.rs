@@ -8,15 +8,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use hotplate_device::Device;
-
-use crate::engine::Engine;
-use crate::flash::catalog::{CatalogEntry, OriginFingerprint, Probe};
-use crate::flash::{PAGE, crc32c};
-use crate::state::State;
-use crate::units::{Blocks, Sectors, VolumeId};
-use crate::{Cache, Id};
+use hotplate_device::{Device, DeviceError};
 use hotplate_export::IoError;
+use hotplate_flash::{
+    Blocks, CatalogEntry, Id, OriginFingerprint, PAGE, Probe, Sectors, VolumeId, crc32c,
+};
+
+use crate::Cache;
+use crate::engine::Engine;
+use crate::state::State;
 
 /// Holds the partition table, and the superblock that a file system rewrites when it is mounted.
 const HEAD_BYTES: u64 = 128 << 10;
@@ -52,46 +52,51 @@ impl Cache {
         origin: &Arc<dyn Device>,
     ) -> Result<Contents, IoError> {
         let known = self.engine.with(|state| {
-            let (id, _) = state.volumes.iter().find(|(_, v)| v.entry.id == id.0)?;
-            (state.volumes[id].cached_blocks() > 0).then(|| state.expectations(id))
+            let (id, _) = state.store.entries().find(|(_, entry)| entry.id == id.0)?;
+            (state.cached_blocks(id) > 0).then(|| expectations(state, id))
         });
         let Some((entry, samples)) = known else {
             return Ok(Contents::Inconclusive);
         };
         let compared = self
             .engine
+            .runtime
             .within(PATIENCE, compare(origin, &entry, &samples));
         compared.await.ok_or_else(|| no_answer(origin))
     }
 }
 
-impl State {
-    /// The volume's entry, less the probes that a destage may have changed, and clean blocks from
-    /// all over the volume.
-    fn expectations(&self, id: VolumeId) -> (CatalogEntry, Vec<Sample>) {
-        let volume = &self.volumes[id];
-        let mut entry = volume.entry.clone();
-        entry.probes.retain(|&(offset, _)| {
-            let block = self
-                .block_size
-                .touching(&(offset..offset.saturating_add(1)));
-            offset < entry.size
-                && (entry.fingerprint.is_some() || volume.index.get(block.first).is_none())
-        });
-        let blocks = self.block_size.touching(&(0..entry.size));
-        let clean = |(_, location)| {
-            let content = self.slots.get(self.slot_at(location)?)?;
-            let whole = content.masks.valid == self.block_size.sectors()
-                && content.masks.dirty == Sectors::NONE;
-            let offset = self.block_size.offset(content.block);
-            let (len, crc) = (self.block_size.bytes_of(1), content.crc);
-            (whole && offset + len <= entry.size).then_some(Sample { offset, len, crc })
-        };
-        let pieces = blocks.pieces(blocks.len().div_ceil(SAMPLES as usize).max(1));
-        let first_clean = |piece: Blocks| volume.index.range(piece).take(256).find_map(clean);
-        let samples = pieces.filter_map(first_clean).collect();
-        (entry, samples)
-    }
+/// The volume's entry, less the probes that a destage may have changed, and clean blocks from
+/// all over the volume.
+fn expectations(state: &State, id: VolumeId) -> (CatalogEntry, Vec<Sample>) {
+    let mut entry = state.store.entry(id).clone();
+    entry.probes.retain(|&(offset, _)| {
+        let block = state
+            .block_size
+            .touching(&(offset..offset.saturating_add(1)));
+        offset < entry.size
+            && (entry.fingerprint.is_some() || state.dram.index_of(id).get(block.first).is_none())
+    });
+    let blocks = state.block_size.touching(&(0..entry.size));
+    let clean = |(_, location)| {
+        let content = state.table().content(state.dram.slot_at(location)?)?;
+        let whole = content.masks.valid == state.block_size.sectors()
+            && content.masks.dirty == Sectors::NONE;
+        let offset = state.block_size.offset(content.block);
+        let (len, crc) = (state.block_size.bytes_of(1), content.crc);
+        (whole && offset + len <= entry.size).then_some(Sample { offset, len, crc })
+    };
+    let pieces = blocks.pieces(blocks.len().div_ceil(SAMPLES as usize).max(1));
+    let first_clean = |piece: Blocks| {
+        state
+            .dram
+            .index_of(id)
+            .range(piece)
+            .take(256)
+            .find_map(clean)
+    };
+    let samples = pieces.filter_map(first_clean).collect();
+    (entry, samples)
 }
 
 async fn compare(origin: &Arc<dyn Device>, entry: &CatalogEntry, samples: &[Sample]) -> Contents {
@@ -147,7 +152,7 @@ fn weigh_probes(entry: &CatalogEntry, found: &[Probe], others_agree: bool) -> Co
         (_, true) => Contents::Agree,
         _ if none_of(&probes) || (telling.len() > 1 && none_of(&telling)) => differ(),
         _ if all_match && !telling.is_empty() => Contents::Agree,
-        (is_sealed, _) if all_match && (is_sealed || !probes.is_empty()) => Contents::Blank,
+        (has_rested, _) if all_match && (has_rested || !probes.is_empty()) => Contents::Blank,
         _ => Contents::Inconclusive,
     }
 }
@@ -162,16 +167,15 @@ pub(super) async fn settle(
         let info = device.info();
         if !info.read_only {
             // Writes from before a crash of the process may not be durable yet (invariant 3).
-            let failed = |cause| {
-                IoError::Device(hotplate_device::DeviceError::new(
-                    "flushing", &info.name, cause,
-                ))
-            };
+            let failed = |cause| IoError::Device(DeviceError::new("flushing", &info.name, cause));
             device.flush().await.map_err(failed)?;
         }
         Ok(probes(&device, info.size).await)
     };
-    let settled = engine.within(PATIENCE, engine.to_the_end(work)).await;
+    let settled = engine
+        .runtime
+        .within(PATIENCE, engine.runtime.to_the_end(work))
+        .await;
     settled.flatten().unwrap_or_else(|| Err(no_answer(origin)))
 }
 
@@ -225,9 +229,5 @@ fn no_answer(origin: &Arc<dyn Device>) -> IoError {
         io::ErrorKind::TimedOut,
         format!("no answer within {PATIENCE:?}"),
     );
-    IoError::Device(hotplate_device::DeviceError::new(
-        "reaching",
-        &origin.info().name,
-        cause,
-    ))
+    IoError::Device(DeviceError::new("reaching", &origin.info().name, cause))
 }

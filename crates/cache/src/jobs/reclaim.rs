@@ -7,14 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hotplate_device::Buf;
+use hotplate_flash::{ChunkId, Ground, Media, Sectors, SlotRead, SlotRef, StoreJob, VolumeId};
 
+use crate::dram::index::Location;
 use crate::engine::Engine;
-use crate::flash::chunks::Reason;
-use crate::flash::media::{Media, SlotRead, SlotRef};
-use crate::index::Location;
 use crate::state::State;
-use crate::state::log::Rewrite;
-use crate::units::{ChunkId, Sectors, VolumeId};
 
 const MAX_VICTIMS: u32 = 8;
 /// Victims in a row that may give next to nothing, while writers wait, before the policy is overruled.
@@ -28,158 +25,145 @@ struct Round {
 }
 
 pub(super) async fn run(engine: Arc<Engine>) {
-    while let Some(round) = engine.with(State::next_round) {
+    while let Some(round) = engine.with(next_round) {
         let reads = round.media.read_slots(&round.to_read).await;
         let ticket = engine.with(|state| {
             round
                 .to_read
                 .iter()
                 .zip(reads)
-                .for_each(|(slot, read)| state.rewrite(slot, read));
-            state.draw_ticket()
+                .for_each(|(slot, read)| rewrite(state, slot, read));
+            state.store.draw_ticket()
         });
-        engine.until_flash(|state| state.is_honoured(ticket)).await;
-        if !engine.with(|state| state.end_round(&round)) {
+        engine.flash.wait_for(ticket).await;
+        if !engine.with(|state| state.store.end_reclaiming(&round.victims)) {
             engine.runtime.sleep(PAUSE_WHEN_STUCK).await;
         }
     }
 }
 
-impl State {
-    fn next_round(&mut self) -> Option<Round> {
-        let round = self.plan_round();
-        if round.is_none() {
-            self.running.reclaim = false;
-            self.flash_waiters.wake();
-        }
-        round
+fn next_round(state: &mut State) -> Option<Round> {
+    let round = plan_round(state);
+    if round.is_none() {
+        state.store.end(StoreJob::Reclaim);
     }
+    round
+}
 
-    fn plan_round(&mut self) -> Option<Round> {
-        let media = self.working_log()?.media.clone();
-        let free = self.chunks.free_count();
-        // Each victim's rewrites may open one chunk, and writers should not have to stop meanwhile.
-        let most = free.div_ceil(2).clamp(1, MAX_VICTIMS);
-        let wanted = self.free_chunks_wanted().saturating_sub(free).min(most);
-        let mut round = Round {
-            media,
-            victims: Vec::new(),
-            to_read: Vec::new(),
-        };
-        for (id, chunks) in self.flash_debtors(wanted) {
-            for _ in 0..chunks.min(u64::from(most) - round.victims.len() as u64) {
-                self.take_victim(&mut round, id, false);
-            }
+fn plan_round(state: &mut State) -> Option<Round> {
+    let media = state.store.copies().working_lead().ok()?;
+    let free = state.table().free_chunks();
+    // Each victim's rewrites may open one chunk, and writers should not have to stop meanwhile.
+    let most = free.div_ceil(2).clamp(1, MAX_VICTIMS);
+    let wanted = state
+        .table()
+        .free_chunks_wanted()
+        .saturating_sub(free)
+        .min(most);
+    let mut round = Round {
+        media,
+        victims: Vec::new(),
+        to_read: Vec::new(),
+    };
+    for (id, chunks) in state.flash_debtors(wanted) {
+        for _ in 0..chunks.min(u64::from(most) - round.victims.len() as u64) {
+            take_victim(state, &mut round, id, false);
         }
-        if round.victims.is_empty() && wanted > 0 && self.working_log()?.starved {
-            // Those who should give have only dirty data, and someone is waiting.
-            let mut ids = self.volumes.ids();
-            ids.retain(|&id| self.volumes[id].holdings.chunks > 0);
-            ids.sort_by_key(|&id| {
-                Reverse(
-                    self.volumes[id].holdings.chunks
-                        / u64::from(self.volumes[id].settings.priority),
-                )
+    }
+    if round.victims.is_empty() && wanted > 0 && state.store.is_starved() {
+        // Those who should give have only dirty data, and someone is waiting.
+        let mut ids = state.volumes.ids();
+        ids.retain(|&id| state.table().chunk_count(id) > 0);
+        ids.sort_by_key(|&id| {
+            Reverse(state.table().chunk_count(id) / u64::from(state.volumes[id].settings.priority))
+        });
+        let mut tries = [false, true]
+            .into_iter()
+            .flat_map(|desperate| ids.iter().map(move |&id| (id, desperate)));
+        tries.find(|&(id, desperate)| take_victim(state, &mut round, id, desperate));
+    }
+    state.store.begin_reclaiming(round.victims.len());
+    (!round.victims.is_empty()).then_some(round)
+}
+
+fn take_victim(state: &mut State, round: &mut Round, id: VolumeId, desperate: bool) -> bool {
+    let Some((chunk, ground)) = state.store.take_victim(id, desperate) else {
+        press_destager(state, id);
+        return false;
+    };
+    round.victims.push((id, chunk));
+    let geometry = state.table().geometry();
+    let (barren, starved) = (state.store.barren_victims(), state.store.is_starved());
+    let overruled = barren >= geometry.chunks || (starved && barren >= BARREN_WHILE_STARVED);
+    let most_kept = match ground {
+        _ if state.table().free_chunks() == 0 => 0,
+        Ground::Unfilled => 0,
+        Ground::Oldest if overruled => geometry.chunk_slots() / 2,
+        Ground::Oldest | Ground::Sparse => geometry.chunk_slots(),
+    };
+    let occupancy = state.occupancy(id);
+    let (mut kept, mut kept_dirty) = (0, 0);
+    for slot in geometry.slots_of(chunk) {
+        let Some(block) = state.table().content(slot).map(|content| content.block) else {
+            continue;
+        };
+        let wanted = ground == Ground::Sparse
+            || state.with_heat(id, Location::Flash(slot), |policy, heat| {
+                policy.keep(block.0, heat, &occupancy)
             });
-            let mut tries = [false, true]
-                .into_iter()
-                .flat_map(|desperate| ids.iter().map(move |&id| (id, desperate)));
-            tries.find(|&(id, desperate)| self.take_victim(&mut round, id, desperate));
+        let slot = state.table().slot_ref(slot).expect("it has a block");
+        let dirty = slot.content.masks.is_dirty();
+        kept_dirty += u64::from(dirty);
+        if !dirty && (!wanted || kept >= most_kept) {
+            state.store.condemn(slot.slot);
+            continue;
         }
-        self.working_log()?.reserved_chunks = round.victims.len() as u32;
-        (!round.victims.is_empty()).then_some(round)
-    }
-
-    fn take_victim(&mut self, round: &mut Round, id: VolumeId, desperate: bool) -> bool {
-        let Some((chunk, reason)) = self
-            .chunks
-            .take_victim(&mut self.volumes[id].holdings, desperate)
-        else {
-            self.press_destager(id);
-            return false;
-        };
-        round.victims.push((id, chunk));
-        let geometry = self.chunks.geometry;
-        let (barren, starved) = self
-            .working_log()
-            .map_or((0, false), |log| (log.barren_victims, log.starved));
-        let overruled = barren >= geometry.chunks || (starved && barren >= BARREN_WHILE_STARVED);
-        let most_kept = match reason {
-            _ if self.chunks.free_count() == 0 => 0,
-            Reason::Unfilled => 0,
-            Reason::Oldest if overruled => geometry.chunk_slots() / 2,
-            Reason::Oldest | Reason::Sparse => geometry.chunk_slots(),
-        };
-        let occupancy = self.occupancy(id);
-        let (mut kept, mut kept_dirty) = (0, 0);
-        for slot in geometry.slots_of(chunk) {
-            let Some(block) = self.slots.block(slot) else {
-                continue;
-            };
-            let wanted = reason == Reason::Sparse
-                || self.with_heat(id, Location::Flash(slot), |policy, heat| {
-                    policy.keep(block.0, heat, &occupancy)
-                });
-            let slot = self.slot_ref(slot).expect("it has a block");
-            let dirty = slot.content.masks.is_dirty();
-            kept_dirty += u64::from(dirty);
-            if !dirty && (!wanted || kept >= most_kept) {
-                self.condemn(slot.slot);
-                continue;
-            }
-            kept += 1;
-            match self.copy_in_dram(id, &slot) {
-                Some(data) => self.rewrite(&slot, SlotRead::Good(data)),
-                None => round.to_read.push(slot),
-            }
-        }
-        if kept_dirty > 0 && reason == Reason::Oldest {
-            self.hurry_destager(id, kept_dirty);
-        }
-        if let Some(log) = self.working_log() {
-            log.barren_victims = if kept * 8 > geometry.chunk_slots() * 7 {
-                barren + 1
-            } else {
-                0
-            };
-        }
-        true
-    }
-
-    fn rewrite(&mut self, then: &SlotRef, read: SlotRead) {
-        let Some(mut from) = self.still_current(then) else {
-            return;
-        };
-        if self.judge(&from, &read).is_err() {
-            return;
-        }
-        let data = match read {
-            SlotRead::Good(data) => data,
-            // What is lost must go on being known as lost.
-            SlotRead::Mismatch | SlotRead::Failed(_) => {
-                from.content.masks.valid = Sectors::NONE;
-                Buf::zeroed(self.block_size.bytes()).freeze()
-            }
-        };
-        if let Some(log) = self.working_log() {
-            log.rewrites.push_back(Rewrite { from, data });
+        kept += 1;
+        match state.dram.copy_of(id, &slot) {
+            Some(data) => rewrite(state, &slot, SlotRead::Good(data)),
+            None => round.to_read.push(slot),
         }
     }
+    if kept_dirty > 0 && ground == Ground::Oldest {
+        hurry_destager(state, id, kept_dirty);
+    }
+    state.store.note_kept(kept);
+    true
+}
 
-    /// False if no victim could be emptied.
-    fn end_round(&mut self, round: &Round) -> bool {
-        let mut freed = false;
-        for &(id, chunk) in &round.victims {
-            if self.chunks.is_reclaiming(chunk) {
-                self.chunks.put_back(chunk, &mut self.volumes[id].holdings);
-            } else {
-                freed = true;
-            }
+fn rewrite(state: &mut State, then: &SlotRef, read: SlotRead) {
+    let Some(mut from) = state.table().still_current(then) else {
+        return;
+    };
+    if state.judge(&from, &read).is_err() {
+        return;
+    }
+    let data = match read {
+        SlotRead::Good(data) => data,
+        // What is lost must go on being known as lost.
+        SlotRead::Mismatch | SlotRead::Failed(_) => {
+            from.content.masks.valid = Sectors::NONE;
+            Buf::zeroed(state.block_size.bytes()).freeze()
         }
-        if let Some(log) = self.working_log() {
-            log.reserved_chunks = 0;
-        }
-        self.start_commit();
-        freed
+    };
+    state.store.rewrite(from, data);
+}
+
+/// Reclaim has had to rewrite this many of the volume's dirty blocks.
+fn hurry_destager(state: &mut State, id: VolumeId, rewritten: u64) {
+    let (dirty, volume) = (state.table().tally(id).destageable, &mut state.volumes[id]);
+    let owed = volume.write_back.owed_blocks();
+    let owed = volume.decide.pacer.owed_after(rewritten, owed, dirty);
+    volume.write_back.press(owed);
+    state.nudge_destager(id);
+}
+
+/// Reclaim can free nothing until the volume's dirty data goes.
+fn press_destager(state: &mut State, id: VolumeId) {
+    if state.table().tally(id).destageable > 0 {
+        let blocks = (state.table().tally(id).destageable / 4)
+            .max(state.table().geometry().chunk_slots().into());
+        state.volumes[id].write_back.press(blocks);
+        state.nudge_destager(id);
     }
 }

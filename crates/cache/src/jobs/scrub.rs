@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hotplate_flash::{ChunkId, Media, SlotRef};
+
 use crate::engine::Engine;
-use crate::flash::media::{Media, SlotRef};
 use crate::state::State;
-use crate::units::ChunkId;
 
 pub(crate) async fn run(engine: Arc<Engine>, bytes_per_second: u64) {
     // Frequent restarts must not keep it from ever reaching the end.
@@ -15,7 +15,7 @@ pub(crate) async fn run(engine: Arc<Engine>, bytes_per_second: u64) {
     loop {
         engine.runtime.sleep(pause).await;
         let (stopping, chunk) =
-            engine.with(|state| (state.stopping, state.next_to_scrub(&mut next)));
+            engine.with(|state| (state.store.is_stopping(), next_to_scrub(state, &mut next)));
         if stopping {
             return;
         }
@@ -29,22 +29,21 @@ pub(crate) async fn run(engine: Arc<Engine>, bytes_per_second: u64) {
             for (then, read) in slots.iter().zip(&reads) {
                 // An unreadable dirty block shows in the flash's health, and is tried again.
                 let _ = state
+                    .table()
                     .still_current(then)
                     .map(|slot| state.judge(&slot, read));
             }
-            if let Some(log) = state.working_log() {
-                log.scrubbed_blocks += slots.len() as u64;
-            }
+            state.store.note_scrubbed(slots.len());
         });
         let bytes = engine.block_size.bytes_of(slots.len().max(1) as u64);
         pause = Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64);
     }
 }
 
-impl State {
-    fn next_to_scrub(&mut self, next: &mut u32) -> Option<(Arc<Media>, Vec<SlotRef>)> {
-        let media = self.working_log()?.media.clone();
-        *next = next.wrapping_add(1).checked_rem(self.chunks.ever_used)?;
-        Some((media, self.slots_in(ChunkId(*next))))
-    }
+fn next_to_scrub(state: &mut State, next: &mut u32) -> Option<(Arc<Media>, Vec<SlotRef>)> {
+    let media = state.store.copies().working_lead().ok()?;
+    *next = next
+        .wrapping_add(1)
+        .checked_rem(state.table().chunks_used())?;
+    Some((media, state.table().slots_in(ChunkId(*next))))
 }

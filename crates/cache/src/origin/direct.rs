@@ -6,17 +6,17 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use hotplate_device::{Zeroing, total_len};
+use hotplate_export::IoError;
 use tokio::sync::RwLockReadGuard;
 
-use super::{Contents, MAX_HELD_BYTES, Origin};
-use hotplate_export::IoError;
+use super::{HeldData, MAX_HELD_BYTES, Origin};
 
 /// A longer zeroing is flushed before it is acknowledged, since the cache could not adopt it.
 pub(crate) const MAX_HELD_ZEROING: u64 = 4 << 20;
 
 /// A change that carries no data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Erasure {
+pub(crate) enum DirectErasure {
     Zero(Zeroing),
     /// The origin may decline it.
     ZeroFast,
@@ -26,7 +26,7 @@ pub(crate) enum Erasure {
     Discard,
 }
 
-impl Erasure {
+impl DirectErasure {
     /// `None` if the range need not read as zeroes afterwards.
     pub fn zeroing(self) -> Option<Zeroing> {
         match self {
@@ -38,9 +38,9 @@ impl Erasure {
 }
 
 /// A place in the queue of changes in flight.
-struct Place<'a>(&'a Origin, u64);
+struct InFlight<'a>(&'a Origin, u64);
 
-impl Drop for Place<'_> {
+impl Drop for InFlight<'_> {
     fn drop(&mut self) {
         self.0.unflushed.lock().leave(self.1);
         self.0.landed.notify_waiters();
@@ -57,7 +57,7 @@ impl Origin {
         let (mut unflushed, mut start) = (self.unflushed.lock(), offset);
         for piece in data {
             let range = start..start + piece.len() as u64;
-            let contents = result.is_ok().then_some(Contents::Data(start, piece));
+            let contents = result.is_ok().then_some(HeldData::Data(start, piece));
             start = range.end;
             unflushed.record(range, cost, contents);
         }
@@ -69,20 +69,20 @@ impl Origin {
     pub async fn erase_direct(
         &self,
         range: Range<u64>,
-        how: Erasure,
+        how: DirectErasure,
         must_flush: bool,
     ) -> Result<bool, IoError> {
         let (attempt, len) = (self.begin_attempt(), range.end - range.start);
         let admitted = self.admit(range.clone()).await?;
         let result = self.erase(range.clone(), how).await;
-        if how == Erasure::Discard && matches!(result, Ok(false)) {
+        if how == DirectErasure::Discard && matches!(result, Ok(false)) {
             return result;
         }
         let held = how
             .zeroing()
             .filter(|_| matches!(result, Ok(true)) && !must_flush && len <= MAX_HELD_ZEROING);
         let cost = held.map_or(self.block_size.bytes() as u64, |_| len);
-        let contents = held.map(Contents::Zeroes);
+        let contents = held.map(HeldData::Zeroes);
         let mark = self.unflushed.lock().record(range.clone(), cost, contents);
         drop(admitted);
         if held.is_some() || !matches!(result, Ok(true)) {
@@ -99,8 +99,8 @@ impl Origin {
     async fn admit(
         &self,
         range: Range<u64>,
-    ) -> Result<(RwLockReadGuard<'_, ()>, Place<'_>), IoError> {
-        let place = Place(self, self.unflushed.lock().begin(range.clone()));
+    ) -> Result<(RwLockReadGuard<'_, ()>, InFlight<'_>), IoError> {
+        let place = InFlight(self, self.unflushed.lock().begin(range.clone()));
         self.wait_for_changes_before(place.1, &range).await;
         while self.unflushed.lock().cost() >= MAX_HELD_BYTES {
             self.flush_direct().await?;

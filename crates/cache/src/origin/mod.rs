@@ -8,6 +8,9 @@ mod direct;
 mod pulse;
 mod unflushed;
 
+use hotplate_export::IoError;
+use hotplate_flash::BlockSize;
+use hotplate_flash::Blocks;
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
@@ -20,13 +23,11 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use tokio::sync::{Notify, RwLock};
 
-pub(crate) use self::direct::{Erasure, MAX_HELD_ZEROING};
+pub(crate) use self::direct::{DirectErasure, MAX_HELD_ZEROING};
 use self::pulse::Pulse;
 use self::unflushed::Unflushed;
-pub(crate) use self::unflushed::{Contents, Mark};
-use crate::units::{BlockSize, Blocks};
+pub(crate) use self::unflushed::{HeldData, Watermark};
 use hotplate_device::Monitor;
-use hotplate_export::IoError;
 
 /// Writers wait for a flush when this much is held.
 const MAX_HELD_BYTES: u64 = 32 << 20;
@@ -153,7 +154,7 @@ impl Origin {
     }
 
     /// The end of the direct writes that were acknowledged and are durable nowhere, if any are.
-    pub fn owed(&self) -> Option<Mark> {
+    pub fn owed(&self) -> Option<Watermark> {
         self.unflushed.lock().owed()
     }
 
@@ -171,17 +172,17 @@ impl Origin {
         self.unflushed.lock().cost() >= MAX_HELD_BYTES / 2
     }
 
-    pub fn is_durable(&self, mark: Mark) -> bool {
+    pub fn is_durable(&self, mark: Watermark) -> bool {
         self.unflushed.lock().is_durable(mark)
     }
 
-    pub fn first_held_from(&self, offset: u64) -> Option<(Range<u64>, Contents)> {
+    pub fn first_held_from(&self, offset: u64) -> Option<(Range<u64>, HeldData)> {
         let rest = offset..u64::MAX;
         self.unflushed.lock().held_within(&rest).next()
     }
 
     /// The cache durably has all that was held up to `mark`, or something newer.
-    pub fn adopted(&self, mark: Mark) {
+    pub fn adopted(&self, mark: Watermark) {
         self.unflushed.lock().adopted(mark);
     }
 
@@ -196,7 +197,7 @@ impl Origin {
     }
 
     /// The waiting before a flush, which may be given up. `None` if `mark` needs none.
-    pub async fn turn_to_flush(&self, mark: Mark) -> Option<FlushTurn> {
+    pub async fn turn_to_flush(&self, mark: Watermark) -> Option<FlushTurn> {
         let done = || self.unflushed.lock().is_flushed(mark);
         if done() {
             return None;
@@ -292,11 +293,11 @@ impl Origin {
         let held: Vec<_> = self.unflushed.lock().held_within(&(0..u64::MAX)).collect();
         let rewrites = held.into_iter().map(|(range, contents)| async move {
             match contents {
-                Contents::Data(start, data) => {
+                HeldData::Data(start, data) => {
                     let part = (range.start - start) as usize..(range.end - start) as usize;
                     self.write(range.start, vec![data.slice(part)]).await
                 }
-                Contents::Zeroes(how) => self.zero(range, how).await,
+                HeldData::Zeroes(how) => self.zero(range, how).await,
             }
         });
         let results: Vec<_> = stream::iter(rewrites)
@@ -316,15 +317,15 @@ impl Origin {
     }
 
     async fn zero(&self, range: Range<u64>, how: Zeroing) -> Result<(), IoError> {
-        self.erase(range, Erasure::Zero(how)).await.map(drop)
+        self.erase(range, DirectErasure::Zero(how)).await.map(drop)
     }
 
     /// False if the device has declined.
-    async fn erase(&self, range: Range<u64>, how: Erasure) -> Result<bool, IoError> {
+    async fn erase(&self, range: Range<u64>, how: DirectErasure) -> Result<bool, IoError> {
         let (device, offset, len) = (&self.device, range.start, range.end - range.start);
         self.requests.fetch_add(1, Relaxed);
         let (action, result) = match how.zeroing() {
-            _ if how == Erasure::ZeroFast => ("zeroing", device.zero_fast(offset, len).await),
+            _ if how == DirectErasure::ZeroFast => ("zeroing", device.zero_fast(offset, len).await),
             Some(how) => (
                 "zeroing",
                 device.zero(offset, len, how).await.map(|()| true),

@@ -13,13 +13,13 @@ use hotplate_device::{Zeroing, overlap};
 use rangemap::RangeMap;
 
 #[derive(Clone, Debug)]
-pub(crate) enum Contents {
+pub(crate) enum HeldData {
     /// With the offset of its first byte, since the map may cut it.
     Data(u64, Bytes),
     Zeroes(Zeroing),
 }
 
-impl Contents {
+impl HeldData {
     /// Fills `out` with the bytes from `offset` of the origin on.
     pub fn copy_to(&self, offset: u64, out: &mut [u8]) {
         match self {
@@ -34,7 +34,7 @@ impl Contents {
 #[derive(Clone, Debug)]
 struct Held {
     number: u64,
-    contents: Contents,
+    contents: HeldData,
 }
 
 impl PartialEq for Held {
@@ -47,7 +47,7 @@ impl Eq for Held {}
 
 /// A point in the history of direct changes, which are numbered in the order that they ended.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Mark {
+pub(crate) struct Watermark {
     number: u64,
     cost: u64,
 }
@@ -59,10 +59,10 @@ pub(super) struct Unflushed {
     /// By the order in which they began.
     in_flight: Vec<(u64, Range<u64>)>,
     begun: u64,
-    ended: Mark,
-    last_held: Mark,
-    flushed: Mark,
-    adopted: Mark,
+    ended: Watermark,
+    last_held: Watermark,
+    flushed: Watermark,
+    adopted: Watermark,
     pub failed_flushes: u64,
     /// A flush has failed, and what is held has not been written again since.
     pub doubtful: bool,
@@ -86,7 +86,12 @@ impl Unflushed {
     }
 
     /// Notes a change that has ended. With no `contents` its range is unsure.
-    pub fn record(&mut self, range: Range<u64>, cost: u64, contents: Option<Contents>) -> Mark {
+    pub fn record(
+        &mut self,
+        range: Range<u64>,
+        cost: u64,
+        contents: Option<HeldData>,
+    ) -> Watermark {
         self.ended.number += 1;
         self.ended.cost += cost;
         let number = self.ended.number;
@@ -100,21 +105,21 @@ impl Unflushed {
         self.ended
     }
 
-    pub fn ended(&self) -> Mark {
+    pub fn ended(&self) -> Watermark {
         self.ended
     }
 
     /// The end of the changes that a client's flush must still make durable.
-    pub fn owed(&self) -> Option<Mark> {
+    pub fn owed(&self) -> Option<Watermark> {
         Some(self.last_held).filter(|&mark| !self.is_durable(mark))
     }
 
     /// Whether the origin or the cache durably has what was held up to `mark`.
-    pub fn is_durable(&self, mark: Mark) -> bool {
+    pub fn is_durable(&self, mark: Watermark) -> bool {
         self.is_flushed(mark) || self.adopted.number >= mark.number
     }
 
-    pub fn is_flushed(&self, mark: Mark) -> bool {
+    pub fn is_flushed(&self, mark: Watermark) -> bool {
         self.flushed.number >= mark.number
     }
 
@@ -124,21 +129,21 @@ impl Unflushed {
     }
 
     /// A flush that began at `mark` has succeeded.
-    pub fn flushed(&mut self, mark: Mark) {
+    pub fn flushed(&mut self, mark: Watermark) {
         self.let_go(mark);
         let unsure = std::mem::take(&mut self.unsure).into_iter();
         self.unsure = unsure.filter(|&(_, number)| number > mark.number).collect();
         self.flushed = mark;
     }
 
-    pub fn adopted(&mut self, mark: Mark) {
+    pub fn adopted(&mut self, mark: Watermark) {
         self.let_go(mark);
         if mark.number > self.adopted.number {
             self.adopted = mark;
         }
     }
 
-    fn let_go(&mut self, mark: Mark) {
+    fn let_go(&mut self, mark: Watermark) {
         let held = std::mem::take(&mut self.held).into_iter();
         self.held = held.filter(|(_, held)| held.number > mark.number).collect();
     }
@@ -156,7 +161,7 @@ impl Unflushed {
     pub fn held_within<'a>(
         &'a self,
         bytes: &'a Range<u64>,
-    ) -> impl Iterator<Item = (Range<u64>, Contents)> + 'a {
+    ) -> impl Iterator<Item = (Range<u64>, HeldData)> + 'a {
         let cut = |range: &Range<u64>| range.start.max(bytes.start)..range.end.min(bytes.end);
         let held = self.held.overlapping(bytes);
         held.map(move |(range, held)| (cut(range), held.contents.clone()))

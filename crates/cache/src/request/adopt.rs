@@ -1,25 +1,23 @@
 //! Making acknowledged direct writes durable on flash, when the origin cannot flush them
 //! (invariant 12).
 //!
-//! They become dirty data like any other. The origin holds them until that is saved, so a flush
+//! They become dirty data like any other. The origin holds them until that is persisted, so a flush
 //! that finds nothing held has nothing to wait for.
 
 use std::ops::Range;
 
 use hotplate_device::{Buf, Zeroing};
+use hotplate_export::IoError;
+use hotplate_flash::{Block, Blocks, SlotRead, SlotRef, VolumeId};
 use hotplate_policy::Tier;
 
 use super::STEP_BLOCKS;
-use super::durable::OriginWait;
 use crate::Volume;
-use crate::flash::media::{SlotRead, SlotRef};
-use crate::index::Location;
-use crate::origin::{Contents, Mark, Origin};
+use crate::dram::index::Location;
+use crate::origin::{HeldData, Origin, Watermark};
 use crate::state::State;
-use crate::state::dram::Touch;
-use crate::state::volume::FlashUse;
-use crate::units::{Block, Blocks, VolumeId};
-use hotplate_export::IoError;
+use crate::state::blocks::Touch;
+use crate::state::room::OriginWait;
 
 /// A walk over what the origin holds, in address order.
 struct Adoption<'a> {
@@ -39,15 +37,16 @@ enum Step {
 
 impl Volume {
     /// False if the mode, the flash or the room for dirty data does not allow it.
-    pub(super) async fn adopt(&self, owed: Mark) -> bool {
-        let origin = &self.served.origin;
+    pub(super) async fn adopt(&self, owed: Watermark) -> bool {
+        let origin = &self.live.origin;
         let _alone = origin.adopting.lock().await;
         if origin.is_durable(owed) {
             return true;
         }
         // Those who wait behind this one are served too.
         let owed = origin.owed().unwrap_or(owed);
-        let adopted = matches!(self.copy_held().await, Ok(true)) && self.save(None).await.is_ok();
+        let adopted =
+            matches!(self.copy_held().await, Ok(true)) && self.persist(None).await.is_ok();
         if adopted {
             origin.adopted(owed);
         }
@@ -56,15 +55,15 @@ impl Volume {
 
     async fn copy_held(&self) -> Result<bool, IoError> {
         let mut adoption = Adoption {
-            origin: &self.served.origin,
+            origin: &self.live.origin,
             next_byte: 0,
             loaded: None,
             wait: OriginWait::default(),
         };
         loop {
             let step = self.until(|state| {
-                let step = state.adopt_some(self.id(), &mut adoption)?;
-                Some(step.map(|step| (step, state.media())))
+                let step = adopt_some(state, self.id(), &mut adoption)?;
+                Some(step.map(|step| (step, state.store.copies().lead())))
             });
             match step.await? {
                 (Step::Again, _) => {}
@@ -79,90 +78,89 @@ impl Volume {
     }
 }
 
-impl State {
-    /// `None` while it must wait.
-    fn adopt_some(
-        &mut self,
-        id: VolumeId,
-        adoption: &mut Adoption,
-    ) -> Option<Result<Step, IoError>> {
-        let volume = &self.volumes[id];
-        if !volume.writes_back() || volume.flash_use != FlashUse::Active {
+/// `None` while it must wait.
+fn adopt_some(
+    state: &mut State,
+    id: VolumeId,
+    adoption: &mut Adoption,
+) -> Option<Result<Step, IoError>> {
+    let volume = &state.volumes[id];
+    if !volume.writes_back() || !volume.rescue.has_flash() {
+        return Some(Ok(Step::Impossible));
+    }
+    for _ in 0..STEP_BLOCKS {
+        let Some((held, contents)) = adoption.origin.first_held_from(adoption.next_byte) else {
+            return Some(Ok(Step::Done));
+        };
+        let block = state.block_size.touching(&held).first;
+        let bytes = held.start..held.end.min(state.block_size.offset(block.next()));
+        let volume = &state.volumes[id];
+        // What is lost may be newer than what is held.
+        if volume.rescue.lost().overlaps(&bytes) {
             return Some(Ok(Step::Impossible));
         }
-        for _ in 0..STEP_BLOCKS {
-            let Some((held, contents)) = adoption.origin.first_held_from(adoption.next_byte) else {
-                return Some(Ok(Step::Done));
-            };
-            let block = self.block_size.touching(&held).first;
-            let bytes = held.start..held.end.min(self.block_size.offset(block.next()));
-            let volume = &self.volumes[id];
-            // What is lost may be newer than what is held.
-            if volume.lost.overlaps(&bytes) {
+        if volume.claims.going_around(Blocks::one(block)) {
+            return None;
+        }
+        if !state.has_room_for_writes(id) {
+            // A closed volume is not destaged, so only persisting can still make room.
+            let is_full = state.destageable_blocks(id) >= state.dirty_allowance(id);
+            if volume.is_closed() && (is_full || state.dram.writes(id).is_empty()) {
                 return Some(Ok(Step::Impossible));
             }
-            if volume.claims.going_around(Blocks::one(block)) {
-                return None;
-            }
-            if !self.has_room_for_writes(id) {
-                // A closed volume is not destaged, so only saving can still make room.
-                let is_full = volume.destageable_blocks() >= self.dirty_allowance(id);
-                if volume.is_closed() && (is_full || volume.unsaved.is_empty()) {
-                    return Some(Ok(Step::Impossible));
-                }
-                return self.wait_for_room(id, &mut adoption.wait).map(Err);
-            }
-            match self.adopt_block(id, block, &bytes, &contents, adoption.loaded.take()) {
-                Ok(None) => adoption.next_byte = bytes.end,
-                Ok(Some(slot)) => return Some(Ok(Step::Load(slot))),
-                Err(error) => return Some(Err(error)),
-            }
-            if matches!(contents, Contents::Zeroes(Zeroing::Deallocate)) {
-                adoption.origin.holes.lock().insert(bytes);
-            }
+            return state.wait_for_room(id, &mut adoption.wait).map(Err);
         }
-        Some(Ok(Step::Again))
+        match adopt_block(state, id, block, &bytes, &contents, adoption.loaded.take()) {
+            Ok(None) => adoption.next_byte = bytes.end,
+            Ok(Some(slot)) => return Some(Ok(Step::Load(slot))),
+            Err(error) => return Some(Err(error)),
+        }
+        if matches!(contents, HeldData::Zeroes(Zeroing::Deallocate)) {
+            adoption.origin.holes.lock().insert(bytes);
+        }
     }
+    Some(Ok(Step::Again))
+}
 
-    /// Makes `bytes` of the block dirty, or names a slot to read first. Whatever the cache has of
-    /// them is at least as new as `contents`.
-    fn adopt_block(
-        &mut self,
-        id: VolumeId,
-        block: Block,
-        bytes: &Range<u64>,
-        contents: &Contents,
-        loaded: Option<(SlotRef, SlotRead)>,
-    ) -> Result<Option<SlotRef>, IoError> {
-        let location = self.volumes[id].index.get(block);
-        let slot = location.and_then(|location| self.slot_at(location));
-        let wanted = self.block_size.sectors_within(block, bytes) - self.slots.masks(slot).dirty;
-        if wanted.is_empty() {
-            return Ok(None);
-        }
-        let (frame_id, found) = match location {
-            Some(Location::Flash(slot)) => {
-                let slot = self.slot_ref(slot).expect("the index points to live slots");
-                match loaded {
-                    Some((then, read)) if (then.slot, then.opened) == (slot.slot, slot.opened) => {
-                        (self.absorb(id, &slot, &read)?, Tier::Flash)
-                    }
-                    _ => return Ok(Some(slot)),
-                }
-            }
-            Some(Location::Dram(frame)) => (frame, Tier::Dram),
-            None => (self.frame_for(id, block, None), Tier::Origin),
-        };
-        let mut buf = Buf::zeroed(self.block_size.bytes());
-        contents.copy_to(bytes.start, &mut buf[self.block_size.within(block, bytes)]);
-        let frame = &mut self.frames[frame_id];
-        frame.valid.copy(&frame.data, &mut buf);
-        (frame.data, frame.valid) = (buf.freeze(), frame.valid | wanted);
-        self.mark_unsaved(frame_id, wanted);
-        let touch = Touch::new(bytes, true, true);
-        self.touch(id, block, Location::Dram(frame_id), found, touch);
-        self.make_room(id);
-        self.start_destager(id);
-        Ok(None)
+/// Makes `bytes` of the block dirty, or names a slot to read first. Whatever the cache has of
+/// them is at least as new as `contents`.
+fn adopt_block(
+    state: &mut State,
+    id: VolumeId,
+    block: Block,
+    bytes: &Range<u64>,
+    contents: &HeldData,
+    loaded: Option<(SlotRef, SlotRead)>,
+) -> Result<Option<SlotRef>, IoError> {
+    let location = state.dram.index_of(id).get(block);
+    let slot = location.and_then(|location| state.dram.slot_at(location));
+    let wanted = state.block_size.sectors_within(block, bytes) - state.table().masks(slot).dirty;
+    if wanted.is_empty() {
+        return Ok(None);
     }
+    let (frame_id, found) = match location {
+        Some(Location::Flash(slot)) => {
+            let slot = state
+                .table()
+                .slot_ref(slot)
+                .expect("the index points to live slots");
+            match loaded {
+                Some((then, read)) if (then.slot, then.opened) == (slot.slot, slot.opened) => {
+                    (state.absorb(id, &slot, &read)?, Tier::Flash)
+                }
+                _ => return Ok(Some(slot)),
+            }
+        }
+        Some(Location::Dram(frame)) => (frame, Tier::Dram),
+        None => (state.dram.frame_for(id, block, None), Tier::Origin),
+    };
+    let mut buf = Buf::zeroed(state.block_size.bytes());
+    contents.copy_to(bytes.start, &mut buf[state.block_size.within(block, bytes)]);
+    state.dram.underlay(frame_id, buf, wanted);
+    state.mark_unpersisted(frame_id, wanted);
+    let touch = Touch::new(bytes, true, true);
+    state.touch(id, block, Location::Dram(frame_id), found, touch);
+    state.make_room(id);
+    state.start_destager(id);
+    Ok(None)
 }

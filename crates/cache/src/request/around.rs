@@ -5,17 +5,19 @@ use std::ops::Range;
 use std::pin::pin;
 
 use bytes::Bytes;
+use hotplate_export::IoError;
+use hotplate_flash::{Block, Blocks, VolumeId};
 use hotplate_policy::{Heat, Tier};
 
 use super::STEP_BLOCKS;
-use super::claim::{Claim, Purpose};
-use super::durable::OriginWait;
-use super::stall::SILENCE;
-use super::write::{Route, Way};
-use crate::index::Location;
+use super::claim::Claim;
+use super::route::{Route, Way};
+use crate::claims::Purpose;
+use crate::dram::index::Location;
+use crate::stall::SILENCE;
 use crate::state::State;
-use crate::units::{Block, Blocks, VolumeId};
-use hotplate_export::IoError;
+use crate::state::room::OriginWait;
+use crate::sweep::first_cached;
 
 /// Why a change has not gone around the cache. In write-back it may go into it instead.
 pub(super) enum Detour {
@@ -40,12 +42,12 @@ impl Claim {
         let part =
             |(block, data): (Block, &Bytes)| data.slice(engine.block_size.within(block, &bytes));
         let data = self.blocks.iter().zip(blocks).map(part).collect();
-        let (served, offset) = (self.volume.served.clone(), bytes.start);
-        let write = async move { served.origin.write_direct(offset, data).await };
+        let (live, offset) = (self.volume.live.clone(), bytes.start);
+        let write = async move { live.origin.write_direct(offset, data).await };
         self.await_origin(write, true).await?;
         let steps = self.blocks.pieces(STEP_BLOCKS);
         for (step, data) in steps.zip(blocks.chunks(STEP_BLOCKS)) {
-            engine.with(|state| state.remember_direct(id, step, &bytes, data, route));
+            engine.with(|state| remember_direct(state, id, step, &bytes, data, route));
         }
         Ok(())
     }
@@ -53,13 +55,18 @@ impl Claim {
     /// `drop_clean_copies`, unless the cache is the better way.
     pub(super) async fn clear_the_way(&self, may_give_up: bool) -> Result<bool, Detour> {
         let volume = &self.volume;
-        if may_give_up && volume.served.origin.is_troubled() && volume.writes_back() {
+        if may_give_up && volume.live.origin.is_troubled() && volume.writes_back() {
             return self.turn_back(Detour::Advised);
         }
         let mut dropping = pin!(self.drop_clean_copies());
         loop {
             // It waits for fills and destages of the blocks, and so for the origin.
-            match volume.engine.within(2 * SILENCE, &mut dropping).await {
+            match volume
+                .engine
+                .runtime
+                .within(2 * SILENCE, &mut dropping)
+                .await
+            {
                 Some(Ok(has_dirty)) => return Ok(has_dirty),
                 Some(Err(error)) => return self.turn_back(Detour::Failed(error)),
                 None if may_give_up && volume.writes_back() => {
@@ -85,16 +92,16 @@ impl Claim {
                 break result;
             }
             if volume.writes_back() {
-                let stray = volume.served.origin.pulse.count_stray();
+                let stray = volume.live.origin.pulse.count_stray();
                 self.volume.engine.runtime.spawn(Box::pin(async move {
                     let _ = change.await;
-                    let _ = volume.with_attached(|state| state.wrote_direct(volume.id()));
+                    let _ = volume.with_attached(|state| wrote_direct(state, volume.id()));
                     drop(stray);
                 }));
                 return self.turn_back(Detour::Advised);
             }
         };
-        volume.engine.with(|state| state.wrote_direct(volume.id()));
+        volume.engine.with(|state| wrote_direct(state, volume.id()));
         result.or_else(|error| self.turn_back(Detour::Failed(error)))
     }
 
@@ -119,7 +126,7 @@ impl Claim {
         let mut wait = OriginWait::default();
         if volume
             .engine
-            .with(|state| state.volumes[id].flash_use.is_failing())
+            .with(|state| state.volumes[id].rescue.is_under_way())
         {
             // The rescue of dirty data must be able to destage these blocks too.
             self.set_purpose(Purpose::Writing);
@@ -129,19 +136,19 @@ impl Claim {
         let mut left = self.blocks;
         while !left.is_empty() {
             let step = volume.until(|state| {
-                if state.volumes[id].flash_use.is_failing() {
+                if state.volumes[id].rescue.is_under_way() {
                     return Some(Ok(None));
                 }
-                match state.drop_frames(id, left) {
+                match drop_frames(state, id, left) {
                     Some(rest) => Some(Ok(Some(rest))),
-                    None if state.waits_for_space(id) => Some(Ok(None)),
-                    None => wait.exhausted_saving(state, id).map(Err),
+                    None if waits_for_space(state, id) => Some(Ok(None)),
+                    None => wait.exhausted_persisting(state, id).map(Err),
                 }
             });
             let Some(rest) = step.await? else {
                 // Space may have to come from destaging these very blocks.
                 self.set_purpose(Purpose::Writing);
-                return volume.save(None).await.map(|()| None);
+                return volume.persist(None).await.map(|()| None);
             };
             left = rest;
         }
@@ -152,76 +159,71 @@ impl Claim {
     }
 }
 
-impl State {
-    /// Drops the frames at the start of `blocks`, and returns the blocks after those.
-    /// `None` while some are busy, or must be saved first.
-    fn drop_frames(&mut self, id: VolumeId, blocks: Blocks) -> Option<Blocks> {
-        let (step, end) = self.volumes[id].next_step(blocks);
-        let mut busy = self.volumes[id]
-            .destager
-            .is_writing(Blocks { end, ..blocks });
-        for (block, location) in step {
-            let Location::Dram(frame_id) = location else {
-                continue;
-            };
-            let frame = &self.frames[frame_id];
-            if frame.is_unsaved() {
-                // A flush may be waiting for these writes, and the origin's answer may be an error.
-                self.save_blocks(id, Blocks::one(block));
-                busy = true;
-            } else if frame.saving || frame.fill.is_some() {
-                busy = true;
-            } else {
-                self.drop_frame(frame_id);
-            }
+/// Drops the frames at the start of `blocks`, and returns the blocks after those.
+/// `None` while some are busy, or must be persisted first.
+fn drop_frames(state: &mut State, id: VolumeId, blocks: Blocks) -> Option<Blocks> {
+    let (step, end) = first_cached(state, id, blocks);
+    let mut busy = state.volumes[id]
+        .write_back
+        .is_writing(Blocks { end, ..blocks });
+    for (block, location) in step {
+        let Location::Dram(frame_id) = location else {
+            continue;
+        };
+        let frame = &state.dram[frame_id];
+        if frame.is_unpersisted() {
+            // A flush may be waiting for these writes, and the origin's answer may be an error.
+            state.persist_blocks(id, Blocks::one(block));
+            busy = true;
+        } else if frame.persisting || frame.fill.is_some() {
+            busy = true;
+        } else {
+            state.drop_frame(frame_id);
         }
-        (!busy).then_some(blocks.starting_at(end))
     }
+    (!busy).then_some(blocks.starting_at(end))
+}
 
-    fn waits_for_space(&self, id: VolumeId) -> bool {
-        let volume = &self.volumes[id];
-        self.log.as_ref().is_some_and(|log| log.starved)
-            && volume.has_writes_due()
-            && !volume.unsaved.is_empty()
+fn waits_for_space(state: &State, id: VolumeId) -> bool {
+    state.store.is_starved() && state.dram.writes(id).has_due() && !state.dram.writes(id).is_empty()
+}
+
+fn wrote_direct(state: &mut State, id: VolumeId) {
+    state.volumes[id].stats.origin_waits += 1;
+    if state.volumes[id]
+        .live
+        .as_ref()
+        .is_some_and(|live| live.origin.needs_flush_soon())
+    {
+        state.nudge_destager(id);
     }
+    state.start_destager(id);
+}
 
-    fn wrote_direct(&mut self, id: VolumeId) {
-        self.volumes[id].stats.origin_waits += 1;
-        if self.volumes[id]
-            .served
-            .as_ref()
-            .is_some_and(|served| served.origin.needs_flush_soon())
-        {
-            self.nudge_destager(id);
+/// Tells the policy of a direct write, and caches it if it went through.
+fn remember_direct(
+    state: &mut State,
+    id: VolumeId,
+    blocks: Blocks,
+    bytes: &Range<u64>,
+    data: &[Bytes],
+    route: Route,
+) {
+    for (block, data) in blocks.iter().zip(data) {
+        if route.way == Way::Through {
+            let frame = state.dram.frame_for(id, block, None);
+            let valid = state.block_size.sectors_within(block, bytes);
+            state.dram.load(frame, data.clone(), valid);
+            state.touch(id, block, Location::Dram(frame), Tier::Origin, route.touch);
+        } else if !route.touch.streamed {
+            let (access, mut heat) = (
+                state.access(block, Tier::Origin, false, route.touch),
+                Heat::default(),
+            );
+            let policy = &mut state.volumes[id].decide.policy;
+            policy.access(&access, &mut heat);
+            policy.evicted(block.0, heat, Tier::Dram);
         }
-        self.start_destager(id);
     }
-
-    /// Tells the policy of a direct write, and caches it if it went through.
-    fn remember_direct(
-        &mut self,
-        id: VolumeId,
-        blocks: Blocks,
-        bytes: &Range<u64>,
-        data: &[Bytes],
-        route: Route,
-    ) {
-        for (block, data) in blocks.iter().zip(data) {
-            if route.way == Way::Through {
-                let frame = self.frame_for(id, block, None);
-                self.frames[frame].data = data.clone();
-                self.frames[frame].valid = self.block_size.sectors_within(block, bytes);
-                self.touch(id, block, Location::Dram(frame), Tier::Origin, route.touch);
-            } else if !route.touch.streamed {
-                let (access, mut heat) = (
-                    self.access(block, Tier::Origin, false, route.touch),
-                    Heat::default(),
-                );
-                let policy = &mut self.volumes[id].decide.policy;
-                policy.access(&access, &mut heat);
-                policy.evicted(block.0, heat, Tier::Dram);
-            }
-        }
-        self.make_room(id);
-    }
+    state.make_room(id);
 }

@@ -3,17 +3,16 @@
 use std::ops::Range;
 
 use hotplate_device::Zeroing;
+use hotplate_export::{IoError, Payload};
+use hotplate_flash::{Blocks, Masks};
 
 use super::STEP_BLOCKS;
 use super::around::Detour;
 use super::claim::Claim;
 use super::hold::Hold;
 use crate::Volume;
-use crate::flash::slots::Masks;
-use crate::origin::{Erasure, MAX_HELD_ZEROING};
-use crate::state::dram::Touch;
-use crate::units::Blocks;
-use hotplate_export::{IoError, Payload};
+use crate::origin::{DirectErasure, MAX_HELD_ZEROING};
+use crate::state::blocks::Touch;
 
 /// Erasing goes in pieces, so that it keeps readers out of only this much at a time.
 const STEP_BYTES: u64 = 1 << 30;
@@ -24,7 +23,7 @@ impl Volume {
     pub(crate) async fn erase(
         &self,
         blocks: Blocks,
-        how: Option<Erasure>,
+        how: Option<DirectErasure>,
         durable: bool,
     ) -> Result<bool, IoError> {
         let block_size = self.engine.block_size;
@@ -41,19 +40,19 @@ impl Volume {
             if self.erase_claimed(claim, &bytes, how, durable).await? {
                 discarded = true;
                 self.heal(bytes, era).await?;
-            } else if how != Erasure::Discard {
+            } else if how != DirectErasure::Discard {
                 return Ok(false);
             }
         }
         // A discard that is declined goes on, to free the clean copies.
-        Ok(discarded || how != Some(Erasure::Discard))
+        Ok(discarded || how != Some(DirectErasure::Discard))
     }
 
     /// `erase`, for those who need no answer.
     pub(crate) async fn zero_blocks(
         &self,
         blocks: Blocks,
-        how: Option<Erasure>,
+        how: Option<DirectErasure>,
     ) -> Result<(), IoError> {
         self.erase(blocks, how, false).await.map(drop)
     }
@@ -62,16 +61,22 @@ impl Volume {
         &self,
         claim: Claim,
         bytes: &Range<u64>,
-        how: Erasure,
+        how: DirectErasure,
         durable: bool,
     ) -> Result<bool, IoError> {
         let is_short = bytes.end - bytes.start <= MAX_HELD_ZEROING;
         // A long one may rightly keep the origin silent for a while.
-        let may_give_up = is_short && matches!(how, Erasure::Zero(_) | Erasure::ZeroingDiscard);
+        let may_give_up =
+            is_short && matches!(how, DirectErasure::Zero(_) | DirectErasure::ZeroingDiscard);
         let erased = bytes.clone();
         // If the caller gave up, the claim must still last until the origin has answered.
         let erase = async move { (claim.erase(erased, how, may_give_up).await, claim) };
-        let (outcome, claim) = self.engine.to_the_end(erase).await.ok_or(IoError::Closed)?;
+        let (outcome, claim) = self
+            .engine
+            .runtime
+            .to_the_end(erase)
+            .await
+            .ok_or(IoError::Closed)?;
         let zeroing = match (outcome, how) {
             (Ok(done), _) => {
                 drop(claim);
@@ -80,7 +85,7 @@ impl Volume {
                 }
                 return Ok(done);
             }
-            (Err(Detour::Failed(error)), Erasure::Zero(zeroing)) if !is_short => {
+            (Err(Detour::Failed(error)), DirectErasure::Zero(zeroing)) if !is_short => {
                 let has_room = self.has_room_for(claim.blocks)?;
                 has_room.then_some(zeroing).ok_or(error)?
             }
@@ -97,7 +102,7 @@ impl Volume {
     fn has_room_for(&self, blocks: Blocks) -> Result<bool, IoError> {
         self.with_open(|state| {
             let volume = &state.volumes[self.id()];
-            let dirty = volume.destageable_blocks() + blocks.len() as u64;
+            let dirty = state.destageable_blocks(self.id()) + blocks.len() as u64;
             volume.writes_back() && dirty <= state.dirty_allowance(self.id())
         })
     }
@@ -109,7 +114,7 @@ impl Volume {
         how: Zeroing,
         durable: bool,
     ) -> Result<(), IoError> {
-        let (block_size, holes) = (self.engine.block_size, &self.served.origin.holes);
+        let (block_size, holes) = (self.engine.block_size, &self.live.origin.holes);
         match how {
             Zeroing::Deallocate => holes.lock().insert(bytes.clone()),
             Zeroing::KeepAllocated => holes.lock().remove(bytes.clone()),
@@ -139,21 +144,21 @@ impl Claim {
     async fn erase(
         &self,
         bytes: Range<u64>,
-        how: Erasure,
+        how: DirectErasure,
         may_give_up: bool,
     ) -> Result<bool, Detour> {
         let (id, engine) = (self.volume.id(), &self.volume.engine);
         loop {
             let has_dirty = self.clear_the_way(may_give_up).await?;
-            let (served, range) = (self.volume.served.clone(), bytes.clone());
-            let erase = async move { served.origin.erase_direct(range, how, has_dirty).await };
+            let (live, range) = (self.volume.live.clone(), bytes.clone());
+            let erase = async move { live.origin.erase_direct(range, how, has_dirty).await };
             let done = self.await_origin(erase, may_give_up).await?;
             if !done || !has_dirty {
                 return Ok(done);
             }
             let freed = engine.narrow_all(id, self.blocks, |_, _| Masks::NONE);
             if freed.await.is_some() {
-                self.volume.served.origin.holes.lock().remove(bytes);
+                self.volume.live.origin.holes.lock().remove(bytes);
                 return Ok(true);
             }
         }

@@ -3,36 +3,12 @@
 use std::ops::Range;
 
 use futures::future::join;
-
-use super::durable::OriginWait;
-use crate::Volume;
-use crate::state::volume::VolumeState;
-use crate::units::SECTOR;
 use hotplate_export::IoError;
+use hotplate_flash::SECTOR;
 
-/// How many flashes had failed under the volume when a write began.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Era(u32);
-
-impl VolumeState {
-    /// `None` during a rescue, when it is not yet known what is lost.
-    pub fn era(&self) -> Option<Era> {
-        (!self.flash_use.is_failing()).then_some(Era(self.flash_failures))
-    }
-
-    /// Whether a write that began in `era` must heal `bytes`. It fails if the loss may be its own.
-    pub fn must_heal(&self, bytes: &Range<u64>, era: Era) -> Result<bool, IoError> {
-        match self.check_not_lost(bytes) {
-            Err(lost) if self.era() != Some(era) => Err(lost),
-            checked => Ok(checked.is_err()),
-        }
-    }
-
-    pub fn check_not_lost(&self, bytes: &Range<u64>) -> Result<(), IoError> {
-        let first = self.lost.first_in(bytes);
-        first.map_or(Ok(()), |offset| Err(IoError::Lost { offset }))
-    }
-}
+use crate::Volume;
+use crate::rescue::Era;
+use crate::state::room::OriginWait;
 
 impl Volume {
     /// Waits out any rescue in progress.
@@ -41,6 +17,7 @@ impl Volume {
         self.until(|state| {
             let volume = &state.volumes[self.id()];
             volume
+                .rescue
                 .era()
                 .map(Ok)
                 .or_else(|| wait.exhausted(volume).map(Err))
@@ -58,11 +35,15 @@ impl Volume {
         let volume = self.clone();
         // If the caller gave up, the ledger and the state must still end in step.
         let heal = async move { volume.forget_loss(bytes, era).await };
-        self.engine.to_the_end(heal).await.ok_or(IoError::Closed)?
+        self.engine
+            .runtime
+            .to_the_end(heal)
+            .await
+            .ok_or(IoError::Closed)?
     }
 
     fn must_heal(&self, bytes: &Range<u64>, era: Era) -> Result<bool, IoError> {
-        self.with_attached(|state| state.volumes[self.id()].must_heal(bytes, era))?
+        self.with_attached(|state| state.volumes[self.id()].rescue.must_heal(bytes, era))?
     }
 
     /// One small record in the journal and one in the ledger, however many ranges there are.
@@ -70,24 +51,23 @@ impl Volume {
         let (id, engine) = (self.id(), &self.engine);
         // The sector at the volume's end may be short.
         let healed = bytes.start..bytes.end.next_multiple_of(SECTOR as u64);
-        let _turn = self.served.recording.lock().await;
+        let _turn = self.live.recording.lock().await;
         if !self.must_heal(&bytes, era)? {
             return Ok(());
         }
         let ticket = self.with_attached(|state| {
-            if let Some(log) = state.working_log() {
-                log.healings.push_back((id, healed.clone()));
-            }
-            state.draw_ticket()
+            state.store.heal(id, healed.clone());
+            state.store.draw_ticket()
         })?;
-        let journaled = engine.until_flash(|state| state.is_honoured(ticket));
+        let journaled = engine.flash.wait_for(ticket);
         let recorded = self.tell_ledger(|ledger, name| ledger.record_healing(name, healed.clone()));
         join(journaled, recorded).await.1?;
         self.with_attached(|state| {
             let volume = &mut state.volumes[id];
             volume
+                .rescue
                 .must_heal(&bytes, era)
-                .map(|_| volume.lost.remove(healed))
+                .map(|_| volume.rescue.regain(healed))
         })?
     }
 }

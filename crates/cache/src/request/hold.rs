@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use crate::Volume;
 use hotplate_export::{IoError, Patience};
+
+use crate::Volume;
 
 const PAUSE: Duration = Duration::from_millis(250);
 

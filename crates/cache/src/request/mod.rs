@@ -1,16 +1,24 @@
-//! A client's requests, from the checks at the door to the devices.
+//! A client's requests, from the door to the devices. Each file uses only those listed before it.
+
+pub(crate) mod claim;
+pub(crate) mod fill;
+pub(crate) mod hold;
+mod route;
+
+mod persist;
+mod read;
 
 mod adopt;
-pub(crate) mod around;
-pub(crate) mod claim;
-pub(crate) mod durable;
-mod erase;
-pub(crate) mod fill;
+
+mod flush;
+
 mod heal;
-pub(crate) mod hold;
-pub(crate) mod read;
-mod stall;
-pub(crate) mod write;
+
+mod around;
+
+mod write;
+
+mod erase;
 
 /// The most blocks that a request handles in one hold of the lock.
 const STEP_BLOCKS: usize = 256;

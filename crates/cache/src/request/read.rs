@@ -5,18 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use hotplate_export::IoError;
+use hotplate_flash::{Block, BlockSize, Blocks, Sectors, SlotRead, SlotRef, VolumeId};
 use hotplate_policy::Tier;
 
 use super::STEP_BLOCKS;
-use super::fill::Fill;
+use super::fill::{has_too_many_fills, prefetch, start_fills};
 use crate::Volume;
-use crate::flash::media::{SlotRead, SlotRef};
-use crate::index::Location;
+use crate::dram::fill::Fill;
+use crate::dram::id::FrameId;
+use crate::dram::index::Location;
 use crate::state::State;
-use crate::state::dram::Touch;
-use crate::state::stats::Kind;
-use crate::units::{Block, BlockSize, Blocks, FrameId, Sectors, VolumeId};
-use hotplate_export::IoError;
+use crate::state::blocks::Touch;
+use crate::stats::Kind;
 
 /// A read in progress.
 struct Read {
@@ -66,7 +67,7 @@ impl Read {
 impl Volume {
     pub(crate) fn read_from_dram(&self, bytes: Range<u64>, out: &mut Vec<Bytes>) -> bool {
         let started = self.engine.runtime.now();
-        self.with_open(|state| state.read_from_dram(self.id(), bytes, out, started))
+        self.with_open(|state| read_from_dram(state, self.id(), bytes, out, started))
             .unwrap_or(false)
     }
 
@@ -96,21 +97,21 @@ impl Volume {
             for step in blocks.pieces(STEP_BLOCKS) {
                 self.until_open(|state| {
                     let volume = &state.volumes[id];
-                    let misses = || volume.index.range(step).count() < step.len();
+                    let misses = || state.dram.index_of(id).range(step).count() < step.len();
                     if volume.claims.going_around(step)
-                        || (state.has_too_many_fills(id) && misses())
+                        || (has_too_many_fills(state, id) && misses())
                     {
                         return None;
                     }
                     if std::mem::take(&mut announce) {
-                        read.touch = Some(state.announce_read(id, &bytes));
+                        read.touch = Some(announce_read(state, id, &bytes));
                     }
-                    let looked_up = state.look_up(&mut read, step);
+                    let looked_up = look_up(state, &mut read, step);
                     if read.touch.is_some() && step.end == blocks.end {
-                        state.prefetch(id);
+                        prefetch(state, id);
                     }
                     if !read.slots.is_empty() {
-                        media = state.media();
+                        media = state.store.copies().lead();
                     }
                     Some(looked_up)
                 })
@@ -121,7 +122,7 @@ impl Volume {
                 let slots = std::mem::take(&mut read.slots);
                 let results = media.read_slots(&slots).await;
                 for (slots, results) in slots.chunks(STEP_BLOCKS).zip(results.chunks(STEP_BLOCKS)) {
-                    self.with_open(|state| state.take_slots(&mut read, slots, results))??;
+                    self.with_open(|state| take_slots(state, &mut read, slots, results))??;
                 }
             }
             for (block, fill, own) in std::mem::take(&mut read.fills) {
@@ -141,171 +142,176 @@ impl Volume {
     }
 }
 
-impl State {
-    fn announce_read(&mut self, id: VolumeId, bytes: &Range<u64>) -> Touch {
-        let volume = &mut self.volumes[id];
-        let len = bytes.end - bytes.start;
-        let streamed = volume.decide.streams.request(bytes.start, len, false);
-        volume.stats.bypassed_bytes += if streamed { len } else { 0 };
-        Touch::new(bytes, false, streamed)
-    }
+fn announce_read(state: &mut State, id: VolumeId, bytes: &Range<u64>) -> Touch {
+    let volume = &mut state.volumes[id];
+    let len = bytes.end - bytes.start;
+    let streamed = volume.decide.streams.request(bytes.start, len, false);
+    volume.stats.bypassed_bytes += if streamed { len } else { 0 };
+    Touch::new(bytes, false, streamed)
+}
 
-    fn read_from_dram(
-        &mut self,
-        id: VolumeId,
-        bytes: Range<u64>,
-        out: &mut Vec<Bytes>,
-        started: Duration,
-    ) -> bool {
-        let blocks = self.block_size.touching(&bytes);
-        let covering = |state: &Self, block| {
-            let wanted = state.block_size.sectors_within(block, &bytes);
-            state
-                .frame_of(id, block)
-                .filter(|&frame| state.frames[frame].valid.contains(wanted))
+fn read_from_dram(
+    state: &mut State,
+    id: VolumeId,
+    bytes: Range<u64>,
+    out: &mut Vec<Bytes>,
+    started: Duration,
+) -> bool {
+    let blocks = state.block_size.touching(&bytes);
+    let covering = |state: &State, block| {
+        let wanted = state.block_size.sectors_within(block, &bytes);
+        state
+            .dram
+            .frame_of(id, block)
+            .filter(|&frame| state.dram[frame].valid.contains(wanted))
+    };
+    let Some(first) = covering(state, blocks.first).filter(|_| !blocks.is_empty()) else {
+        return false;
+    };
+    let rest = || blocks.iter().skip(1);
+    if blocks.len() > STEP_BLOCKS
+        || state.volumes[id].rescue.lost().overlaps(&bytes)
+        || !rest().all(|block| covering(state, block).is_some())
+    {
+        return false;
+    }
+    let touch = announce_read(state, id, &bytes);
+    for block in blocks.iter() {
+        let frame = if block == blocks.first {
+            first
+        } else {
+            state.dram.frame_of(id, block).expect("found above")
         };
-        let Some(first) = covering(self, blocks.first).filter(|_| !blocks.is_empty()) else {
-            return false;
-        };
-        let rest = || blocks.iter().skip(1);
-        if blocks.len() > STEP_BLOCKS
-            || self.volumes[id].lost.overlaps(&bytes)
-            || !rest().all(|block| covering(self, block).is_some())
-        {
-            return false;
-        }
-        let touch = self.announce_read(id, &bytes);
-        for block in blocks.iter() {
-            let frame = if block == blocks.first {
-                first
-            } else {
-                self.frame_of(id, block).expect("found above")
-            };
-            out.push(
-                self.frames[frame]
-                    .data
-                    .slice(self.block_size.within(block, &bytes)),
-            );
-            self.touch(id, block, Location::Dram(frame), Tier::Dram, touch);
-        }
-        self.prefetch(id);
-        self.volumes[id].stats.dram_hits += blocks.len() as u64;
-        self.count_request(id, Kind::Read, bytes.end - bytes.start, started);
-        true
+        out.push(
+            state.dram[frame]
+                .data
+                .slice(state.block_size.within(block, &bytes)),
+        );
+        state.touch(id, block, Location::Dram(frame), Tier::Dram, touch);
     }
+    prefetch(state, id);
+    state.volumes[id].stats.dram_hits += blocks.len() as u64;
+    state.count_request(id, Kind::Read, bytes.end - bytes.start, started);
+    true
+}
 
-    /// Takes what DRAM has of `step`, and notes where the rest must come from.
-    fn look_up(&mut self, read: &mut Read, step: Blocks) -> Result<(), IoError> {
-        self.volumes[read.volume].check_not_lost(&read.bytes)?;
-        let result = step
-            .iter()
-            .try_for_each(|block| self.look_up_block(read, block));
-        self.fill_for(read);
-        result
-    }
+/// Takes what DRAM has of `step`, and notes where the rest must come from.
+fn look_up(state: &mut State, read: &mut Read, step: Blocks) -> Result<(), IoError> {
+    state.volumes[read.volume]
+        .rescue
+        .check_not_lost(&read.bytes)?;
+    let result = step
+        .iter()
+        .try_for_each(|block| look_up_block(state, read, block));
+    fill_for(state, read);
+    result
+}
 
-    fn look_up_block(&mut self, read: &mut Read, block: Block) -> Result<(), IoError> {
-        if !read.data[read.blocks.index_of(block)].is_empty() {
-            return Ok(());
-        }
-        let id = read.volume;
-        let (location, found) = match self.volumes[id].index.get(block) {
-            Some(Location::Flash(slot)) => {
-                let slot = self.slot_ref(slot).expect("the index points to live slots");
-                let masks = slot.content.masks;
-                read.check_not_lost(block, masks.lost())?;
-                read.slots.push(slot);
-                let covered = masks.valid.contains(read.wanted(block));
-                (
-                    Location::Flash(slot.slot),
-                    if covered { Tier::Flash } else { Tier::Origin },
-                )
-            }
-            location => {
-                let frame = self.frame_for(id, block, location);
-                (Location::Dram(frame), self.take_frame(read, frame)?)
-            }
-        };
-        if let Some(touch) = read.touch {
-            self.touch(id, block, location, found, touch);
-            if found == Tier::Origin {
-                self.volumes[id].decide.streams.missed();
-            }
-            let stats = &mut self.volumes[id].stats;
-            *match found {
-                Tier::Dram => &mut stats.dram_hits,
-                Tier::Flash => &mut stats.flash_hits,
-                Tier::Origin => &mut stats.misses,
-            } += 1;
-        }
-        Ok(())
+fn look_up_block(state: &mut State, read: &mut Read, block: Block) -> Result<(), IoError> {
+    if !read.data[read.blocks.index_of(block)].is_empty() {
+        return Ok(());
     }
+    let id = read.volume;
+    let (location, found) = match state.dram.index_of(id).get(block) {
+        Some(Location::Flash(slot)) => {
+            let slot = state
+                .table()
+                .slot_ref(slot)
+                .expect("the index points to live slots");
+            let masks = slot.content.masks;
+            read.check_not_lost(block, masks.lost())?;
+            read.slots.push(slot);
+            let covered = masks.valid.contains(read.wanted(block));
+            (
+                Location::Flash(slot.slot),
+                if covered { Tier::Flash } else { Tier::Origin },
+            )
+        }
+        location => {
+            let frame = state.dram.frame_for(id, block, location);
+            (Location::Dram(frame), take_frame(state, read, frame)?)
+        }
+    };
+    if let Some(touch) = read.touch {
+        state.touch(id, block, location, found, touch);
+        if found == Tier::Origin {
+            state.volumes[id].decide.streams.missed();
+        }
+        let stats = &mut state.volumes[id].stats;
+        *match found {
+            Tier::Dram => &mut stats.dram_hits,
+            Tier::Flash => &mut stats.flash_hits,
+            Tier::Origin => &mut stats.misses,
+        } += 1;
+    }
+    Ok(())
+}
 
-    /// Joining a fill that is in flight counts as a hit.
-    fn take_frame(&mut self, read: &mut Read, id: FrameId) -> Result<Tier, IoError> {
-        let frame = &self.frames[id];
-        if read.offer(frame.block, &frame.data, frame.valid) {
-            return Ok(Tier::Dram);
-        }
-        read.check_not_lost(
-            frame.block,
-            self.slots.masks(frame.slot).dirty - frame.valid,
-        )?;
-        if let Some(fill) = &frame.fill {
-            read.fills.push((frame.block, fill.clone(), false));
-            return Ok(Tier::Dram);
-        }
-        read.to_fill.push((frame.block, id));
-        Ok(Tier::Origin)
+/// Joining a fill that is in flight counts as a hit.
+fn take_frame(state: &mut State, read: &mut Read, id: FrameId) -> Result<Tier, IoError> {
+    let frame = &state.dram[id];
+    if read.offer(frame.block, &frame.data, frame.valid) {
+        return Ok(Tier::Dram);
     }
+    read.check_not_lost(
+        frame.block,
+        state.table().masks(frame.slot).dirty - frame.valid,
+    )?;
+    if let Some(fill) = &frame.fill {
+        read.fills.push((frame.block, fill.clone(), false));
+        return Ok(Tier::Dram);
+    }
+    read.to_fill.push((frame.block, id));
+    Ok(Tier::Origin)
+}
 
-    fn fill_for(&mut self, read: &mut Read) {
-        self.start_fills(read.volume, &read.to_fill);
-        self.volumes[read.volume].stats.origin_waits += u64::from(!read.to_fill.is_empty());
-        for (block, frame) in read.to_fill.drain(..) {
-            read.fills.extend(
-                self.frames[frame]
-                    .fill
-                    .clone()
-                    .map(|fill| (block, fill, true)),
-            );
+fn fill_for(state: &mut State, read: &mut Read) {
+    start_fills(state, read.volume, &read.to_fill);
+    state.volumes[read.volume].stats.origin_waits += u64::from(!read.to_fill.is_empty());
+    for (block, frame) in read.to_fill.drain(..) {
+        read.fills.extend(
+            state.dram[frame]
+                .fill
+                .clone()
+                .map(|fill| (block, fill, true)),
+        );
+    }
+}
+
+fn take_slots(
+    state: &mut State,
+    read: &mut Read,
+    slots: &[SlotRef],
+    results: &[SlotRead],
+) -> Result<(), IoError> {
+    let result = slots
+        .iter()
+        .zip(results)
+        .try_for_each(|(slot, result)| take_slot(state, read, slot, result));
+    fill_for(state, read);
+    state.make_room(read.volume);
+    result
+}
+
+/// A block that this leaves without data is looked up again.
+fn take_slot(
+    state: &mut State,
+    read: &mut Read,
+    then: &SlotRef,
+    result: &SlotRead,
+) -> Result<(), IoError> {
+    let (id, block) = (read.volume, then.content.block);
+    // The checksum proves that these bytes were the block's when it was looked up.
+    let found =
+        matches!(result, SlotRead::Good(data) if read.offer(block, data, then.content.masks.valid));
+    let volume = &state.volumes[id];
+    let untouched = state.dram.index_of(id).get(block) == Some(Location::Flash(then.slot))
+        && !volume.claims.going_around(Blocks::one(block));
+    if let Some(slot) = state.table().still_current(then).filter(|_| untouched) {
+        let frame = state.absorb(id, &slot, result)?;
+        if !found {
+            take_frame(state, read, frame)?;
         }
     }
-
-    fn take_slots(
-        &mut self,
-        read: &mut Read,
-        slots: &[SlotRef],
-        results: &[SlotRead],
-    ) -> Result<(), IoError> {
-        let result = slots
-            .iter()
-            .zip(results)
-            .try_for_each(|(slot, result)| self.take_slot(read, slot, result));
-        self.fill_for(read);
-        self.make_room(read.volume);
-        result
-    }
-
-    /// A block that this leaves without data is looked up again.
-    fn take_slot(
-        &mut self,
-        read: &mut Read,
-        then: &SlotRef,
-        result: &SlotRead,
-    ) -> Result<(), IoError> {
-        let (id, block) = (read.volume, then.content.block);
-        // The checksum proves that these bytes were the block's when it was looked up.
-        let found = matches!(result, SlotRead::Good(data) if read.offer(block, data, then.content.masks.valid));
-        let volume = &self.volumes[id];
-        let untouched = volume.index.get(block) == Some(Location::Flash(then.slot))
-            && !volume.claims.going_around(Blocks::one(block));
-        if let Some(slot) = self.still_current(then).filter(|_| untouched) {
-            let frame = self.absorb(id, &slot, result)?;
-            if !found {
-                self.take_frame(read, frame)?;
-            }
-        }
-        Ok(())
-    }
+    Ok(())
 }

@@ -1,42 +1,23 @@
 //! A write: into DRAM, or around the cache to the origin.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use hotplate_device::Buf;
+use hotplate_export::{IoError, Payload, WriteCache};
+use hotplate_flash::{Blocks, SECTOR, SlotRead, SlotRef, VolumeId};
 use hotplate_policy::Tier;
 
 use super::STEP_BLOCKS;
 use super::around::Detour;
 use super::claim::Claim;
-use super::durable::OriginWait;
 use super::hold::Hold;
-use crate::flash::media::{SlotRead, SlotRef};
-use crate::index::Location;
+use super::route::{Route, Way, choose_route};
+use crate::Volume;
+use crate::dram::index::Location;
 use crate::state::State;
-use crate::state::dram::Touch;
-use crate::state::stats::Kind;
-use crate::state::volume::FlashUse;
-use crate::units::{Blocks, SECTOR, VolumeId};
-use crate::{Mode, Volume};
-use hotplate_export::{IoError, Payload, WriteCache};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Way {
-    Cache,
-    /// To the origin, and into DRAM as clean data.
-    Through,
-    /// To the origin alone.
-    Around,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Route {
-    pub way: Way,
-    pub touch: Touch,
-    /// The wait that slows writers to the origin's rate.
-    delay: Duration,
-}
+use crate::state::blocks::Touch;
+use crate::state::room::OriginWait;
+use crate::stats::Kind;
 
 /// A route is chosen once, because choosing counts as a request.
 fn decided(payload: &Payload) -> Option<Route> {
@@ -49,20 +30,21 @@ impl Volume {
         let (id, bytes, started) = (self.id(), payload.bytes(), self.engine.runtime.now());
         let blocks = self.engine.block_size.touching(&bytes);
         let written = self.with_open(|state| {
-            let route = decided(&payload).unwrap_or_else(|| state.route(id, &bytes));
+            let route = decided(&payload).unwrap_or_else(|| choose_route(state, id, &bytes));
             let volume = &state.volumes[id];
             // Asked under the lock, so that the flush of whoever turns it off covers this write.
-            let ready = self.served.write_cache() == WriteCache::On
+            let ready = self.live.write_cache() == WriteCache::On
                 && route.way == Way::Cache
                 && route.delay.is_zero()
                 && blocks.len() <= STEP_BLOCKS
-                && volume.era().is_some()
-                && !volume.lost.overlaps(&bytes)
+                && volume.rescue.era().is_some()
+                && !volume.rescue.lost().overlaps(&bytes)
                 && !volume.claims.overlap(blocks)
                 && state.has_room_for_writes(id)
-                && state.slots_to_merge(id, blocks, &bytes).next().is_none();
+                && slots_to_merge(state, id, blocks, &bytes).next().is_none();
             if ready {
-                state.apply_write(
+                apply_write(
+                    state,
                     id,
                     blocks,
                     &bytes,
@@ -95,7 +77,7 @@ impl Volume {
         let era = hold.repeat(|| self.era()).await?;
         let route = match decided(&payload) {
             Some(route) => route,
-            None => self.with_open(|state| state.route(id, &asked))?,
+            None => self.with_open(|state| choose_route(state, id, &asked))?,
         };
         if !route.delay.is_zero() {
             self.engine.runtime.sleep(route.delay).await;
@@ -108,9 +90,9 @@ impl Volume {
             hold.outlast(error).await?;
         }
 
-        // Over dirty data a write must go through the log (invariant 5).
+        // Over dirty data a write must go by a commit (invariant 5).
         let around =
-            route.way != Way::Cache && !self.with_open(|state| state.has_dirty(id, blocks))?;
+            route.way != Way::Cache && !self.with_open(|state| has_dirty(state, id, blocks))?;
         match claim {
             Some(claim) if around => {
                 self.write_direct(&bytes, payload, route, claim, durable, hold)
@@ -124,7 +106,7 @@ impl Volume {
         }
         let heals = self.with_attached(|state| {
             state.count_request(id, Kind::Write, asked.end - asked.start, started);
-            state.volumes[id].must_heal(&bytes, era)
+            state.volumes[id].rescue.must_heal(&bytes, era)
         })??;
         if heals {
             hold.repeat(|| self.heal(bytes.clone(), era)).await
@@ -150,7 +132,12 @@ impl Volume {
             let write =
                 async move { (claim.write_around(written, &data, route).await, claim, data) };
             let outcome;
-            (outcome, claim, data) = self.engine.to_the_end(write).await.ok_or(IoError::Closed)?;
+            (outcome, claim, data) = self
+                .engine
+                .runtime
+                .to_the_end(write)
+                .await
+                .ok_or(IoError::Closed)?;
             match outcome {
                 Ok(()) if durable => {
                     drop((claim, data));
@@ -166,12 +153,6 @@ impl Volume {
             .await?;
         self.complete_cached(claim.blocks, Some(claim), durable, hold)
             .await
-    }
-
-    /// Whether a write may be acknowledged from the cache.
-    pub(super) fn writes_back(&self) -> bool {
-        self.with_attached(|state| state.volumes[self.id()].writes_back())
-            .unwrap_or(false)
     }
 
     /// Takes a write from DRAM on to flash or the origin, as far as the mode and `durable` ask.
@@ -198,7 +179,7 @@ impl Volume {
         if self.writes_back() {
             drop(claim);
             return if durable {
-                self.save(Some(blocks)).await
+                self.persist(Some(blocks)).await
             } else {
                 Ok(())
             };
@@ -259,14 +240,15 @@ impl Volume {
                     if !state.has_room_for_writes(id) {
                         return state.wait_for_room(id, &mut wait).map(Err);
                     }
-                    Some(match state.merge_slots(id, step, bytes, &loaded) {
+                    Some(match merge_slots(state, id, step, bytes, &loaded) {
                         Ok(None) => {
-                            state.apply_write(id, step, bytes, &mut bufs, touch);
+                            apply_write(state, id, step, bytes, &mut bufs, touch);
                             Ok(None)
                         }
-                        Ok(Some(slot)) => {
-                            Ok(Some((slot, state.media().expect("slots are on flash"))))
-                        }
+                        Ok(Some(slot)) => Ok(Some((
+                            slot,
+                            state.store.copies().lead().expect("slots are on flash"),
+                        ))),
                         Err(error) => Err(error),
                     })
                 });
@@ -287,149 +269,86 @@ impl Volume {
     }
 }
 
-impl State {
-    fn route(&mut self, id: VolumeId, bytes: &Range<u64>) -> Route {
-        let (blocks, len) = (self.block_size.touching(bytes), bytes.end - bytes.start);
-        let allowance = self.dirty_allowance(id);
-        let volume = &mut self.volumes[id];
-        volume.stats.last_write = self.now;
-        let streamed = volume.decide.streams.request(bytes.start, len, true);
-        let touch = Touch::new(bytes, true, streamed);
-        let way = match volume.settings.mode {
-            Mode::WriteBack if volume.writes_back() => {
-                let cold = volume.index.range(blocks).next().is_none()
-                    && volume
-                        .decide
-                        .policy
-                        .writes_around(blocks.first.0..blocks.end.0, touch.request_pages);
-                if (streamed || cold) && !volume.origin_is_failing() {
-                    Way::Around
-                } else {
-                    Way::Cache
-                }
-            }
-            Mode::WriteBack | Mode::WriteThrough if !streamed => Way::Through,
-            _ => Way::Around,
-        };
-        volume.stats.bypassed_bytes += if streamed && way == Way::Around {
-            len
-        } else {
-            0
-        };
-        let (dirty, block_time) = (volume.destageable_blocks(), volume.destager.block_time);
-        let delay = match way {
-            Way::Cache => volume.decide.throttle.delay(
-                self.now,
-                blocks.len() as u64,
-                dirty,
-                allowance,
-                block_time,
-            ),
-            Way::Through | Way::Around => Duration::ZERO,
-        };
-        Route { way, touch, delay }
-    }
+fn has_dirty(state: &State, id: VolumeId, blocks: Blocks) -> bool {
+    state
+        .dram
+        .index_of(id)
+        .range(blocks)
+        .any(|(_, location)| state.is_dirty(location))
+}
 
-    fn has_dirty(&self, id: VolumeId, blocks: Blocks) -> bool {
-        self.volumes[id]
-            .index
-            .range(blocks)
-            .any(|(_, location)| self.is_dirty(location))
-    }
-
-    pub(super) fn has_room_for_writes(&self, id: VolumeId) -> bool {
-        let volume = &self.volumes[id];
-        // Evicted blocks that have nowhere to go take the place of clean ones.
-        let is_stranded = || {
-            volume.flash_use == FlashUse::None
-                && (volume.destager.failures > 0 || volume.origin_is_failing())
-        };
-        (volume.lists.len.outgoing() < self.outgoing_limit() || is_stranded())
-            && volume.destageable_blocks() < self.dirty_allowance(id)
-    }
-
-    /// For a writer that has found no room. An error ends its wait.
-    pub(super) fn wait_for_room(&mut self, id: VolumeId, wait: &mut OriginWait) -> Option<IoError> {
-        let dirty = self.volumes[id].destageable_blocks();
-        if dirty > 0 {
-            self.nudge_destager(id);
+/// Slots with sectors that the write leaves alone, and that a frame would need too.
+fn slots_to_merge(
+    state: &State,
+    id: VolumeId,
+    blocks: Blocks,
+    bytes: &Range<u64>,
+) -> impl Iterator<Item = SlotRef> {
+    let edges = blocks
+        .iter()
+        .take(1)
+        .chain(blocks.iter().skip(blocks.len().max(2) - 1));
+    edges.filter_map(move |block| {
+        let written = state.block_size.sectors_within(block, bytes);
+        if written == state.block_size.sectors() {
+            return None;
         }
-        if dirty >= self.dirty_allowance(id) {
-            wait.exhausted(&self.volumes[id])
-        } else {
-            wait.exhausted_saving(self, id)
-        }
-    }
+        let Location::Flash(slot) = state.dram.index_of(id).get(block)? else {
+            return None;
+        };
+        state
+            .table()
+            .slot_ref(slot)
+            .filter(|slot| !written.contains(slot.content.masks.valid))
+    })
+}
 
-    /// Slots with sectors that the write leaves alone, and that a frame would need too.
-    fn slots_to_merge(
-        &self,
-        id: VolumeId,
-        blocks: Blocks,
-        bytes: &Range<u64>,
-    ) -> impl Iterator<Item = SlotRef> {
-        let edges = blocks
+/// Brings the slots that the write must merge with into DRAM, or names one to read first.
+fn merge_slots(
+    state: &mut State,
+    id: VolumeId,
+    blocks: Blocks,
+    bytes: &Range<u64>,
+    loaded: &[(SlotRef, SlotRead)],
+) -> Result<Option<SlotRef>, IoError> {
+    let mut ready = Vec::new();
+    for slot in slots_to_merge(state, id, blocks, bytes) {
+        match loaded
             .iter()
-            .take(1)
-            .chain(blocks.iter().skip(blocks.len().max(2) - 1));
-        edges.filter_map(move |block| {
-            let written = self.block_size.sectors_within(block, bytes);
-            if written == self.block_size.sectors() {
-                return None;
-            }
-            let Location::Flash(slot) = self.volumes[id].index.get(block)? else {
-                return None;
-            };
-            self.slot_ref(slot)
-                .filter(|slot| !written.contains(slot.content.masks.valid))
-        })
+            .find(|(then, _)| (then.slot, then.opened) == (slot.slot, slot.opened))
+        {
+            Some((_, read)) => ready.push((slot, read)),
+            None => return Ok(Some(slot)),
+        }
     }
+    for (slot, read) in ready {
+        state.absorb(id, &slot, read)?;
+    }
+    Ok(None)
+}
 
-    /// Brings the slots that the write must merge with into DRAM, or names one to read first.
-    fn merge_slots(
-        &mut self,
-        id: VolumeId,
-        blocks: Blocks,
-        bytes: &Range<u64>,
-        loaded: &[(SlotRef, SlotRead)],
-    ) -> Result<Option<SlotRef>, IoError> {
-        let mut ready = Vec::new();
-        for slot in self.slots_to_merge(id, blocks, bytes) {
-            match loaded
-                .iter()
-                .find(|(then, _)| (then.slot, then.opened) == (slot.slot, slot.opened))
-            {
-                Some((_, read)) => ready.push((slot, read)),
-                None => return Ok(Some(slot)),
-            }
-        }
-        for (slot, read) in ready {
-            self.absorb(id, &slot, read)?;
-        }
-        Ok(None)
+fn apply_write(
+    state: &mut State,
+    id: VolumeId,
+    blocks: Blocks,
+    bytes: &Range<u64>,
+    bufs: &mut impl Iterator<Item = Buf>,
+    touch: Touch,
+) {
+    for (block, buf) in blocks.iter().zip(bufs) {
+        let location = state.dram.index_of(id).get(block);
+        let frame = state.dram.frame_for(id, block, location);
+        let written = state
+            .dram
+            .overwrite(frame, buf, state.block_size.within(block, bytes));
+        state.mark_unpersisted(frame, written);
+        let found = match location {
+            Some(Location::Dram(_)) => Tier::Dram,
+            Some(Location::Flash(_)) => Tier::Flash,
+            None => Tier::Origin,
+        };
+        state.touch(id, block, Location::Dram(frame), found, touch);
     }
-
-    fn apply_write(
-        &mut self,
-        id: VolumeId,
-        blocks: Blocks,
-        bytes: &Range<u64>,
-        bufs: &mut impl Iterator<Item = Buf>,
-        touch: Touch,
-    ) {
-        for (block, buf) in blocks.iter().zip(bufs) {
-            let location = self.volumes[id].index.get(block);
-            let frame = self.frame_for(id, block, location);
-            let written = self.overwrite(frame, buf, self.block_size.within(block, bytes));
-            self.mark_unsaved(frame, written);
-            let found = match location {
-                Some(Location::Dram(_)) => Tier::Dram,
-                Some(Location::Flash(_)) => Tier::Flash,
-                None => Tier::Origin,
-            };
-            self.touch(id, block, Location::Dram(frame), found, touch);
-        }
-        self.make_room(id);
-        self.start_destager(id);
-    }
+    state.make_room(id);
+    state.start_destager(id);
 }

@@ -1,19 +1,23 @@
 //! Keeps DRAM within its size: picks the blocks that leave, and sends each on its way.
 
+use hotplate_flash::{Blocks, StoreJob, VolumeId};
 use hotplate_policy::{Leaving, Queue, Verdict};
 
 use super::State;
-use super::frames::{List, Reason};
-use super::volume::FlashUse;
-use crate::index::Location;
-use crate::units::{Blocks, FrameId, VolumeId};
+use crate::dram::frames::{List, Reason};
+use crate::dram::id::FrameId;
+use crate::dram::index::Location;
 
 impl State {
     /// Called after the volume `grown` has gained frames. Never waits.
     pub fn make_room(&mut self, grown: VolumeId) {
-        let limit = self.dram.total - self.dram.batch;
-        while self.frames.len.resident()
-            + self.frames.len.outgoing().saturating_sub(self.dram.staging)
+        let limit = self.dram.limits().total - self.dram.limits().batch;
+        while self.dram.total_lengths().resident()
+            + self
+                .dram
+                .total_lengths()
+                .outgoing()
+                .saturating_sub(self.dram.limits().staging)
             > limit
         {
             let Some(victim) = self.dram_debtor(grown) else {
@@ -22,7 +26,7 @@ impl State {
             self.evict_one(victim);
         }
         let most = self.volumes[grown].max_share_of(limit).max(1);
-        while self.volumes[grown].lists.len.resident() > most {
+        while self.dram.lengths(grown).resident() > most {
             self.evict_one(grown);
         }
     }
@@ -33,7 +37,7 @@ impl State {
             let occupancy = self.occupancy(id);
             let volume = &mut self.volumes[id];
             // A stream reads its last block again when its requests are not aligned.
-            let list = if volume.lists.len.of(List::Spent) > self.dram.batch / 4 {
+            let list = if self.dram.lengths(id).of(List::Spent) > self.dram.limits().batch / 4 {
                 List::Spent
             } else {
                 match volume.decide.policy.dram_queue(&occupancy) {
@@ -42,14 +46,16 @@ impl State {
                 }
             };
             let lists = [list, List::Probation, List::Copies, List::Spent];
-            let oldest = lists.into_iter().find_map(|list| volume.lists.oldest(list));
+            let oldest = lists
+                .into_iter()
+                .find_map(|list| self.dram.frames_in(id, list).next());
             let frame_id = oldest.expect("the volume has resident frames");
-            let on_flash = self.is_on_flash(frame_id);
-            let frame = &mut self.frames[frame_id];
-            let referenced = std::mem::take(&mut frame.referenced);
+            let on_flash = self.dram.is_on_flash(frame_id, self.store.table());
+            let referenced = self.dram.take_referenced(frame_id);
+            let frame = &self.dram[frame_id];
             let leaving = Leaving {
                 block: frame.block.0,
-                dirty: frame.is_unsaved(),
+                dirty: frame.is_unpersisted(),
                 on_flash,
                 referenced,
             };
@@ -60,7 +66,7 @@ impl State {
                 Reason::Prefetched | Reason::Streamed => Verdict::Drop,
             };
             if verdict == Verdict::Stay && referenced {
-                self.requeue(frame_id);
+                self.dram.requeue(frame_id, self.store.table());
             } else {
                 return self.send_away(frame_id, verdict != Verdict::Drop);
             }
@@ -69,25 +75,26 @@ impl State {
 
     /// Takes the frame out of the resident lists, to flash if it is `worth_flash` or must be.
     pub fn send_away(&mut self, frame_id: FrameId, worth_flash: bool) {
-        let frame = &self.frames[frame_id];
+        let frame = &self.dram[frame_id];
         let (id, volume) = (frame.volume, &self.volumes[frame.volume]);
-        let has_flash = volume.flash_use == FlashUse::Active;
-        let list = if frame.saving {
+        let has_flash = volume.rescue.has_flash();
+        let list = if frame.persisting {
             List::Leaving
-        } else if frame.is_unsaved() {
-            // With a slot, only the log can supersede it (invariant 5).
-            let logged = worth_flash || frame.slot.is_some() || volume.origin_is_failing();
-            if has_flash && logged {
+        } else if frame.is_unpersisted() {
+            // With a slot, only a commit can supersede it (invariant 5).
+            let needs_commit = worth_flash || frame.slot.is_some() || volume.origin_is_failing();
+            if has_flash && needs_commit {
                 List::ToFlash
             } else {
                 List::ToOrigin
             }
         } else {
             // Admission is optional, so it gives way to writers when flash cannot keep up.
-            let has_room = volume.lists.len.outgoing() < self.outgoing_limit() * 3 / 4;
+            let has_room =
+                self.dram.lengths(frame.volume).outgoing() < self.outgoing_limit() * 3 / 4;
             if !(has_flash && worth_flash && has_room)
                 || frame.valid.is_empty()
-                || self.is_on_flash(frame_id)
+                || self.dram.is_on_flash(frame_id, self.store.table())
             {
                 return self.drop_frame(frame_id);
             }
@@ -97,50 +104,51 @@ impl State {
                 List::ToFlash
             }
         };
-        self.move_frame(frame_id, list);
-        match (list, &mut self.log) {
-            (List::ToFlash, Some(log)) => {
-                log.wanting.insert(id);
+        self.dram.move_to(frame_id, list);
+        match list {
+            List::ToFlash => {
+                self.committers.0.insert(id);
                 if self.admissions_due() {
-                    self.start_commit();
+                    self.store.start(StoreJob::Commit);
                 }
             }
-            (List::ToOrigin | List::AwaitingFlush, _)
-                if self.volumes[id].lists.len.of(list) >= self.dram.batch =>
+            List::ToOrigin | List::AwaitingFlush
+                if self.dram.lengths(id).of(list) >= self.dram.limits().batch =>
             {
-                self.nudge_destager(id);
+                self.nudge_destager(id)
             }
-            (List::ToOrigin | List::AwaitingFlush, _) => self.start_destager(id),
+            List::ToOrigin | List::AwaitingFlush => self.start_destager(id),
             _ => {}
         }
     }
 
     /// How many evicted blocks a volume may have on their way out before its writers wait.
     pub fn outgoing_limit(&self) -> u64 {
-        let many_volumes_behind =
-            self.frames.len.outgoing() >= self.dram.staging + self.dram.total / 2;
+        let many_volumes_behind = self.dram.total_lengths().outgoing()
+            >= self.dram.limits().staging + self.dram.limits().total / 2;
         if many_volumes_behind {
-            self.dram.staging.min(3 * self.dram.batch)
+            self.dram.limits().staging.min(3 * self.dram.limits().batch)
         } else {
-            self.dram.staging
+            self.dram.limits().staging
         }
     }
 
     /// Whether enough evicted blocks have gathered to be worth a commit.
     pub fn admissions_due(&self) -> bool {
-        self.stopping || self.frames.len.of(List::ToFlash) >= self.dram.batch
+        self.store.is_stopping()
+            || self.dram.total_lengths().of(List::ToFlash) >= self.dram.limits().batch
     }
 
     /// Whether the frame's clean sectors may have come from a write that the origin can still lose.
     pub fn is_unflushed(&self, id: FrameId) -> bool {
-        let frame = &self.frames[id];
-        let served = self.volumes[frame.volume].served.as_ref();
-        served.is_some_and(|served| served.origin.is_unflushed(Blocks::one(frame.block)))
+        let frame = &self.dram[id];
+        let live = self.volumes[frame.volume].live.as_ref();
+        live.is_some_and(|live| live.origin.is_unflushed(Blocks::one(frame.block)))
     }
 
     /// Decides again about every frame that waits in `list`.
     pub fn reconsider(&mut self, id: VolumeId, list: List) {
-        let waiting: Vec<FrameId> = self.frames.iter(&self.volumes[id].lists, list).collect();
+        let waiting: Vec<FrameId> = self.dram.frames_in(id, list).collect();
         for frame in waiting {
             self.send_away(frame, true);
         }

@@ -1,251 +1,193 @@
-//! Everything that the engine knows, and the changes to it that need no I/O.
+//! The engine's parts under their one lock, and the changes that take several of them.
+//!
+//! Each part guards its own fields. What holds between them:
+//!
+//! - DRAM, the store and `volumes` have the same volumes.
+//! - Every change to the store's table is passed on to the index in the same hold of the lock.
+//! - A volume's policy hears of each of its blocks that enters or leaves a tier.
+//!
+//! Each file here uses only those that are listed before it.
 
-pub(crate) mod dram;
-pub(crate) mod evict;
-pub(crate) mod frames;
-pub(crate) mod log;
-pub(crate) mod shares;
-pub(crate) mod stats;
+mod jobs;
+
+pub(crate) mod blocks;
+
+mod shares;
+
+mod evict;
+mod slots;
+
+mod events;
+pub(crate) mod room;
+mod status;
 pub(crate) mod volume;
 
-use std::ops::Range;
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
-use hotplate_device::Extent;
+use hotplate_flash::{BlockSize, CatalogEntry, Masks, PerVolume, Store, StoreJob, Table, VolumeId};
 use hotplate_policy::{Capacity, Occupancy};
 
-use self::frames::{Frames, List};
-use self::log::Log;
-use self::shares::Debts;
-use self::volume::{FlashUse, Volumes};
-use crate::engine::Waiters;
-use crate::flash::chunks::Chunks;
-use crate::flash::geometry::Geometry;
-use crate::flash::media::SlotRef;
-use crate::flash::slots::SlotTable;
-use crate::index::Location;
-use crate::jobs::{Job, Running};
-use crate::mirror::{Mirror, Unrecorded};
-use crate::units::{Block, BlockSize, ChunkId, FrameId, Slot, VolumeId};
+use self::volume::VolumeState;
+use crate::dram::Dram;
+use crate::dram::fill::Fill;
+use crate::dram::frames::List;
+use crate::dram::index::{Index, Location};
+use crate::dram::limits::DramLimits;
+use crate::live::LiveVolume;
+
+/// Work in the background. It starts when there is something for it, and ends when there is not.
+pub(crate) enum Job {
+    Flash(StoreJob),
+    Destage(Arc<LiveVolume>),
+    Fill(Arc<LiveVolume>, Vec<Arc<Fill>>),
+}
 
 pub(crate) struct State {
     pub now: Duration,
     pub block_size: BlockSize,
-    pub dram: DramLimits,
-    pub volumes: Volumes,
-    pub frames: Frames,
-    /// Exactly what is durable, heat aside: only a finished commit changes it.
-    pub slots: SlotTable,
-    pub chunks: Chunks,
-    /// `None` with no flash.
-    pub log: Option<Log>,
-    pub mirror: Option<Mirror>,
-    /// A copy has been given up. No commit may finish until the superblock and the ledger say so.
-    pub mirror_loss_unrecorded: bool,
-    pub unrecorded: Unrecorded,
-    pub debts: Debts,
-    /// Over all volumes.
-    pub dirty_blocks: u64,
-    pub dirty_in_dram: u64,
-    pub checksum_errors: u64,
-    pub stopping: bool,
-    pub running: Running,
-    pub jobs_to_start: Vec<Job>,
-    /// Woken when a commit or a flash job ends.
-    pub flash_waiters: Waiters,
-}
-
-/// What a block in DRAM costs besides its data: its frame, and its buffer's reference count.
-const FRAME_OVERHEAD: u64 = 192;
-const MIN_STAGING: u64 = 4 << 20;
-
-#[derive(Clone, Copy)]
-pub(crate) struct DramLimits {
-    /// What the user gave. The rest is in blocks.
-    pub bytes: u64,
-    pub total: u64,
-    /// Evicted blocks that gather before they are written.
-    pub batch: u64,
-    /// Evicted blocks that may be on their way out, beyond `total`, before writers wait.
-    pub staging: u64,
-}
-
-impl DramLimits {
-    pub fn new(bytes: u64, block_size: BlockSize) -> Self {
-        let staging = (bytes / 32).clamp(bytes.min(MIN_STAGING), 32 << 20);
-        // A small DRAM cannot spare its staging, which is then an I/O buffer like any other.
-        let for_frames = if bytes / 32 < MIN_STAGING {
-            bytes
-        } else {
-            bytes - staging
-        };
-        let total = for_frames / (block_size.bytes_of(1) + FRAME_OVERHEAD);
-        Self {
-            bytes,
-            total,
-            batch: (total / 32).clamp(1, block_size.count_in(512 << 10)),
-            staging: block_size.count_in(staging),
-        }
-    }
+    pub dram: Dram,
+    pub store: Store,
+    pub volumes: PerVolume<VolumeState>,
+    /// Volumes that may have frames for a commit, and the one whose turn it is to be first.
+    committers: (BTreeSet<VolumeId>, VolumeId),
+    /// Frames that PARP's last round asked of each volume, and that it has not given up yet.
+    debts: VecDeque<(VolumeId, u64)>,
+    checksum_errors: u64,
+    jobs_to_start: Vec<Job>,
 }
 
 impl State {
-    pub fn new(block_size: BlockSize, dram_bytes: u64) -> Self {
-        let (dram, no_flash) = (
-            DramLimits::new(dram_bytes, block_size),
-            Geometry::empty(block_size),
-        );
-        Self {
+    /// Every volume of the store starts out absent.
+    pub fn new(store: Store, mut indexes: PerVolume<Index>, dram_bytes: u64) -> Self {
+        let block_size = store.table().geometry().block_size;
+        let ids = Vec::from_iter(store.entries().map(|(id, _)| id));
+        let mut state = Self {
             now: Duration::ZERO,
             block_size,
-            dram,
-            volumes: Volumes::default(),
-            frames: Frames::with_capacity((dram.total + 2 * dram.staging) as usize),
-            slots: SlotTable::new(&no_flash),
-            chunks: Chunks::new(no_flash, 0),
-            log: None,
-            mirror: None,
-            mirror_loss_unrecorded: false,
-            unrecorded: Unrecorded::default(),
-            debts: Debts::default(),
-            dirty_blocks: 0,
-            dirty_in_dram: 0,
+            dram: Dram::new(DramLimits::new(dram_bytes, block_size)),
+            store,
+            volumes: PerVolume::default(),
+            committers: Default::default(),
+            debts: VecDeque::new(),
             checksum_errors: 0,
-            stopping: false,
-            running: Running::default(),
             jobs_to_start: Vec::new(),
-            flash_waiters: Waiters::default(),
-        }
+        };
+        (ids.into_iter()).for_each(|id| state.take_in(id, indexes.remove(id).unwrap_or_default()));
+        state
     }
 
-    pub fn frame_of(&self, volume: VolumeId, block: Block) -> Option<FrameId> {
-        match self.volumes[volume].index.get(block)? {
-            Location::Dram(frame) => Some(frame),
-            Location::Flash(_) => None,
-        }
+    /// It starts out absent.
+    pub fn add_volume(&mut self, entry: CatalogEntry) {
+        let id = VolumeId(entry.number);
+        self.store.add_volume(entry);
+        self.take_in(id, Index::default());
     }
 
-    pub fn slot_at(&self, location: Location) -> Option<Slot> {
-        match location {
-            Location::Dram(frame) => self.frames[frame].slot,
-            Location::Flash(slot) => Some(slot),
-        }
+    /// For a volume that the store no longer has.
+    pub fn drop_volume(&mut self, id: VolumeId) {
+        let mut volume = self.volumes.remove(id).expect("it was known");
+        assert!(
+            volume.live.is_none(),
+            "a volume is forgotten while it is served"
+        );
+        volume.waiters.wake();
+        self.dram.remove_volume(id);
+        self.committers.0.remove(&id);
     }
 
-    pub fn volume_of(&self, slot: Slot) -> VolumeId {
-        self.chunks
-            .owner(self.chunks.geometry.chunk_of(slot))
-            .volume
+    pub fn set_live(&mut self, id: VolumeId, live: Option<Arc<LiveVolume>>) {
+        self.volumes[id].live = live;
+        let has_clients = self.volumes.iter().any(|(_, volume)| volume.live.is_some());
+        self.store.set_has_clients(has_clients);
     }
 
-    /// The chunk's slots that hold a block.
-    pub fn slots_in(&self, chunk: ChunkId) -> Vec<SlotRef> {
-        self.chunks
-            .geometry
-            .slots_of(chunk)
-            .filter_map(|slot| self.slot_ref(slot))
-            .collect()
+    pub fn table(&self) -> &Table {
+        self.store.table()
     }
 
-    pub fn slot_ref(&self, slot: Slot) -> Option<SlotRef> {
-        let content = self.slots.get(slot)?;
-        let opened = self
-            .chunks
-            .owner(self.chunks.geometry.chunk_of(slot))
-            .opened;
-        Some(SlotRef {
-            slot,
-            opened,
-            content,
-        })
-    }
-
-    /// The slot as it is now, if it still holds the bytes that it held then.
-    pub fn still_current(&self, then: &SlotRef) -> Option<SlotRef> {
-        self.slot_ref(then.slot)
-            .filter(|now| now.opened == then.opened)
-    }
-
-    /// Looser than `still_current`, which a chunk's going back into the queue already ends.
-    pub fn holds_same_bytes(&self, then: &SlotRef) -> bool {
-        self.slots
-            .get(then.slot)
-            .is_some_and(|now| now.crc == then.content.crc)
+    /// Those of the block's slot. Empty if it has none.
+    pub fn masks_at(&self, location: Location) -> Masks {
+        self.table().masks(self.dram.slot_at(location))
     }
 
     pub fn is_dirty(&self, location: Location) -> bool {
-        matches!(location, Location::Dram(frame) if self.frames[frame].is_unsaved())
-            || self.slots.masks(self.slot_at(location)).is_dirty()
+        (location.frame()).is_some_and(|frame| self.dram[frame].is_unpersisted())
+            || self.masks_at(location).is_dirty()
     }
 
-    /// How far from its start `bytes` is all dirty (data) or all left to the origin (a hole, as
-    /// far as the cache knows), judging by at most `most` cached blocks.
-    pub fn dirty_extent(&self, id: VolumeId, bytes: Range<u64>, most: usize) -> Extent {
-        let (volume, blocks) = (&self.volumes[id], self.block_size.touching(&bytes));
-        if volume.lost.overlaps(&bytes) {
-            return Extent {
-                len: bytes.end - bytes.start,
-                hole: false,
-            };
-        }
-        let dirty = |block| {
-            volume
-                .index
-                .get(block)
-                .is_some_and(|location| self.is_dirty(location))
-        };
-        let hole = !dirty(blocks.first);
-        let end = if hole {
-            let mut cached = volume.index.range(blocks).enumerate();
-            let stop =
-                cached.find(|&(seen, (_, location))| seen == most || self.is_dirty(location));
-            stop.map_or(blocks.end, |(_, (block, _))| block)
-        } else {
-            blocks
-                .iter()
-                .take(most)
-                .take_while(|&block| dirty(block))
-                .last()
-                .unwrap_or(blocks.first)
-                .next()
-        };
-        Extent {
-            len: self.block_size.offset(end).min(bytes.end) - bytes.start,
-            hole,
-        }
+    pub fn dirty_blocks(&self, id: VolumeId) -> u64 {
+        self.table().tally(id).dirty + self.dram.dirty_blocks(id)
     }
 
-    /// Reclaim keeps this many chunks free.
-    pub fn free_chunks_wanted(&self) -> u32 {
-        (self.chunks.geometry.chunks / 128).clamp(2, 32)
+    /// Dirty blocks, without those that are lost and so can never be destaged.
+    pub fn destageable_blocks(&self, id: VolumeId) -> u64 {
+        self.table().tally(id).destageable + self.dram.dirty_blocks(id)
     }
 
-    /// What flash holds when it is full: less the free chunks, and the part-filled ones.
-    pub fn flash_blocks(&self) -> u64 {
-        let geometry = &self.chunks.geometry;
-        let chunks = geometry
-            .chunks
-            .saturating_sub(self.free_chunks_wanted() + 2);
-        u64::from(chunks) * u64::from(geometry.chunk_slots())
+    pub fn cached_blocks(&self, id: VolumeId) -> u64 {
+        self.table().tally(id).live + self.dram.own_blocks(id)
     }
 
-    pub fn capacity(&self, volume_bytes: u64) -> Capacity {
+    /// Whether a served volume's dirty data is still leaving a flash that has failed.
+    pub fn is_rescuing(&self) -> bool {
+        (self.volumes.iter())
+            .any(|(_, volume)| volume.live.is_some() && volume.rescue.is_under_way())
+    }
+
+    /// How much a job does in one hold of the lock, so that no hit waits long behind it.
+    pub fn blocks_per_step(&self) -> usize {
+        2 * (self.dram.limits().batch).max(self.table().geometry().chunk_slots().into()) as usize
+    }
+
+    pub fn capacity(&self, id: VolumeId) -> Capacity {
         Capacity {
             block_size: self.block_size.bytes() as u32,
-            dram_blocks: self.dram.total,
-            flash_blocks: self.flash_blocks(),
-            volume_blocks: self.block_size.touching(&(0..volume_bytes)).len() as u64,
+            dram_blocks: self.dram.limits().total,
+            flash_blocks: self.table().capacity(),
+            volume_blocks: self
+                .block_size
+                .touching(&(0..self.store.entry(id).size))
+                .len() as u64,
         }
     }
 
-    pub fn occupancy(&self, volume: VolumeId) -> Occupancy {
-        let volume = &self.volumes[volume];
+    pub fn occupancy(&self, id: VolumeId) -> Occupancy {
+        let (table, lengths) = (self.table(), self.dram.lengths(id));
         Occupancy {
-            probation: volume.lists.len.of(List::Probation),
-            copies: volume.lists.len.of(List::Copies),
-            flash_blocks: volume.holdings.tally.live,
-            flash_has_room: volume.flash_use == FlashUse::Active
-                && self.chunks.free_count() > self.free_chunks_wanted() + 1,
+            probation: lengths.of(List::Probation),
+            copies: lengths.of(List::Copies),
+            flash_blocks: table.tally(id).live,
+            flash_has_room: self.volumes[id].rescue.has_flash()
+                && table.free_chunks() > table.free_chunks_wanted() + 1,
         }
+    }
+
+    /// Has each part recount itself, and panics unless they all agree.
+    pub fn check(&self) {
+        self.store.check();
+        self.dram.check(self.table());
+        assert!(
+            self.store
+                .entries()
+                .map(|(id, _)| id)
+                .eq(self.volumes.ids())
+        );
+        for (id, volume) in self.volumes.iter() {
+            volume.write_back.check();
+            (volume.rescue).check(self.store.is_working(), self.table().tally(id).live);
+            let is_in_use = self.dram.lengths(id).total() > 0 || !volume.claims.is_empty();
+            assert!(
+                volume.live.is_some() || !is_in_use,
+                "{id:?} is absent, but in use"
+            );
+        }
+    }
+
+    fn take_in(&mut self, id: VolumeId, index: Index) {
+        let volume = VolumeState::absent(self.capacity(id), self.store.is_working());
+        self.volumes.insert(id, volume);
+        self.dram.add_volume(id, index);
     }
 }

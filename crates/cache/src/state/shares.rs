@@ -1,18 +1,13 @@
 //! Divides DRAM, flash and the room for dirty data among the volumes.
 
-use std::collections::VecDeque;
-
+use hotplate_flash::VolumeId;
 use hotplate_policy::{Partition, divide_reclaim};
 
 use super::State;
-use super::volume::{FlashUse, VolumeState};
-use crate::units::VolumeId;
+use super::volume::VolumeState;
 
 /// The part of a tier that may be dirty. The rest gives reclaim something to free.
 const DIRTY_PERCENT: u64 = 75;
-
-/// Frames that PARP's last round asked of each volume, and that it has not given up yet.
-pub(crate) type Debts = VecDeque<(VolumeId, u64)>;
 
 #[derive(Clone, Copy)]
 enum Shared {
@@ -20,30 +15,20 @@ enum Shared {
     Flash,
 }
 
-impl VolumeState {
-    pub fn max_share_of(&self, whole: u64) -> u64 {
-        whole * u64::from(self.settings.max_share) / 100
-    }
-}
-
 impl State {
     /// The volume that gives up a frame next. `None` if none has any.
     pub fn dram_debtor(&mut self, grown: VolumeId) -> Option<VolumeId> {
-        let resident = self.frames.len.resident();
-        if self.volumes[grown].lists.len.resident() == resident {
+        let resident = self.dram.total_lengths().resident();
+        if self.dram.lengths(grown).resident() == resident {
             return (resident > 0).then_some(grown);
         }
         loop {
             let Some((id, owed)) = self.debts.pop_front() else {
-                let round = (self.dram.total / 64).clamp(1, 1024);
+                let round = (self.dram.limits().total / 64).clamp(1, 1024);
                 self.debts = self.divide(Shared::Dram, round, round).into();
                 continue;
             };
-            if self
-                .volumes
-                .get_mut(id)
-                .is_some_and(|volume| volume.lists.len.resident() > 0)
-            {
+            if self.volumes.get(id).is_some() && self.dram.lengths(id).resident() > 0 {
                 if owed > 1 {
                     self.debts.push_back((id, owed - 1));
                 }
@@ -58,23 +43,27 @@ impl State {
     }
 
     pub fn exceeds_flash_share(&self, id: VolumeId) -> bool {
-        self.volumes[id].holdings.chunks > self.max_chunks(&self.volumes[id])
+        self.table().chunk_count(id) > self.max_chunks(&self.volumes[id])
     }
 
     fn max_chunks(&self, volume: &VolumeState) -> u64 {
         // Room for the chunks that it is filling, and one to reclaim.
         volume
-            .max_share_of(self.chunks.geometry.chunks.into())
+            .max_share_of(self.table().geometry().chunks.into())
             .max(4)
     }
 
     fn divide(&mut self, tier: Shared, wanted: u64, high: u64) -> Vec<(VolumeId, u64)> {
-        let partition = |volume: &VolumeState| {
+        let partition = |id, volume: &VolumeState| {
             let (blocks, whole, max_blocks) = match tier {
-                Shared::Dram => (volume.lists.len.resident(), self.dram.total, u64::MAX),
+                Shared::Dram => (
+                    self.dram.lengths(id).resident(),
+                    self.dram.limits().total,
+                    u64::MAX,
+                ),
                 Shared::Flash => (
-                    volume.holdings.chunks,
-                    self.chunks.geometry.chunks.into(),
+                    self.table().chunk_count(id),
+                    self.table().geometry().chunks.into(),
                     self.max_chunks(volume),
                 ),
             };
@@ -89,7 +78,7 @@ impl State {
         let all = self
             .volumes
             .iter()
-            .map(|(id, volume)| (id, partition(volume)));
+            .map(|(id, volume)| (id, partition(id, volume)));
         let (ids, mut partitions): (Vec<_>, Vec<_>) =
             all.filter(|(_, partition)| partition.blocks > 0).unzip();
         let taken = divide_reclaim(&mut partitions, wanted, high);
@@ -108,13 +97,17 @@ impl State {
     /// dead, there is room for one more volume's writes.
     pub fn dirty_allowance(&self, id: VolumeId) -> u64 {
         let volume = &self.volumes[id];
-        let (tier, others) = if volume.flash_use == FlashUse::Active {
+        let (tier, others) = if volume.rescue.has_flash() {
             (
-                self.flash_blocks(),
-                self.dirty_blocks - volume.dirty_blocks(),
+                self.table().capacity(),
+                self.table().dirty_blocks() + self.dram.total_dirty_blocks()
+                    - self.dirty_blocks(id),
             )
         } else {
-            (self.dram.total, self.dirty_in_dram - volume.dirty_in_dram)
+            (
+                self.dram.limits().total,
+                self.dram.total_dirty_blocks() - self.dram.dirty_blocks(id),
+            )
         };
         let pool = tier * DIRTY_PERCENT / 100;
         let left = pool.saturating_sub(others);

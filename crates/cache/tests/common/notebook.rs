@@ -1,12 +1,12 @@
 //! A ledger on storage that never fails, for the engine's tests and for its simulation.
 
+use hotplate_flash::CopyLedger;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use hotplate_cache::{
-    Attachment, Attributes, FlashLabel, Keep, Ledger, Losses, Mark, Pairing, VolumeSpec,
-};
+use hotplate_cache::{Attachment, Keep, Ledger, VolumeSpec};
 use hotplate_device::IoFuture;
+use hotplate_flash::{Attributes, FlashLabel, Losses, Mark, Pairing};
 use parking_lot::Mutex;
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ fn done() -> IoFuture<'static, ()> {
     Box::pin(async { Ok(()) })
 }
 
-impl Ledger for Notebook {
+impl CopyLedger for Notebook {
     fn reserve(&self, mark: Mark) -> IoFuture<'_, ()> {
         self.hear(mark)
     }
@@ -59,6 +59,12 @@ impl Ledger for Notebook {
         self.hear(pairing.mark)
     }
 
+    fn objection_to_overwriting(&self, _: Mark, _: &str, _: &FlashLabel) -> Option<String> {
+        None
+    }
+}
+
+impl Ledger for Notebook {
     fn record_attached<'a>(&'a self, _: Option<Mark>, all: &'a [Attachment]) -> IoFuture<'a, ()> {
         let losses = all.iter().map(|v| (v.name.clone(), v.losses.clone()));
         self.losses.lock().extend(losses);
@@ -80,9 +86,5 @@ impl Ledger for Notebook {
             true => Box::pin(async { Err(std::io::Error::other("the notebook is full")) }),
             false => done(),
         }
-    }
-
-    fn objection_to_overwriting(&self, _: Mark, _: &str, _: &FlashLabel) -> Option<String> {
-        None
     }
 }

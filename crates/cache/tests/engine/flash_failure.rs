@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use hotplate_cache::{Cache, CacheOptions, Losses, Mark, VolumeSpec};
+use hotplate_cache::{Cache, CacheOptions, VolumeSpec};
 use hotplate_device::{Effect, Fault, Media, Operation};
 use hotplate_export::IoError;
+use hotplate_flash::{Losses, Mark};
 
 use crate::rig::{BLOCK, MIB, Rig, pattern};
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{Either, select};
-use hotplate_cache::{Cache, CacheOptions, MirrorState, OnMirrorLoss};
+use hotplate_cache::{Cache, CacheOptions};
 use hotplate_device::Operation::{Flush, Read, Write};
 use hotplate_device::{Buf, Device, DeviceInfo, Effect, Fault, IoFuture, Media, Runtime, Zeroing};
+use hotplate_flash::{MirrorState, OnMirrorLoss};
 
 use crate::mirror::{mirrored, pair, start, state, take_over};
 use crate::rig::{MIB, Rig, Running};

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use futures::FutureExt;
-use hotplate_cache::{
-    Cache, CacheOptions, Error, MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss,
-};
+use hotplate_cache::{Cache, CacheOptions, Error};
 use hotplate_device::{Device, Effect, Fault, IoFuture, Media, Operation, PowerSupply};
 use hotplate_export::IoError;
+use hotplate_flash::{MirrorOptions, MirrorSource, MirrorState, OnMirrorLoss};
 
 use crate::rig::{MIB, Rig, Running, locate, pattern};
 
@@ -179,7 +178,7 @@ fn a_stale_mirror_is_refused_beside_the_copy_that_went_on() {
     };
     assert!(matches!(
         rig.open(swapped, rig.spec()),
-        Err(Error::Superseded { .. })
+        Err(Error::Flash(hotplate_flash::Error::Superseded { .. }))
     ));
 }
 
@@ -234,7 +233,10 @@ fn the_old_primary_stops_when_it_sees_the_take_over_and_cannot_start_again() {
         mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough),
         rig.spec(),
     );
-    assert!(matches!(again, Err(Error::Superseded { .. })));
+    assert!(matches!(
+        again,
+        Err(Error::Flash(hotplate_flash::Error::Superseded { .. }))
+    ));
 }
 
 #[test]
@@ -287,7 +289,10 @@ fn a_journal_whose_end_is_gone_is_mended_by_the_mirror_or_noticed_in_time_by_the
             start(&rig, &mirror).expect([1], 1);
         } else {
             let opened = rig.open(rig.options(), rig.spec());
-            assert!(matches!(opened, Err(Error::DamagedFlash { .. })));
+            assert!(matches!(
+                opened,
+                Err(Error::Flash(hotplate_flash::Error::Damaged { .. }))
+            ));
         }
     }
 }

@@ -1,7 +1,8 @@
 //! Bad devices and settings get a clear error, and nothing is written.
 
-use hotplate_cache::{Cache, CacheOptions, Contents, Id, Keep, VolumeSpec};
+use hotplate_cache::{Cache, CacheOptions, Contents, Keep, VolumeSpec};
 use hotplate_device::{Effect, Fault, Media, Operation};
+use hotplate_flash::Id;
 
 use crate::rig::{BLOCK, MIB, Rig, pattern};
 

@@ -70,6 +70,7 @@ impl Rig {
 
     pub fn options(&self) -> CacheOptions {
         CacheOptions {
+            check_every: std::num::NonZero::new(101),
             ledger: Some(self.ledger.clone()),
             ..CacheOptions::new(Some(self.device(&self.flash)), MIB)
         }

@@ -70,7 +70,7 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
             Err(Error::LostData { ranges, .. }) => life.tolerate(&IoError::Lost {
                 offset: ranges[0].start,
             }),
-            Err(Error::Refused { problem, .. }) if problem.contains("still being rescued") => {}
+            Err(Error::RescueUnderWay) => {}
             Err(error) => panic!("{error}"),
         }
     }

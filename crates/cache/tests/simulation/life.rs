@@ -4,12 +4,10 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use hotplate_cache::{
-    Cache, CacheOptions, Contents, Error, Id, MirrorOptions, MirrorSource, OnMirrorLoss, Role,
-    Volume, VolumeSpec,
-};
+use hotplate_cache::{Cache, CacheOptions, Contents, Error, Volume, VolumeSpec};
 use hotplate_device::{Device, IoFuture, Media, Runtime, Timing};
 use hotplate_export::IoError;
+use hotplate_flash::{Id, MirrorOptions, MirrorSource, OnMirrorLoss, Role};
 
 use crate::faults::{Change, Weather, Wrapped};
 use crate::setup::draw_settings;
@@ -134,6 +132,7 @@ impl<'a> Life<'a> {
                     [self.setup.seed as usize / 2 % 2],
             }),
             take_over: self.taking_over.get(),
+            check_every: std::num::NonZero::new(5),
             chunk_size: self.setup.chunk_size(),
             ledger: Some(self.ledger.clone()),
             scrub_bytes_per_second: self.setup.seed % 2 * 4096,

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::{join, join_all};
-use hotplate_cache::{Cache, Role};
+use hotplate_cache::Cache;
 use hotplate_device::{Leftovers, Media, PowerSupply, Simulation};
+use hotplate_flash::Role;
 
 use crate::faults::Weather;
 use crate::life::{Context, Life};

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::LocalBoxFuture;
-use hotplate_cache::{Cache, CacheStatus, Progress};
+use hotplate_cache::{Cache, CacheStatus};
+use hotplate_flash::Progress;
 use hotplate_server::admin::Client;
 use hotplate_server::offline::Onlooker;
 use hotplate_server::output::{bytes, say};

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use hotplate_cache::{Latency, MirrorState, VolumeStatus};
+use hotplate_cache::{Latency, VolumeStatus};
+use hotplate_flash::MirrorState;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};

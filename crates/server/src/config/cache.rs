@@ -1,7 +1,7 @@
 //! The `[cache]` table.
 
 use anyhow::{Result, ensure};
-use hotplate_cache::OnMirrorLoss;
+use hotplate_flash::OnMirrorLoss;
 use hotplate_policy::{Key, Rate, Size, Switch};
 
 use super::DeviceSpec;

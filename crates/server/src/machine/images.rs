@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures::future::ok;
-use hotplate_cache::{Attributes, Id};
+use hotplate_flash::{Attributes, Id};
 
 use super::{Guard, Outcome};
 use crate::config::Config;

@@ -5,7 +5,8 @@ mod source;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use hotplate_cache::{Cache, MirrorState, MirrorStatus};
+use hotplate_cache::Cache;
+use hotplate_flash::{MirrorState, MirrorStatus};
 
 pub(crate) use source::Source;
 

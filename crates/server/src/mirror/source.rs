@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
-use hotplate_cache::MirrorSource;
 use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, Zeroing};
+use hotplate_flash::MirrorSource;
 use hotplate_policy::Size;
 use parking_lot::Mutex;
 
@@ -70,6 +70,13 @@ impl MirrorSource for Source {
             };
             opened.map_err(|error| io::Error::other(error.root_cause().to_string()))
         })
+    }
+
+    fn explain(&self, error: &hotplate_flash::Error) -> String {
+        match crate::advice::for_flash(error) {
+            Some(advice) => format!("{error}. {advice}"),
+            None => error.to_string(),
+        }
     }
 }
 

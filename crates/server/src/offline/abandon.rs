@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use hotplate_cache::{Cache, KnownVolume, Role, StoredVolume};
+use hotplate_cache::Cache;
+use hotplate_flash::{KnownVolume, Role, StoredVolume};
 
 use super::{Offline, Running, consult_origins, open_flash};
 use crate::config::DeviceSpec;

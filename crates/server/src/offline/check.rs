@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use anyhow::{Result, ensure};
-use hotplate_cache::{Cache, FlashCheck, FlashLabel, Role};
+use hotplate_cache::{Cache, FlashCheck};
+use hotplate_flash::{FlashLabel, Role};
 use serde_json::json;
 
 use super::{Offline, Onlooker, open_flash};

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use hotplate_cache::{Cache, FlashLabel, Kinship};
+use hotplate_cache::Cache;
+use hotplate_flash::{FlashLabel, Kinship};
 
 use super::Running;
 use crate::WrongUsage;

@@ -12,7 +12,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures::future::LocalBoxFuture;
-use hotplate_cache::{Cache, FlashLabel, Progress, Role};
+use hotplate_cache::Cache;
+use hotplate_flash::{FlashLabel, Progress, Role};
 
 pub use abandon::Abandon;
 pub use check::Check;

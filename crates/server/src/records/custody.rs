@@ -1,6 +1,6 @@
 //! Which cache an origin is on, and what the origin lacks.
 
-use hotplate_cache::{Id, KnownVolume, Losses, Mark};
+use hotplate_flash::{Id, KnownVolume, Losses, Mark};
 use serde::{Deserialize, Serialize};
 
 const MAX_FORMER: usize = 16;

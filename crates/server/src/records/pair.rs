@@ -1,6 +1,6 @@
 //! Which copies of a cache are current.
 
-use hotplate_cache::{Id, Mark};
+use hotplate_flash::{Id, Mark};
 use serde::{Deserialize, Serialize};
 
 const MAX_PAIRS: usize = 64;

@@ -1,6 +1,6 @@
 //! The origins that a state folder knows.
 
-use hotplate_cache::{Id, KnownVolume};
+use hotplate_flash::{Id, KnownVolume};
 use serde::{Deserialize, Serialize};
 
 use super::Custody;

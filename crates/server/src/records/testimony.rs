@@ -1,6 +1,6 @@
 //! The witness that an origin carries, so that every server that reaches it knows the same.
 
-use hotplate_cache::{Id, Mark};
+use hotplate_flash::{Id, Mark};
 use serde::{Deserialize, Serialize};
 
 use super::{Custody, Pair};

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use hotplate_cache::{Id, Mark};
+use hotplate_flash::{Id, Mark};
 use serde::Deserialize;
 
 use super::{Custody, Pair, Pairs};

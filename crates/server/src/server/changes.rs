@@ -7,8 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use hotplate_cache::{KnownVolume, Mode};
+use hotplate_cache::Mode;
 use hotplate_export::WriteCache;
+use hotplate_flash::KnownVolume;
 use hotplate_policy::Size;
 
 use super::{Declined, Failure, Served, Server};

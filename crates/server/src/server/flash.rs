@@ -1,7 +1,8 @@
 //! Giving a running server a new flash.
 
 use anyhow::{Result, ensure};
-use hotplate_cache::{Cache, MirrorState};
+use hotplate_cache::Cache;
+use hotplate_flash::MirrorState;
 use hotplate_policy::Size;
 
 use super::Server;

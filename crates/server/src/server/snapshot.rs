@@ -1,6 +1,6 @@
 //! Gathering the status.
 
-use hotplate_cache::StoredVolume;
+use hotplate_flash::StoredVolume;
 use hotplate_iscsi::Iscsi;
 use hotplate_net::Portals;
 

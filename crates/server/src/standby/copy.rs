@@ -9,8 +9,8 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hotplate_cache::{Role, SUPERBLOCK_OFFSETS, mark_volatile, role_in};
 use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, Zeroing};
+use hotplate_flash::{Role, SUPERBLOCK_OFFSETS, mark_volatile, role_in};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use hotplate_cache::{Cache, Role};
+use hotplate_cache::Cache;
 use hotplate_device::Device;
+use hotplate_flash::Role;
 use hotplate_policy::Size;
 
 use super::{Acknowledge, MirrorCopy};

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use hotplate_cache::{Attributes, Id};
+use hotplate_flash::{Attributes, Id};
 use parking_lot::Mutex;
 
 use super::Format;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use hotplate_cache::KnownVolume;
+use hotplate_flash::KnownVolume;
 
 use super::{Storage, Wanted, probe};
 use crate::config::{DeviceSpec, VolumeConfig};

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use hotplate_cache::{Cache, CacheOptions, Error, FlashLabel, MirrorOptions};
+use hotplate_cache::{Cache, CacheOptions, Error};
 use hotplate_device::{Device, OpenError};
+use hotplate_flash::{FlashLabel, MirrorOptions};
 
 use super::wanted::refuse_origin;
 use crate::config::{CacheConfig, DeviceSpec};
@@ -180,7 +181,7 @@ impl InHand {
 pub(super) fn is_failure(error: &Error) -> bool {
     match error {
         Error::Io(cause) => !matches!(cause, hotplate_export::IoError::Unrecorded(_)),
-        error => matches!(error, Error::DamagedFlash { .. }),
+        error => matches!(error, Error::Flash(hotplate_flash::Error::Damaged { .. })),
     }
 }
 

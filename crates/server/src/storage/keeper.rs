@@ -1,5 +1,6 @@
 //! Writes down what the engine reports: first in the state folder, and then on the origins.
 
+use hotplate_flash::CopyLedger;
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
@@ -8,8 +9,9 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use futures::future::join_all;
-use hotplate_cache::{Attachment, Attributes, FlashLabel, Ledger, Losses, Mark, Pairing};
+use hotplate_cache::{Attachment, Ledger};
 use hotplate_device::IoFuture;
+use hotplate_flash::{Attributes, FlashLabel, Losses, Mark, Pairing};
 use parking_lot::Mutex;
 
 use crate::advice::all_succeeded;
@@ -348,7 +350,7 @@ fn for_engine<'a>(work: impl Future<Output = Result<()>> + Send + 'a) -> IoFutur
     })
 }
 
-impl Ledger for Keeper {
+impl CopyLedger for Keeper {
     fn reserve(&self, mark: Mark) -> IoFuture<'_, ()> {
         for_engine(async move {
             match self
@@ -365,6 +367,23 @@ impl Ledger for Keeper {
         for_engine(self.note_pairing(pairing))
     }
 
+    fn objection_to_overwriting(
+        &self,
+        own: Mark,
+        name: &str,
+        found: &FlashLabel,
+    ) -> Option<String> {
+        let checked = trust::check_overwriting(own, name, found, &self.state.get().evidence(&[]));
+        self.desk.lock().spared = checked.is_err().then(|| Copy {
+            name: name.to_owned(),
+            label: Some(found.clone()),
+            is_faulty: false,
+        });
+        checked.err().map(|refusal| refusal.to_string())
+    }
+}
+
+impl Ledger for Keeper {
     fn record_attached<'a>(
         &'a self,
         mark: Option<Mark>,
@@ -412,20 +431,5 @@ impl Ledger for Keeper {
         on_flash: bool,
     ) -> IoFuture<'a, ()> {
         for_engine(self.note_attributes(volume, attributes, on_flash))
-    }
-
-    fn objection_to_overwriting(
-        &self,
-        own: Mark,
-        name: &str,
-        found: &FlashLabel,
-    ) -> Option<String> {
-        let checked = trust::check_overwriting(own, name, found, &self.state.get().evidence(&[]));
-        self.desk.lock().spared = checked.is_err().then(|| Copy {
-            name: name.to_owned(),
-            label: Some(found.clone()),
-            is_faulty: false,
-        });
-        checked.err().map(|refusal| refusal.to_string())
     }
 }

@@ -10,7 +10,8 @@ mod wanted;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use hotplate_cache::{Cache, Error, Mark, Mode, Volume, VolumeSettings};
+use hotplate_cache::{Cache, Error, Mode, Volume, VolumeSettings};
+use hotplate_flash::Mark;
 use parking_lot::Mutex;
 
 pub use absent::{consult_origin, copies_of, tell_origin};

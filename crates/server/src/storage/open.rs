@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use futures::future::join_all;
-use hotplate_cache::{Cache, CacheOptions, Error, FlashLabel, KnownVolume, Mark, Recovery, Role};
+use hotplate_cache::{Cache, CacheOptions, Error, Recovery};
+use hotplate_flash::{FlashLabel, KnownVolume, Mark, Role};
 use parking_lot::Mutex;
 
 use super::absent::adopt;
@@ -153,7 +154,10 @@ impl Opening<'_> {
             }
             result => return result,
         };
-        let is_damaged = matches!(error.downcast_ref(), Some(Error::DamagedFlash { .. }));
+        let is_damaged = matches!(
+            error.downcast_ref(),
+            Some(Error::Flash(hotplate_flash::Error::Damaged { .. }))
+        );
         if has_second {
             self.in_hand.blame_flash(self.devices).await?;
             match self.choose().await {
@@ -341,7 +345,7 @@ impl Opening<'_> {
         let lead = if choice.mirror_leads { other } else { own };
         if let (Some(what), Some(lead), false) = (recovery.damage(), lead, accept_damage) {
             let device = lead.name.clone();
-            return Err(Error::DamagedFlash { device, what }.into());
+            return Err(Error::Flash(hotplate_flash::Error::Damaged { device, what }).into());
         }
         let admissions = self
             .admit(&recovery, lead.map_or("none", |lead| &lead.name))

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use hotplate_cache::{Cache, Contents, KnownVolume, VolumeSpec};
+use hotplate_cache::{Cache, Contents, VolumeSpec};
+use hotplate_flash::KnownVolume;
 
 use super::keeper::{Draft, Keeper, Ward};
 use crate::config::VolumeConfig;

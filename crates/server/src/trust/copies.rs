@@ -1,6 +1,6 @@
 //! Which copy of the cache leads: the flash, its mirror, or neither.
 
-use hotplate_cache::{FlashLabel, Mark, Role};
+use hotplate_flash::{FlashLabel, Mark, Role};
 
 use super::{Accusation, Evidence, Refusal, Step, TakeOver};
 

@@ -1,6 +1,6 @@
 //! What may be overwritten, formatted or given up, and when an origin is complete.
 
-use hotplate_cache::{FlashLabel, Id, Kinship, KnownVolume, Mark, Role, StoredVolume};
+use hotplate_flash::{FlashLabel, Id, Kinship, KnownVolume, Mark, Role, StoredVolume};
 
 use super::{Copy, Evidence, Refusal, Step};
 use crate::output::{bytes, ranges};

@@ -1,7 +1,7 @@
 //! Which stored volume, and which record, an origin is.
 
-use hotplate_cache::KnownVolume;
 use hotplate_device::{DeviceInfo, Likeness};
+use hotplate_flash::KnownVolume;
 
 use crate::records::{Record, Records};
 

@@ -19,7 +19,7 @@ mod standing;
 mod tests;
 mod volume;
 
-use hotplate_cache::{FlashLabel, Id, Mark, Role};
+use hotplate_flash::{FlashLabel, Id, Mark, Role};
 
 pub use copies::{Choice, Copies, Copy, judge_copies};
 pub use disposal::{

@@ -1,6 +1,6 @@
 //! Whether a volume on the flash or the record of its origin is the later, and what each must learn.
 
-use hotplate_cache::{KnownVolume, Losses};
+use hotplate_flash::{KnownVolume, Losses};
 
 use crate::devices::SIMULATED;
 use crate::records::{Custody, Record};

@@ -1,7 +1,8 @@
 //! What the simulation of two machines does not reach: version 1, and identities that prove nothing.
 
-use hotplate_cache::{Contents, Keep, KnownVolume, Losses, StoredVolume};
+use hotplate_cache::{Contents, Keep};
 use hotplate_device::{Device, DeviceInfo, SimDisk};
+use hotplate_flash::{KnownVolume, Losses, StoredVolume};
 use serde_json::json;
 
 use super::*;
@@ -312,9 +313,9 @@ fn only_an_entry_with_a_mark_of_its_own_is_marked_as_outdated() {
 #[test]
 fn a_copy_is_needed_until_a_record_speaks_for_each_of_its_volumes() {
     let absent = entry(mark(1, 5), STRONG);
-    let copy = hotplate_cache::FlashLabel {
+    let copy = hotplate_flash::FlashLabel {
         mark: mark(1, 6),
-        role: hotplate_cache::Role::Mirror,
+        role: hotplate_flash::Role::Mirror,
         may_lack_writes: false,
         is_stand_in: false,
         is_used: true,

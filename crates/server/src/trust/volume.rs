@@ -1,7 +1,8 @@
 //! Whether an origin may be served on a cache, and what it keeps of that cache's data.
 
-use hotplate_cache::{Contents, Id, Keep, KnownVolume, Mark};
+use hotplate_cache::{Contents, Keep};
 use hotplate_device::Likeness;
+use hotplate_flash::{Id, KnownVolume, Mark};
 
 use super::disposal::awaiting;
 use super::identity::{Claimant, Kin};

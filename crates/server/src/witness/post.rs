@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hotplate_cache::Mark;
+use hotplate_flash::Mark;
 use parking_lot::Mutex;
 
 use super::place::Place;

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use fastrand::Rng;
-use hotplate_cache::{Id, MirrorState};
 use hotplate_device::Runtime;
 use hotplate_export::{Client, IoError};
+use hotplate_flash::{Id, MirrorState};
 use hotplate_server::server::Server;
 use parking_lot::Mutex;
 

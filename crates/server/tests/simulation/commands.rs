@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use hotplate_cache::{FlashLabel, MirrorState, Role};
 use hotplate_device::Runtime;
+use hotplate_flash::{FlashLabel, MirrorState, Role};
 use hotplate_server::advice::explain;
 use hotplate_server::config::{Consent, Settings, Source};
 use hotplate_server::created::Created;

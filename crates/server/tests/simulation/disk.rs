@@ -7,8 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fastrand::Rng;
 use futures::FutureExt;
-use hotplate_cache::{Cache, FlashLabel, SUPERBLOCK_OFFSETS};
+use hotplate_cache::Cache;
 use hotplate_device::{Effect, Fault, Media, Operation, overlap};
+use hotplate_flash::{FlashLabel, SUPERBLOCK_OFFSETS};
 use parking_lot::Mutex;
 
 use crate::setup::{SECTOR, pick};

@@ -1,6 +1,6 @@
 //! The operator fetches the copy that a message asks for, and serves or drains it.
 
-use hotplate_cache::Id;
+use hotplate_flash::Id;
 use hotplate_server::config::Consent;
 use hotplate_server::trust::{Refusal, Step};
 

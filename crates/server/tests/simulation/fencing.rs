@@ -1,7 +1,7 @@
 //! A volume's attributes, which hold its reservations, never go back to before an acknowledged change.
 
 use anyhow::Result;
-use hotplate_cache::Id;
+use hotplate_flash::Id;
 
 use crate::setup::{VOLUMES, volume_name};
 use crate::world::World;

@@ -134,6 +134,7 @@ impl Machine for View {
 
     fn fit(&self, options: &mut CacheOptions) {
         options.chunk_size = self.site.setup.chunk_bytes;
+        options.check_every = std::num::NonZero::new(23);
     }
 
     fn run_fence_command<'a>(&'a self, _: &'a str) -> Outcome<'a, ()> {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hotplate_cache::Id;
+use hotplate_flash::Id;
 
 use crate::setup::{SECTOR, SECTORS};
 

@@ -53,7 +53,7 @@ pub fn refusals_in(error: &Error) -> Vec<Refusal> {
         return errors.iter().flat_map(refusals_in).collect();
     }
     match error.downcast_ref() {
-        Some(hotplate_cache::Error::ForeignFlash { device }) => {
+        Some(hotplate_cache::Error::Flash(hotplate_flash::Error::Foreign { device })) => {
             vec![Refusal::new(
                 "foreign",
                 [Step::Format {
@@ -61,7 +61,7 @@ pub fn refusals_in(error: &Error) -> Vec<Refusal> {
                 }],
             )]
         }
-        Some(hotplate_cache::Error::DamagedFlash { device, .. }) => {
+        Some(hotplate_cache::Error::Flash(hotplate_flash::Error::Damaged { device, .. })) => {
             vec![Refusal::new("damaged", Step::for_damage(device))]
         }
         _ => Vec::from_iter(error.downcast_ref().cloned()),

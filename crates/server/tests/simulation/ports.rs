@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
-use hotplate_cache::SUPERBLOCK_OFFSETS;
 use hotplate_device::{Buf, Device, DeviceInfo, IoFuture, OpenError, Timing, Zeroing};
+use hotplate_flash::SUPERBLOCK_OFFSETS;
 use hotplate_net::CancellationToken;
 use hotplate_server::devices::{MIRROR_PATIENCE, NbdFailure, Use};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use hotplate_cache::MirrorState;
+use hotplate_flash::MirrorState;
 
 use crate::clients::{LONGEST_WAIT, Request};
 use crate::operator::Plan;

@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use fastrand::Rng;
-use hotplate_cache::Mark;
 use hotplate_device::{Device, Runtime};
+use hotplate_flash::Mark;
 use hotplate_net::CancellationToken;
 use parking_lot::{Mutex, MutexGuard};
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use hotplate_cache::{Id, KnownVolume, Mark, Role};
+use hotplate_flash::{Id, KnownVolume, Mark, Role};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::disk::Disk;

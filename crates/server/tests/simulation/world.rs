@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use hotplate_cache::{Id, MirrorState};
+use hotplate_flash::{Id, MirrorState};
 use hotplate_server::standby::HeldCopy;
 
 use crate::clients::{Request, Serving};

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::io::{Item, Outcome, Source};
-use crate::flash::slots::Masks;
-use crate::state::State;
-use crate::state::volume::FlashUse;
-use crate::units::{Sectors, VolumeId};
 use hotplate_export::IoError;
+use hotplate_flash::{Masks, Sectors, VolumeId};
+
+use super::io::{Item, Outcome, Source};
+use crate::rescue::Stage;
+use crate::state::State;
 
 /// What a batch has achieved.
 #[derive(Default)]
@@ -18,101 +18,90 @@ pub(super) struct Score {
     failure: Option<IoError>,
 }
 
-impl State {
-    pub(super) fn finish_items(
-        &mut self,
-        id: VolumeId,
-        items: &[Item],
-        outcomes: &[Outcome],
-        score: &mut Score,
-    ) {
-        let salvaging = self.volumes[id].flash_use == FlashUse::Salvaging;
+pub(super) fn finish_items(
+    state: &mut State,
+    id: VolumeId,
+    items: &[Item],
+    outcomes: &[Outcome],
+    score: &mut Score,
+) {
+    let salvaging = state.volumes[id].rescue.stage() == Stage::Salvaging;
 
-        for (item, outcome) in items.iter().zip(outcomes) {
-            match outcome {
-                Outcome::Durable => {
-                    score.written += 1;
-                    self.volumes[id].stats.destaged_bytes +=
-                        item.sectors.runs().map(|run| run.len() as u64).sum::<u64>();
-                }
-                Outcome::Failed(error) => score.failure = Some(error.clone()),
-                Outcome::Unreadable(_) => {}
+    for (item, outcome) in items.iter().zip(outcomes) {
+        match outcome {
+            Outcome::Durable => {
+                score.written += 1;
+                state.volumes[id].stats.destaged_bytes +=
+                    item.sectors.runs().map(|run| run.len() as u64).sum::<u64>();
             }
-            let then = match &item.source {
-                Source::Frame(snapshot) => {
-                    self.end_saving(snapshot, matches!(outcome, Outcome::Durable));
-                    continue;
-                }
-                Source::Slot { slot, .. } => slot,
-            };
-            // A block that was written again meanwhile stays dirty.
-            let Some(slot) = self.still_current(then) else {
+            Outcome::Failed(error) => score.failure = Some(error.clone()),
+            Outcome::Unreadable(_) => {}
+        }
+        let then = match &item.source {
+            Source::Frame(snapshot) => {
+                state.end_persisting(snapshot, matches!(outcome, Outcome::Durable));
                 continue;
-            };
-            let keep = match outcome {
-                Outcome::Durable => Masks {
-                    valid: Sectors::EVERY,
-                    dirty: Sectors::EVERY - item.sectors,
-                },
-                Outcome::Unreadable(_) if salvaging => Masks::UNREADABLE,
-                Outcome::Unreadable(read) => {
-                    match self.judge(&slot, read) {
-                        Ok(()) => score.settled = true,
-                        Err(error) => score.failure = Some(error),
-                    }
-                    continue;
-                }
-                // Invariant 8.
-                Outcome::Failed(_) => continue,
-            };
-            score.settled = true;
-            if salvaging {
-                if !keep.valid.is_empty() {
-                    // A flash that has come back may hold what was given up as lost.
-                    self.block_size
-                        .ranges(item.block, item.sectors)
-                        .for_each(|range| self.volumes[id].lost.remove(range));
-                }
-                self.apply_narrowing(slot.slot, slot.content.masks.and(keep));
-            } else {
-                self.narrow(slot.slot, keep);
             }
+            Source::Slot { slot, .. } => slot,
+        };
+        // A block that was written again meanwhile stays dirty.
+        let Some(slot) = state.table().still_current(then) else {
+            continue;
+        };
+        let keep = match outcome {
+            Outcome::Durable => Masks {
+                valid: Sectors::EVERY,
+                dirty: Sectors::EVERY - item.sectors,
+            },
+            Outcome::Unreadable(_) if salvaging => Masks::UNREADABLE,
+            Outcome::Unreadable(read) => {
+                match state.judge(&slot, read) {
+                    Ok(()) => score.settled = true,
+                    Err(error) => score.failure = Some(error),
+                }
+                continue;
+            }
+            // Invariant 8.
+            Outcome::Failed(_) => continue,
+        };
+        score.settled = true;
+        if salvaging {
+            if !keep.valid.is_empty() {
+                // A flash that has come back may hold what was given up as lost.
+                state
+                    .block_size
+                    .ranges(item.block, item.sectors)
+                    .for_each(|range| state.volumes[id].rescue.regain(range));
+            }
+            state.narrow_failed(slot.slot, keep);
+        } else {
+            state.store.narrow(slot.slot, keep);
         }
-        self.make_room(id);
     }
+    state.make_room(id);
+}
 
-    /// An error means that the batch achieved nothing.
-    pub(super) fn finish_batch(
-        &mut self,
-        id: VolumeId,
-        score: Score,
-        took: Duration,
-    ) -> Result<(), IoError> {
-        let Score {
-            written,
-            settled,
-            failure,
-        } = score;
-        let volume = &mut self.volumes[id];
-        let destager = &mut volume.destager;
-        destager.window_failed |= failure.is_some();
-        destager.owed_blocks = destager.owed_blocks.saturating_sub(written.into());
-        if written > 0 {
-            let (before, now) = (destager.block_time, took / written);
-            // Small batches say little about the rate.
-            let weight = if before.is_zero() {
-                1.0
-            } else {
-                f64::from(written.min(256)) / 1024.0
-            };
-            destager.block_time = before.mul_f64(1.0 - weight) + now.mul_f64(weight);
-        }
-        volume.waiters.wake();
-        if volume.flash_use == FlashUse::Active && volume.has_writes_due() {
-            self.start_saving(id);
-        }
-        failure
-            .filter(|_| written == 0 && !settled)
-            .map_or(Ok(()), Err)
+/// An error means that the batch achieved nothing.
+pub(super) fn finish_batch(
+    state: &mut State,
+    id: VolumeId,
+    score: Score,
+    took: Duration,
+) -> Result<(), IoError> {
+    let Score {
+        written,
+        settled,
+        failure,
+    } = score;
+    let volume = &mut state.volumes[id];
+    volume
+        .write_back
+        .note_batch(written, failure.is_some(), took);
+    volume.waiters.wake();
+    if volume.rescue.has_flash() && state.dram.writes(id).has_due() {
+        state.start_persisting(id);
     }
+    failure
+        .filter(|_| written == 0 && !settled)
+        .map_or(Ok(()), Err)
 }

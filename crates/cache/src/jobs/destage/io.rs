@@ -6,13 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use hotplate_export::IoError;
+use hotplate_flash::{Block, Media, Sectors, SlotRead, SlotRef};
 use parking_lot::Mutex;
 
 use crate::Volume;
-use crate::flash::media::{Media, SlotRead, SlotRef};
-use crate::state::dram::Snapshot;
-use crate::units::{Block, Sectors};
-use hotplate_export::IoError;
+use crate::dram::Snapshot;
 
 const MAX_RUN_BYTES: u64 = 1 << 20;
 /// Once a write has failed and the batch is this old, the rest are not tried: each might take
@@ -80,7 +79,7 @@ impl Batch {
 
     /// Writes what `load` has given. One outcome for each item.
     pub async fn write(&self, volume: &Volume, reads: Vec<SlotRead>) -> Vec<Outcome> {
-        let origin = &volume.served.origin;
+        let origin = &volume.live.origin;
         let mut outcomes = vec![Outcome::Durable; self.items.len()];
         let mut pieces = Vec::with_capacity(self.items.len());
         for (item, read) in reads.into_iter().enumerate() {
@@ -120,7 +119,7 @@ impl Batch {
                 start + run.start as u64,
                 data.slice(run.start..run.end.min(end)),
             );
-            let is_hole = volume.served.origin.holes.lock().contains(&offset)
+            let is_hole = volume.live.origin.holes.lock().contains(&offset)
                 && data.iter().all(|&byte| byte == 0);
             Piece {
                 item,
@@ -133,7 +132,7 @@ impl Batch {
 
     /// Returns the items that failed.
     async fn send(&self, volume: &Volume, pieces: &[Piece]) -> Vec<(usize, IoError)> {
-        let (origin, runtime) = (&volume.served.origin, &volume.engine.runtime);
+        let (origin, runtime) = (&volume.live.origin, &volume.engine.runtime);
         let started = runtime.now();
         let last_error = Mutex::new(None::<IoError>);
         let write = async |run: &[Piece]| {

@@ -6,75 +6,33 @@ mod pick;
 mod salvage;
 mod stall;
 
-use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hotplate_device::breathe;
+use hotplate_export::IoError;
+use hotplate_flash::{Blocks, VolumeId};
 use hotplate_policy::{DestageState, Pace};
 
-use self::finish::Score;
+use self::finish::{Score, finish_batch, finish_items};
 use self::io::{Batch, Outcome};
+use self::pick::{
+    full_batch, pick_awaited, pick_more, pick_oldest_frames, pick_oldest_slots, pick_spills,
+};
+use self::stall::do_without_origin;
 use crate::Volume;
-use crate::engine::{Engine, Waiters};
-use crate::flash::chunks::DirtyChunk;
+use crate::dram::frames::List;
+use crate::origin::Origin;
+use crate::rescue::Stage;
 use crate::state::State;
-use crate::state::frames::List;
-use crate::state::volume::FlashUse;
-use crate::units::{Block, Blocks, VolumeId};
-use hotplate_export::IoError;
 
-/// A write that no flush asks for is saved after this long.
-const MAX_UNSAVED_AGE: Duration = Duration::from_secs(30);
+/// A write that no flush asks for is persisted after this long.
+const MAX_UNPERSISTED_AGE: Duration = Duration::from_secs(30);
 /// Likewise for a write that went straight to the origin.
 const MAX_UNFLUSHED_AGE: Duration = Duration::from_secs(1);
 const MAX_REST: Duration = Duration::from_secs(1);
 /// For short waits on things that wake no one.
 const SHORT_REST: Duration = Duration::from_millis(10);
-
-#[derive(Default)]
-pub(crate) struct Destager {
-    pub running: bool,
-    /// The origin's fingerprint is taken, so it must stay as it is unless a drain or a rescue needs it.
-    pub retired: bool,
-    nudged: bool,
-    resting: Waiters,
-    /// The next blocks to destage, in address order.
-    window: VecDeque<Block>,
-    /// The window's last chunk. The next window starts after it if this one had failures.
-    window_end: Option<DirtyChunk>,
-    window_failed: bool,
-    /// In address order. A block stays here until its being clean is durable.
-    writing: Vec<Block>,
-    /// Blocks to destage at full speed, whatever the watermarks say.
-    owed_blocks: u64,
-    spilled_last: bool,
-    unflushed_since: Option<Duration>,
-    retry_at: Duration,
-    /// Attempts in a row that achieved nothing.
-    pub failures: u32,
-    pub failed_batches: u64,
-    pub last_error: Option<IoError>,
-    /// What a block has recently taken; zero until measured.
-    pub block_time: Duration,
-}
-
-impl Destager {
-    pub fn nudge(&mut self) {
-        self.nudged = true;
-        self.resting.wake();
-    }
-
-    pub fn is_writing(&self, blocks: Blocks) -> bool {
-        let next = self.writing.partition_point(|&block| block < blocks.first);
-        self.writing
-            .get(next)
-            .is_some_and(|&block| block < blocks.end)
-    }
-
-    pub fn press(&mut self, blocks: u64) {
-        self.owed_blocks = self.owed_blocks.max(blocks);
-    }
-}
 
 enum Step {
     Write(Batch),
@@ -86,18 +44,11 @@ enum Step {
 
 pub(super) async fn run(volume: Volume) {
     let (id, engine) = (volume.id(), &volume.engine);
-    while let Some(step) = engine.with(|state| state.next_step(id)) {
+    while let Some(step) = engine.with(|state| next_step(state, id)) {
         let result = match step {
             Step::Rest(rest) => {
-                let nudged = engine.until(|state| {
-                    let destager = &mut state.volumes[id].destager;
-                    if destager.nudged {
-                        Ok(())
-                    } else {
-                        Err(&mut destager.resting)
-                    }
-                });
-                engine.within(rest, nudged).await;
+                let nudged = engine.until(|state| state.volumes[id].write_back.rest());
+                engine.runtime.within(rest, nudged).await;
                 continue;
             }
             Step::Write(batch) => volume.destage(batch).await,
@@ -105,7 +56,7 @@ pub(super) async fn run(volume: Volume) {
             Step::GiveUpFlash => volume.give_up_flash().await,
             Step::FinishRescue => volume.finish_rescue().await,
         };
-        engine.with(|state| state.end_step(id, result));
+        engine.with(|state| end_step(state, id, result));
     }
 }
 
@@ -115,8 +66,8 @@ impl Volume {
         let (id, engine) = (self.id(), &self.engine);
         let started = engine.runtime.now();
         while batch.room > 0 {
-            Engine::breathe().await;
-            engine.with(|state| state.pick_more(id, &mut batch));
+            breathe().await;
+            engine.with(|state| pick_more(state, id, &mut batch));
         }
         batch.items.sort_by_key(|item| item.block);
         let (outcomes, taken_back) = self.write_watched(&batch).await;
@@ -131,252 +82,207 @@ impl Volume {
         let mut score = Score::default();
         let step = engine.with(|state| state.blocks_per_step());
         for (items, outcomes) in batch.items.chunks(step).zip(outcomes.chunks(step)) {
-            engine.with(|state| state.finish_items(id, items, outcomes, &mut score));
-            Engine::breathe().await;
+            engine.with(|state| finish_items(state, id, items, outcomes, &mut score));
+            breathe().await;
         }
         let (result, ticket) = engine.with(|state| {
-            let result = state.finish_batch(id, score, state.now - started);
-            let waits = !state.volumes[id].destager.writing.is_empty();
-            (result, waits.then(|| state.draw_ticket()))
+            let result = finish_batch(state, id, score, state.now - started);
+            let waits = state.volumes[id].write_back.is_writing(Blocks::ALL);
+            (result, waits.then(|| state.store.draw_ticket()))
         });
         if let Some(ticket) = ticket {
-            self.engine
-                .until_flash(|state| state.is_honoured(ticket))
-                .await;
+            self.engine.flash.wait_for(ticket).await;
         }
         result
     }
 }
 
-impl State {
-    /// Reclaim has had to rewrite this many of the volume's dirty blocks.
-    pub fn hurry_destager(&mut self, id: VolumeId, rewritten: u64) {
-        let volume = &mut self.volumes[id];
-        let (owed, dirty) = (
-            volume.destager.owed_blocks,
-            volume.holdings.tally.destageable,
-        );
-        let owed = volume.decide.pacer.owed_after(rewritten, owed, dirty);
-        volume.destager.press(owed);
-        self.nudge_destager(id);
+fn next_step(state: &mut State, id: VolumeId) -> Option<Step> {
+    state.volumes[id].write_back.begin_step();
+    let step = choose_step(state, id);
+    let volume = &mut state.volumes[id];
+    if step.is_none() {
+        volume.write_back.stop();
+        volume.waiters.wake();
     }
+    step
+}
 
-    /// Reclaim can free nothing until the volume's dirty data goes.
-    pub fn press_destager(&mut self, id: VolumeId) {
-        let volume = &mut self.volumes[id];
-        if volume.holdings.tally.destageable > 0 {
-            let blocks = (volume.holdings.tally.destageable / 4)
-                .max(self.chunks.geometry.chunk_slots().into());
-            volume.destager.press(blocks);
-            self.nudge_destager(id);
+/// `None` when there is nothing left to do.
+fn choose_step(state: &mut State, id: VolumeId) -> Option<Step> {
+    let volume = &state.volumes[id];
+    let live = (volume.live.as_ref()).filter(|live| !live.detached.load(Relaxed))?;
+    let (is_unflushed, is_urgent) = (live.origin.wants_flush(), live.origin.needs_flush_soon());
+    if is_finished(state, id, &live.origin) {
+        // No dirty zeroes are left for these to stand for, or the volume is closed.
+        if volume.claims.is_empty() {
+            live.origin.holes.lock().clear();
         }
+        return None;
     }
-
-    fn next_step(&mut self, id: VolumeId) -> Option<Step> {
-        self.volumes[id].destager.nudged = false;
-        let step = self.choose_step(id);
-        let volume = &mut self.volumes[id];
-        if step.is_none() {
-            volume.destager.running = false;
-            volume.destager.owed_blocks = 0;
-            volume.destager.window = VecDeque::new();
-            volume.waiters.wake();
-        }
+    let unflushed_for = state.volumes[id]
+        .write_back
+        .unflushed_for(is_unflushed, state.now);
+    persist_aged_writes(state, id);
+    let volume = &state.volumes[id];
+    let retry_at = volume.write_back.setbacks().retry_at;
+    if state.now < retry_at {
+        return Some(Step::Rest(retry_at - state.now));
+    }
+    if state.store.copies().has_unrecorded_change() && volume.rescue.has_flash() {
+        // Recording it may show that the mirror was taken over, and the origin with it.
+        return Some(Step::Rest(SHORT_REST));
+    }
+    let awaiting = state.dram.lengths(id).of(List::AwaitingFlush);
+    let is_flush_due = is_urgent
+        || awaiting >= state.dram.limits().batch
+        || unflushed_for.map_or(awaiting > 0, |age| age >= MAX_UNFLUSHED_AGE);
+    let step = match volume.rescue.stage() {
+        Stage::Salvaging => salvage_step(state, id),
+        Stage::Spilling if state.dram.writes(id).has_caught_up() => Step::FinishRescue,
+        _ => ordinary_step(state, id),
+    };
+    // A batch ends with a flush anyway.
+    Some(if is_flush_due && matches!(step, Step::Rest(_)) {
+        Step::FlushOrigin
+    } else {
         step
-    }
+    })
+}
 
-    fn choose_step(&mut self, id: VolumeId) -> Option<Step> {
-        let now = self.now;
-        let volume = &mut self.volumes[id];
-        let served = volume
-            .served
-            .as_ref()
-            .filter(|served| !served.detached.load(Relaxed))?;
-        let origin = &served.origin;
-        let (unflushed, urgent) = (origin.wants_flush(), origin.needs_flush_soon());
-        let finished = match volume.is_closed() && (volume.drains == 0 || self.stopping) {
-            true => {
-                // Whoever has the origin next knows nothing of what is still in flight to it.
-                let is_idle = volume.claims.is_empty() && !origin.is_busy();
-                volume.destager.retired || (volume.unsaved.is_empty() && is_idle)
-            }
-            false => {
-                volume.destageable_blocks() == 0
-                    && volume.unsaved.is_empty()
-                    && !unflushed
-                    && volume.lists.len.of(List::AwaitingFlush) == 0
-            }
+fn is_finished(state: &State, id: VolumeId, origin: &Origin) -> bool {
+    let (volume, is_durable) = (&state.volumes[id], state.dram.writes(id).is_empty());
+    if volume.rescue.is_under_way() {
+        return false;
+    }
+    if volume.is_closed() && (!volume.write_back.is_draining() || state.store.is_stopping()) {
+        // Whoever has the origin next knows nothing of what is still in flight to it.
+        let is_idle = volume.claims.is_empty() && !origin.is_busy();
+        return volume.write_back.is_retired() || (is_durable && is_idle);
+    }
+    state.destageable_blocks(id) == 0
+        && is_durable
+        && !origin.wants_flush()
+        && state.dram.lengths(id).of(List::AwaitingFlush) == 0
+}
+
+fn salvage_step(state: &mut State, id: VolumeId) -> Step {
+    if state.store.is_busy() {
+        Step::Rest(SHORT_REST)
+    } else if state.table().tally(id).destageable == 0 {
+        Step::GiveUpFlash
+    } else {
+        pick_oldest_slots(state, id, full_batch(state), Batch::FULL_DEPTH)
+            .map_or(Step::Rest(SHORT_REST), Step::Write)
+    }
+}
+
+fn ordinary_step(state: &mut State, id: VolumeId) -> Step {
+    let spills_first = state.volumes[id].write_back.is_turn_of_spills();
+    let mut rest = MAX_REST;
+    for spills in [spills_first, !spills_first] {
+        let batch = if spills {
+            pick_spills(state, id)
+        } else {
+            pick_awaited(state, id).or_else(|| pick_paced(state, id, &mut rest))
         };
-        if finished && !volume.flash_use.is_failing() {
-            volume.destager.unflushed_since = None;
-            // No dirty zeroes are left for these to stand for, or the volume is closed.
-            if volume.claims.is_empty() {
-                origin.holes.lock().clear();
+        if let Some(batch) = batch {
+            if spills {
+                state.volumes[id].write_back.note_spill();
             }
+            return Step::Write(batch);
+        }
+    }
+    Step::Rest(rest)
+}
+
+fn pick_paced(state: &mut State, id: VolumeId, rest: &mut Duration) -> Option<Batch> {
+    let load = destage_state(state, id);
+    let (blocks, depth) = match state.volumes[id].decide.pacer.pace(&load) {
+        Pace::Destage { blocks, depth } => (blocks as usize, depth as usize),
+        Pace::Rest(wanted) => {
+            *rest = wanted.min(MAX_REST);
             return None;
         }
-        let since = volume.destager.unflushed_since.unwrap_or(now);
-        volume.destager.unflushed_since = unflushed.then_some(since);
-        self.save_aged_writes(id);
-        let volume = &mut self.volumes[id];
-        if now < volume.destager.retry_at {
-            return Some(Step::Rest(volume.destager.retry_at - now));
-        }
-        if self.mirror_loss_unrecorded && volume.flash_use == FlashUse::Active {
-            // Recording it may show that the mirror was taken over, and the origin with it.
-            return Some(Step::Rest(SHORT_REST));
-        }
-        let awaiting = volume.lists.len.of(List::AwaitingFlush);
-        let flush_due = urgent
-            || awaiting >= self.dram.batch
-            || (unflushed && now - since >= MAX_UNFLUSHED_AGE)
-            || (awaiting > 0 && !unflushed);
-        let step = match volume.flash_use {
-            FlashUse::Salvaging => self.salvage_step(id),
-            FlashUse::Spilling if volume.is_saved_through(volume.save_through) => {
-                Step::FinishRescue
-            }
-            _ => self.ordinary_step(id),
-        };
-        // A batch ends with a flush anyway.
-        Some(if flush_due && matches!(step, Step::Rest(_)) {
-            Step::FlushOrigin
-        } else {
-            step
-        })
+    };
+    *rest = SHORT_REST;
+    if !state.volumes[id].rescue.has_flash() {
+        return pick_oldest_frames(state, id, blocks, depth);
     }
+    // Dirty blocks reach the origin by way of flash, so some must be there.
+    let must_shrink =
+        load.pressed || load.owed_blocks > 0 || load.dirty_blocks > load.allowance_blocks / 2;
+    if must_shrink && state.table().tally(id).destageable < blocks as u64 {
+        let writes = state.dram.writes(id);
+        let last = writes.oldest_first().nth(blocks).map(|(stamp, _)| stamp);
+        let last = last.unwrap_or(writes.last_stamp());
+        persist_through(state, id, Some(last));
+    }
+    pick_oldest_slots(state, id, blocks, depth)
+}
 
-    fn salvage_step(&mut self, id: VolumeId) -> Step {
-        if self.running.uses_flash() {
-            Step::Rest(SHORT_REST)
-        } else if self.volumes[id].holdings.tally.destageable == 0 {
-            Step::GiveUpFlash
-        } else {
-            self.pick_oldest_slots(id, self.full_batch(), Batch::FULL_DEPTH)
-                .map_or(Step::Rest(SHORT_REST), Step::Write)
-        }
+fn destage_state(state: &State, id: VolumeId) -> DestageState {
+    let volume = &state.volumes[id];
+    let on_flash = state
+        .table()
+        .dirty_chunks(id)
+        .first()
+        .map(|chunk| Duration::from_secs(chunk.since.into()));
+    let in_dram = state
+        .dram
+        .writes(id)
+        .oldest_first()
+        .next()
+        .map(|(_, unpersisted)| unpersisted.since);
+    let oldest = on_flash
+        .into_iter()
+        .chain(in_dram)
+        .min()
+        .unwrap_or(state.now);
+    let chunks = u64::from(state.table().geometry().chunks);
+    let free =
+        (volume.rescue.has_flash()).then(|| u64::from(state.table().free_chunks()) * 100 / chunks);
+    DestageState {
+        now: state.now,
+        dirty_blocks: state.destageable_blocks(id),
+        allowance_blocks: state.dirty_allowance(id),
+        oldest_dirty_age: state.now.saturating_sub(oldest),
+        foreground_requests: volume.stats.reads.count + volume.stats.writes.count,
+        origin_requests: volume.stats.origin_waits,
+        last_write: volume.stats.last_write,
+        pressed: !volume.writes_back() || state.destageable_blocks(id) >= state.dirty_allowance(id),
+        owed_blocks: volume.write_back.owed_blocks(),
+        failures: volume.write_back.setbacks().in_a_row,
+        flash_fill_percent: 100 - free.unwrap_or(0) as u8,
     }
+}
 
-    fn ordinary_step(&mut self, id: VolumeId) -> Step {
-        // Spills take turns with the rest, so that neither waits for ever.
-        let spills_first = !std::mem::take(&mut self.volumes[id].destager.spilled_last);
-        let mut rest = MAX_REST;
-        for spills in [spills_first, !spills_first] {
-            let batch = if spills {
-                self.pick_spills(id)
-            } else {
-                self.pick_awaited(id)
-                    .or_else(|| self.pick_paced(id, &mut rest))
-            };
-            if let Some(batch) = batch {
-                self.volumes[id].destager.spilled_last = spills;
-                return Step::Write(batch);
-            }
-        }
-        Step::Rest(rest)
-    }
+fn persist_aged_writes(state: &mut State, id: VolumeId) {
+    let volume = &state.volumes[id];
+    let user_limit = volume.settings.policy.max_dirty_age.0.map(|age| age.0);
+    let limit = user_limit.map_or(MAX_UNPERSISTED_AGE, |age| age.min(MAX_UNPERSISTED_AGE));
+    let unasked = state.dram.writes(id).not_due();
+    let last = unasked
+        .take_while(|(_, unpersisted)| state.now - unpersisted.since >= limit)
+        .last();
+    persist_through(state, id, last.map(|(stamp, _)| stamp));
+}
 
-    fn pick_paced(&mut self, id: VolumeId, rest: &mut Duration) -> Option<Batch> {
-        let load = self.destage_state(id);
-        let (blocks, depth) = match self.volumes[id].decide.pacer.pace(&load) {
-            Pace::Destage { blocks, depth } => (blocks as usize, depth as usize),
-            Pace::Rest(wanted) => {
-                *rest = wanted.min(MAX_REST);
-                return None;
-            }
-        };
-        *rest = SHORT_REST;
-        if self.volumes[id].flash_use != FlashUse::Active {
-            return self.pick_oldest_frames(id, blocks, depth);
-        }
-        // Dirty blocks reach the origin by way of flash, so some must be there.
-        let volume = &mut self.volumes[id];
-        let must_shrink =
-            load.pressed || load.owed_blocks > 0 || load.dirty_blocks > load.allowance_blocks / 2;
-        if must_shrink && volume.holdings.tally.destageable < blocks as u64 {
-            let last = volume
-                .unsaved
-                .keys()
-                .nth(blocks)
-                .copied()
-                .or(Some(volume.last_stamp));
-            self.save_through(id, last);
-        }
-        self.pick_oldest_slots(id, blocks, depth)
+fn persist_through(state: &mut State, id: VolumeId, stamp: Option<u64>) {
+    if stamp.is_some_and(|stamp| state.dram.make_due(id, stamp)) {
+        state.start_persisting(id);
     }
+}
 
-    fn destage_state(&self, id: VolumeId) -> DestageState {
-        let volume = &self.volumes[id];
-        let on_flash = volume
-            .holdings
-            .dirty
-            .first()
-            .map(|chunk| Duration::from_secs(chunk.since.into()));
-        let in_dram = volume
-            .unsaved
-            .first_key_value()
-            .map(|(_, unsaved)| unsaved.since);
-        let oldest = on_flash
-            .into_iter()
-            .chain(in_dram)
-            .min()
-            .unwrap_or(self.now);
-        let chunks = u64::from(self.chunks.geometry.chunks);
-        let free = (volume.flash_use == FlashUse::Active)
-            .then(|| u64::from(self.chunks.free_count()) * 100 / chunks);
-        DestageState {
-            now: self.now,
-            dirty_blocks: volume.destageable_blocks(),
-            allowance_blocks: self.dirty_allowance(id),
-            oldest_dirty_age: self.now.saturating_sub(oldest),
-            foreground_requests: volume.stats.reads.count + volume.stats.writes.count,
-            origin_requests: volume.stats.origin_waits,
-            last_write: volume.stats.last_write,
-            pressed: !volume.writes_back()
-                || volume.destageable_blocks() >= self.dirty_allowance(id),
-            owed_blocks: volume.destager.owed_blocks,
-            failures: volume.destager.failures,
-            flash_fill_percent: 100 - free.unwrap_or(0) as u8,
-        }
+fn end_step(state: &mut State, id: VolumeId, result: Result<(), IoError>) {
+    let has_failed = result.is_err();
+    state.volumes[id].write_back.end_step(result);
+    if !has_failed {
+        return state.reconsider(id, List::AwaitingFlush);
     }
-
-    fn save_aged_writes(&mut self, id: VolumeId) {
-        let volume = &self.volumes[id];
-        let user_limit = volume.settings.policy.max_dirty_age.0.map(|age| age.0);
-        let limit = user_limit.map_or(MAX_UNSAVED_AGE, |age| age.min(MAX_UNSAVED_AGE));
-        let unasked = volume.unsaved.range(volume.save_through + 1..);
-        let last = unasked
-            .take_while(|(_, unsaved)| self.now - unsaved.since >= limit)
-            .last();
-        self.save_through(id, last.map(|(&stamp, _)| stamp));
+    let (load, volume) = (destage_state(state, id), &mut state.volumes[id]);
+    if let Pace::Rest(rest) = volume.decide.pacer.pace(&load) {
+        volume.write_back.rest_until(state.now + rest);
     }
-
-    fn save_through(&mut self, id: VolumeId, stamp: Option<u64>) {
-        if let Some(stamp) = stamp.filter(|&stamp| stamp > self.volumes[id].save_through) {
-            self.volumes[id].save_through = stamp;
-            self.start_saving(id);
-        }
-    }
-
-    fn end_step(&mut self, id: VolumeId, result: Result<(), IoError>) {
-        let destager = &mut self.volumes[id].destager;
-        destager.writing = Vec::new();
-        match result {
-            Ok(()) => {
-                (destager.failures, destager.unflushed_since) = (0, None);
-                self.reconsider(id, List::AwaitingFlush);
-            }
-            Err(error) => {
-                destager.failures += 1;
-                destager.failed_batches += 1;
-                destager.last_error = Some(error);
-                let load = self.destage_state(id);
-                let volume = &mut self.volumes[id];
-                if let Pace::Rest(rest) = volume.decide.pacer.pace(&load) {
-                    volume.destager.retry_at = self.now + rest;
-                }
-                self.do_without_origin(id);
-            }
-        }
-    }
+    do_without_origin(state, id);
 }

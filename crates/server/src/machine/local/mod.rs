@@ -15,8 +15,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures::future::BoxFuture;
-use hotplate_cache::{CacheOptions, Progress};
+use hotplate_cache::CacheOptions;
 use hotplate_device::{Device, Footprint, OpenError, Runtime};
+use hotplate_flash::Progress;
 use hotplate_policy::Size;
 use parking_lot::Mutex;
 use rustix::io::Errno;

@@ -8,9 +8,9 @@ use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use hotplate_cache::{Attributes, Id};
 use hotplate_device::Device;
 use hotplate_export::Lease;
+use hotplate_flash::{Attributes, Id};
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
 use parking_lot::Mutex;
 

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result};
-use hotplate_cache::{Attributes, Id};
+use hotplate_flash::{Attributes, Id};
 use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl};
 use parking_lot::Mutex;
 use serde::Serialize;

@@ -1,0 +1,86 @@
+//! Recounts what DRAM counts, and compares the index with the frames and with the flash's table.
+
+use hotplate_flash::{Blocks, Table, VolumeId};
+
+use super::Dram;
+use super::frames::List;
+use super::id::FrameId;
+use super::index::Location;
+
+impl Dram {
+    /// Panics unless all agrees.
+    pub fn check(&self, table: &Table) {
+        let frames = self
+            .frames
+            .check(self.volumes.iter().map(|(_, own)| &own.lists));
+        for ((id, volume), frames) in self.volumes.iter().zip(frames) {
+            self.check_index(id, frames.len(), table);
+            frames
+                .iter()
+                .for_each(|&frame| self.check_frame(id, frame, table));
+            volume.writes.check(&self.frames, &frames);
+            let frames = frames.iter().map(|&frame| &self.frames[frame]);
+            let with_slot = frames.clone().filter(|frame| frame.slot.is_some());
+            assert_eq!(
+                volume.in_both_tiers,
+                with_slot.count() as u64,
+                "blocks in both tiers"
+            );
+            let dirty = frames.filter(|frame| frame.counted_dirty);
+            assert_eq!(
+                volume.dirty_blocks,
+                dirty.count() as u64,
+                "dirty blocks in DRAM"
+            );
+        }
+        let dirty = self.volumes.iter().map(|(_, own)| own.dirty_blocks);
+        assert_eq!(
+            self.dirty_blocks,
+            dirty.sum::<u64>(),
+            "dirty blocks in DRAM"
+        );
+    }
+
+    fn check_index(&self, id: VolumeId, frames: usize, table: &Table) {
+        let (mut in_dram, mut on_flash) = (0, 0);
+        for (block, location) in self.index_of(id).range(Blocks::ALL) {
+            if let Location::Dram(frame) = location {
+                assert_eq!(
+                    (self[frame].volume, self[frame].block),
+                    (id, block),
+                    "{frame:?}"
+                );
+                in_dram += 1;
+            }
+            if let Some(slot) = self.slot_at(location) {
+                let held = table.content(slot).map(|content| content.block);
+                assert_eq!((table.volume_of(slot), held), (id, Some(block)), "{slot:?}");
+                on_flash += 1;
+            }
+        }
+        assert_eq!(in_dram, frames, "the index lacks a frame");
+        assert_eq!(on_flash, table.tally(id).live, "the index lacks a slot");
+    }
+
+    fn check_frame(&self, volume: VolumeId, id: FrameId, table: &Table) {
+        let frame = &self[id];
+        assert_eq!(frame.volume, volume, "{id:?} is in another volume's list");
+        assert!(
+            frame.valid.contains(frame.unpersisted),
+            "{id:?} is dirty where it has no data"
+        );
+        assert!(frame.valid.is_empty() || frame.data.len() == table.geometry().block_size.bytes());
+        assert_eq!(
+            frame.fill.is_some(),
+            frame.list == List::Filling,
+            "{id:?} in {:?}",
+            frame.list
+        );
+        assert!(
+            frame.list != List::Leaving || frame.persisting,
+            "{id:?} would never leave"
+        );
+        let is_dirty = frame.is_unpersisted() && !table.masks(frame.slot).is_dirty();
+        assert_eq!(frame.counted_dirty, is_dirty, "{id:?} is counted wrongly");
+    }
+}

@@ -1,0 +1,12 @@
+//! What lies on the flash. `docs/design.md` gives the byte layout.
+//!
+//! What is durable is a table that says which block each slot holds. The checkpoint is a copy of
+//! that table, and the journal lists the changes made to it since.
+
+pub mod catalog;
+pub mod checkpoint;
+pub mod geometry;
+pub mod page;
+pub mod record;
+pub mod slots;
+pub mod superblock;

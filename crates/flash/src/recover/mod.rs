@@ -1,0 +1,59 @@
+//! Rebuilds the slot table from the checkpoint and the journal. Writes nothing.
+//!
+//! Checkpoint entries and journal records check themselves, so whatever is bad on the flash can be
+//! taken from its twin, a current mirror, piece by piece.
+
+mod load;
+mod recovered;
+mod replay;
+mod search;
+mod sources;
+#[cfg(test)]
+mod tests;
+
+use hotplate_device::DeviceError;
+
+pub use self::recovered::Recovered;
+pub use self::sources::Progress;
+use self::sources::Sources;
+use crate::format::catalog::CatalogEntry;
+use crate::format::superblock::Superblock;
+use crate::media::Media;
+
+/// `twin` must be a mirror that is known to be current, with the same geometry and checkpoints.
+pub async fn recover(
+    media: &Media,
+    twin: Option<&Media>,
+    superblock: &Superblock,
+    catalog: &[CatalogEntry],
+    progress: Option<&Progress>,
+) -> Result<Recovered, DeviceError> {
+    let [newest, older] = &superblock.checkpoints;
+    let from = async |checkpoint| {
+        let sources = Sources {
+            flash: media,
+            twin,
+            superblock,
+            catalog,
+            checkpoint,
+            progress,
+        };
+        let mut recovered = Recovered::empty(media);
+        recovered.load(&sources).await;
+        recovered.replay(&sources).await.map(|()| recovered)
+    };
+    let recovered = from(newest).await?;
+    if recovered.damage.is_empty() || newest.number == 0 {
+        return Ok(recovered);
+    }
+    // Only one table is in memory at a time.
+    let damage = { recovered }.damage;
+    let mut recovered = from(older).await?;
+    if recovered.damage.is_empty() {
+        let mended = |what| format!("{what}; the checkpoint before it was used");
+        recovered.repaired.extend(damage.into_iter().map(mended));
+        return Ok(recovered);
+    }
+    drop(recovered);
+    from(newest).await
+}

@@ -13,6 +13,7 @@ use crate::devices::{Devices, SIMULATED};
 use crate::records::{Latest, Pair, Record};
 use crate::state::{State, StateDir};
 use crate::trust::{self, Copy};
+use crate::trust::TakeOver;
 use crate::witness::Heard;
 
 const WITNESS_PATIENCE: Duration = Duration::from_secs(10);
@@ -26,8 +27,7 @@ impl Storage {
     /// Has the state folder and the flash each learn what only the other knows of them.
     pub(super) async fn reconcile_absent(&self, heard: &[Heard]) -> Result<()> {
         let (absent, flash) = (self.absent(), self.flash_name().unwrap_or_default());
-        let heard = Vec::from_iter(heard.iter().filter(|_| self.take_over.assume_current));
-        adopt(&self.state, &absent, &flash, &heard).await?;
+        adopt(&self.state, &absent, &flash, (heard.iter().collect(), &self.take_over)).await?;
         let state = self.state.get();
         for entry in absent.iter().filter(|entry| entry.stored.dirty_bytes > 0) {
             let record = state.origins.of_entry(entry);
@@ -131,13 +131,13 @@ pub(super) async fn adopt(
     state: &StateDir,
     entries: &[KnownVolume],
     flash: &str,
-    vouched: &[&Heard],
+    (heard, take_over): (Vec<&Heard>, &TakeOver),
 ) -> Result<()> {
     let adopt_all = |state: &mut State| {
         for entry in entries {
-            let is_vouched = vouched
-                .iter()
-                .any(|heard| heard.lacks_witness(&entry.stored.origin));
+            // Also for an origin that is away, or its dirty data would be forgotten with this flash.
+            let has_witness = |heard: &&Heard| heard.has_witness(&entry.stored.origin);
+            let is_vouched = take_over.assume_current && !heard.iter().any(has_witness);
             let known = state.origins.of_entry(entry);
             let replaced = known.map(Record::key);
             if let Some(adopted) = trust::adoption(entry, known, flash, is_vouched) {

@@ -434,8 +434,7 @@ impl Opening<'_> {
             .iter()
             .flatten()
             .chain(self.others.iter().flatten());
-        let vouched = Vec::from_iter(heard.filter(|_| self.config.take_over.assume_current));
-        adopt(self.state, &entries, flash, &vouched).await
+        adopt(self.state, &entries, flash, (heard.collect(), &self.config.take_over)).await
     }
 
     /// A device that was never this server's mirror is more likely a mistake. One that was, and is

@@ -77,7 +77,7 @@ pub(super) fn is_simulated(entry: &KnownVolume) -> bool {
 
 /// What the state folder should note of a volume that is on the flash but is not attached, so that
 /// its origin is never served without it. `None` if the folder knows as much, or better.
-/// `is_vouched` says that the operator calls this copy current, and the origin has no witness.
+/// `is_vouched` says that the operator calls this copy current, and no witness has been heard.
 pub fn adoption(
     entry: &KnownVolume,
     record: Option<&Record>,

@@ -46,11 +46,9 @@ impl Heard {
         self.origin.as_deref()
     }
 
-    /// Whether this is `origin`, and it was reached but has no witness.
-    pub fn lacks_witness(&self, origin: &str) -> bool {
-        self.origin.is_some()
-            && self.statement.origin == origin
-            && self.statement.testimony.is_none()
+    /// Whether this is `origin`, and its witness has been read.
+    pub fn has_witness(&self, origin: &str) -> bool {
+        self.statement.origin == origin && self.statement.testimony.is_some()
     }
 
     /// `origin` may say why.

@@ -29,6 +29,8 @@ impl World {
             .server
             .volume(&name)?;
         let value = self.rng.bool().then(|| self.rng.u32(..).to_string());
+        // This changes nothing, so it cannot undo what another server may have stored unseen.
+        let is_idle = self.fences[number].is_none() && volume.attribute(KEY) == value;
         self.fences[number]
             .iter_mut()
             .for_each(|fence| fence.values.push(value.clone()));
@@ -40,7 +42,7 @@ impl World {
             Ok(volume.set_attribute(KEY, sent).await?)
         })
         .await?;
-        self.fences[number] = self.fence_now(number).map(|fence| Fence {
+        self.fences[number] = self.fence_now(number).filter(|_| !is_idle).map(|fence| Fence {
             values: vec![value],
             ..fence
         });

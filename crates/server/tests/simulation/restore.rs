@@ -21,15 +21,15 @@ impl World {
             self.pass(Duration::from_millis(1100)).await;
         }
         self.wait_for_clients(2 * LONGEST_WAIT).await;
-        let mut plan = Plan::new(bay, false);
+        let (mut plan, mut has_begun_again) = (Plan::new(bay, false), false);
         for _ in 0..MAX_ATTEMPTS {
             match self.improve(&mut plan).await {
                 Ok(true) => return self.verify().await,
                 Ok(false) => {}
-                Err(error) => assert!(
-                    self.follow(&error, &mut plan).await,
-                    "a dead end: {error:#}"
-                ),
+                Err(error) if self.follow(&error, &mut plan).await => {}
+                // A step that failed may work now, after what has been done since.
+                Err(_) if !std::mem::replace(&mut has_begun_again, true) => plan = Plan::new(self.home, false),
+                Err(error) => panic!("a dead end: {error:#}"),
             }
         }
         panic!("the advice leads in circles");

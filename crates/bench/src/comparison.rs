@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::Load;
 use crate::process::{CpuTicks, Process, children_cpu_time};
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use hotplate_sim::Trace;
 use serde_json::Value;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::process::{command, output};
 
 /// `path` itself, or the compressed files in it.

@@ -1,8 +1,10 @@
 //! What the engine is given from outside: devices, buffers, a clock and a way to run tasks.
 
+mod blocking;
 mod buffer;
 mod device;
 mod error;
+mod exit;
 mod file;
 mod likeness;
 mod monitor;
@@ -18,6 +20,8 @@ mod workers;
 pub use buffer::Buf;
 pub use device::{Device, DeviceInfo, Extent, IoFuture, Zeroing};
 pub use error::DeviceError;
+pub use exit::exit_at_once;
+pub use file::unit_serial_in;
 pub use file::{FileDevice, FileOptions, Footprint, OpenError, is_on_local_filesystem};
 pub use likeness::Likeness;
 pub use monitor::{Health, Monitor};

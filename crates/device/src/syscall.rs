@@ -1,4 +1,4 @@
-//! One system call on a file, made through the worker's io_uring or on a blocking thread.
+//! One system call on a file.
 //!
 //! A call owns all that the kernel touches, so whoever waits for it may give up at any time.
 
@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::Buf;
 use crate::file::Descriptor;
-use crate::{Buf, uring};
 
 /// `IOV_MAX`. With more pieces the transfer comes out short.
 const MAX_PIECES: usize = 1024;
@@ -31,27 +31,11 @@ pub(crate) struct Syscall {
 }
 
 impl Syscall {
-    /// The bytes transferred, and the call back.
-    pub async fn run(self, use_ring: bool) -> io::Result<(io::Result<usize>, Self)> {
-        let submitted = if use_ring {
-            uring::submit(self)
-        } else {
-            Err(self)
-        };
-        match submitted {
-            Ok(reply) => reply.await.map_err(|_| stopped()),
-            Err(mut call) => {
-                let file = call.file.clone();
-                file.blocking(move |_| (call.run_here(), call)).await
-            }
-        }
-    }
-
     pub fn position(&self) -> u64 {
         self.offset + self.done as u64
     }
 
-    fn run_here(&mut self) -> io::Result<usize> {
+    pub fn run_here(&mut self) -> io::Result<usize> {
         let position = self.position();
         Ok(match &mut self.action {
             Action::Read(bufs) => {
@@ -83,18 +67,4 @@ pub(crate) fn unwritten(data: &[Bytes], mut done: usize) -> impl Iterator<Item =
         &piece[skipped..]
     });
     rests.filter(|rest| !rest.is_empty()).take(MAX_PIECES)
-}
-
-/// Runs `work` off the event loop, if there is one. The caller limits how many run at once.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<T> {
-    match tokio::runtime::Handle::try_current() {
-        Ok(runtime) => runtime.spawn_blocking(work).await.map_err(|_| stopped()),
-        Err(_) => Ok(work()),
-    }
-}
-
-fn stopped() -> io::Error {
-    io::Error::other("the worker has stopped")
 }

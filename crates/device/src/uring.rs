@@ -17,8 +17,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::oneshot;
 
+use crate::blocking::stopped;
 use crate::syscall::{Action, Syscall, unfilled, unwritten};
-use crate::workers::MAX_HELPER_THREADS;
 
 /// Calls on one file in the kernel at once, and the length of the submission queue. Completions
 /// that do not fit into their queue wait in the kernel until it is entered again.
@@ -241,6 +241,25 @@ impl Drop for Ring {
                     mem::forget(mem::take(&mut self.in_flight));
                 }
                 _ => self.reap(),
+            }
+        }
+    }
+}
+
+/// For each worker, of blocking threads and of the kernel's threads for its ring. Each device has
+/// a much lower limit of its own, so that those that hang cannot take all of these.
+pub(crate) const MAX_HELPER_THREADS: u32 = 1 << 15;
+
+impl Syscall {
+    /// Goes through the ring if it may and can, and else on a blocking thread. Returns the bytes
+    /// transferred, and the call back.
+    pub async fn run(self, use_ring: bool) -> io::Result<(io::Result<usize>, Self)> {
+        let submitted = if use_ring { submit(self) } else { Err(self) };
+        match submitted {
+            Ok(reply) => reply.await.map_err(|_| stopped()),
+            Err(mut call) => {
+                let file = call.file.clone();
+                file.blocking(move |_| (call.run_here(), call)).await
             }
         }
     }

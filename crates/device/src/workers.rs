@@ -13,11 +13,8 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use crate::uring::MAX_HELPER_THREADS;
 use crate::{Runtime, uring};
-
-/// For each worker, of blocking threads and of the kernel's threads for its ring. Each device has
-/// a much lower limit of its own, so that those that hang cannot take all of these.
-pub(crate) const MAX_HELPER_THREADS: u32 = 1 << 15;
 
 static POOLS: AtomicUsize = AtomicUsize::new(0);
 

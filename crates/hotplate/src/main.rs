@@ -12,7 +12,7 @@ mod tgt;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use hotplate_server::WrongUsage;
 use hotplate_server::report::report_failure;
 use rustix::fs::Mode;
@@ -40,7 +40,7 @@ fn main() -> ExitCode {
     // Whatever we create holds users' data, or gives control over it.
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
     cli.logging.start();
-    let Err(error) = cli.command.run(cli.common) else {
+    let Err(error) = cli.command.run(cli.common, Cli::command) else {
         return ExitCode::SUCCESS;
     };
     let status = if error.is::<WrongUsage>() { 2 } else { 1 };
@@ -50,8 +50,6 @@ fn main() -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use hotplate_net::{Endpoint, Expect, Link, Transfer};
+use hotplate_net::{Accepted, Endpoint, Expect, Link, Transfer};
 use hotplate_scsi::Nexus;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{MissedTickBehavior, interval, timeout};
@@ -201,5 +201,20 @@ fn poll_session(
         if !link.replies.is_empty() {
             session.note_life();
         }
+    }
+}
+
+impl Server {
+    /// Runs one connection to its end. This is the handler for an `Acceptor`.
+    pub async fn serve(self, accepted: Accepted) -> io::Result<()> {
+        self.serve_stream(accepted.stream, accepted.endpoint).await
+    }
+
+    pub async fn serve_stream(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        endpoint: Endpoint,
+    ) -> io::Result<()> {
+        run(self, stream, endpoint).await
     }
 }

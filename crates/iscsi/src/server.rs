@@ -1,21 +1,19 @@
 //! The targets and the sessions, as all workers share them.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use hotplate_export::shown;
-use hotplate_net::{Accepted, CancellationToken, Endpoint};
+use hotplate_net::CancellationToken;
 use hotplate_scsi::{Nexus, TargetDevice};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::directory::{Directory, Target};
 use crate::login::{Established, Identity, Refusal, Status};
-use crate::{Config, ConfigError, Limits, connection};
+use crate::{Config, ConfigError, Limits};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionStatus {
@@ -87,19 +85,6 @@ impl Server {
             }
         }
         Ok(())
-    }
-
-    /// Runs one connection to its end. This is the handler for an `Acceptor`.
-    pub async fn serve(self, accepted: Accepted) -> io::Result<()> {
-        self.serve_stream(accepted.stream, accepted.endpoint).await
-    }
-
-    pub async fn serve_stream(
-        self,
-        stream: impl AsyncRead + AsyncWrite + Unpin,
-        endpoint: Endpoint,
-    ) -> io::Result<()> {
-        connection::run(self, stream, endpoint).await
     }
 
     pub fn sessions(&self) -> Vec<SessionStatus> {

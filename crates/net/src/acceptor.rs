@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use hotplate_export::Spawn;
+use hotplate_export::{Allowance, Budget, Spawn};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -17,7 +17,6 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::{AllowList, Link, Listener, Pacing, is_disconnect, printable, tune};
-use hotplate_export::{Allowance, Budget};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// How long a connection may go on answering once the server stops.

@@ -6,13 +6,12 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use hotplate_export::{Allowance, Lease, LeaseCheck};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, Sleep, sleep};
 
 use crate::tempo::Tempo;
 use crate::{Receiver, ReplyQueue};
-use hotplate_export::LeaseCheck;
-use hotplate_export::{Allowance, Lease};
 
 /// A peer that moves less than `STALL_BYTES` in this time has stalled.
 const STALL_TIME: Duration = Duration::from_secs(5);

@@ -6,9 +6,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
-use tokio::io::AsyncWrite;
-
 use hotplate_export::Charge;
+use tokio::io::AsyncWrite;
 
 const MAX_COPIED_BYTES: usize = 64 << 10;
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::PolicySettings;
+use crate::rule::Rule;
 use crate::throttle::throttle_start;
 
 /// The pause between batches, and the period over which load is judged.
@@ -53,19 +54,6 @@ pub enum Pace {
     Destage { blocks: u64, depth: u32 },
     /// Ask again after this long. Asking sooner is harmless.
     Rest(Duration),
-}
-
-/// How a policy destages while nothing forces it to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rule {
-    /// The array cache's two watermarks, with its busy and idle rules.
-    Watermarks,
-    /// The same in large batches, for CVSL's merging and sorting.
-    Gathered,
-    /// HOSD: past a fill level, open for a round if the load was light in the last.
-    Valve,
-    /// Watermarks, judged by the origin's load: hits do not compete with destaging.
-    OriginIdle,
 }
 
 /// Request rates over the last complete round.
@@ -150,7 +138,7 @@ impl Pacer {
     /// What [`DestageState::owed_blocks`] becomes when reclaim has rewritten dirty blocks.
     pub fn owed_after(&self, rewritten: u64, owed_blocks: u64, dirty_blocks: u64) -> u64 {
         let most = dirty_blocks / 4;
-        match self.settings.policy.destage_rule() {
+        match self.settings.policy.0.destaging {
             // A little each time keeps the origin's load even.
             Rule::OriginIdle => (owed_blocks + rewritten * OWED_PER_REWRITE).min(most),
             // These do little by themselves under load, and would rewrite the same blocks again.
@@ -203,7 +191,7 @@ impl Pacer {
         let batch = BATCH_BYTES / self.block_size;
         let large_batch = LARGE_BATCH_BYTES / self.block_size;
         let busy = self.load.foreground_rate > f64::from(self.settings.busy_iops);
-        match self.settings.policy.destage_rule() {
+        match self.settings.policy.0.destaging {
             Rule::Watermarks => self.by_watermarks(state, busy, batch),
             Rule::Gathered => self.by_watermarks(state, busy, large_batch),
             Rule::Valve => {

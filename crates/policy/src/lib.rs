@@ -4,6 +4,7 @@ mod destage;
 mod parp;
 mod policies;
 mod policy;
+mod rule;
 mod settings;
 mod streams;
 mod throttle;
@@ -11,9 +12,8 @@ mod units;
 
 pub use destage::{DestageState, Pace, Pacer};
 pub use parp::{Partition, PartitionHistory, divide_reclaim};
-pub use policies::PolicyName;
 pub use policy::{Access, Capacity, Heat, Leaving, Occupancy, Policy, Queue, Tier, Verdict};
-pub use settings::{Key, PolicySettings, Prefetch, SettingError};
+pub use settings::{Key, PolicyName, PolicySettings, Prefetch, SettingError};
 pub use streams::Streams;
 pub use throttle::Throttle;
 pub use units::{Auto, BadValue, Limit, Percent, Rate, Size, Span, Switch};

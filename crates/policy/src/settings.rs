@@ -8,10 +8,9 @@ use std::time::Duration;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::rule::Rule;
 use crate::units::{Text, Value, serde_as_text};
-use crate::{
-    Auto, BadValue, Capacity, Limit, Percent, Policy, PolicyName, Rate, Size, Span, Switch,
-};
+use crate::{Auto, BadValue, Capacity, Limit, Percent, Policy, Rate, Size, Span, Switch};
 
 /// One setting. `name` is its configuration key, and with dashes for underscores its flag.
 #[derive(Clone, Copy, Debug)]
@@ -33,6 +32,42 @@ pub enum SettingError {
     },
     #[error("{low} must not be above {high}")]
     Crossed { low: String, high: String },
+}
+
+/// All that there is to say about a policy, which its own file says.
+pub(crate) struct Description {
+    pub name: &'static str,
+    pub build: fn(&PolicySettings, Capacity) -> Box<dyn Policy>,
+    pub destaging: Rule,
+    /// What `destage_on_logout = auto` means.
+    pub destages_on_logout: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct PolicyName(pub(crate) &'static Description);
+
+impl PolicyName {
+    pub fn as_str(self) -> &'static str {
+        self.0.name
+    }
+}
+
+impl PartialEq for PolicyName {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_str() == other.as_str()
+    }
+}
+
+impl fmt::Debug for PolicyName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl fmt::Display for PolicyName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
 }
 
 /// Declares each setting once: field, default, help, and the values allowed.
@@ -93,8 +128,8 @@ macro_rules! settings {
 }
 
 settings! {
-    /// What is admitted, kept and destaged: hotplate, fusion, hosd, cvsl or lru
-    policy("NAME"): PolicyName = PolicyName::Hotplate;
+    /// What is admitted, kept and destaged
+    policy("NAME"): PolicyName = PolicyName::default();
     /// Reading ahead: adaptive, fixed:SIZE, multiple:N or off
     prefetch("KIND"): Prefetch = Prefetch::Adaptive;
     /// A sequential stream bypasses flash once it is this long, or off
@@ -182,12 +217,12 @@ impl PolicySettings {
     }
 
     pub fn policy(&self, capacity: Capacity) -> Box<dyn Policy> {
-        self.policy.build(self, capacity)
+        (self.policy.0.build)(self, capacity)
     }
 
     pub fn destages_on_logout(&self) -> bool {
         let chosen = self.destage_on_logout.0;
-        chosen.map_or(self.policy == PolicyName::Fusion, |switch| switch.0)
+        chosen.map_or(self.policy.0.destages_on_logout, |switch| switch.0)
     }
 }
 

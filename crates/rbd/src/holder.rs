@@ -1,37 +1,16 @@
 //! Who has an image's lock, and whether they live.
 
+use std::io;
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
 use crate::RbdUrl;
+use crate::connection::Connection;
 use crate::librbd::{Image, Lock, Locker};
-use crate::session::Connection;
+use crate::occupant::{Holder, Kind, Occupant};
 use crate::tenancy::Heartbeat;
 
 /// If Ceph keeps us waiting this long, it may be keeping the holder from beating too.
 const SLOW_PROBE: Duration = Duration::from_secs(1);
-const MAX_NAMED_LOCKERS: usize = 4;
-const MAX_SHOWN_COOKIE: usize = 100;
-
-pub(crate) enum Holder {
-    Nobody,
-    /// It must be fenced, since it may only be paused or cut off.
-    Silent(Locker),
-    Alive(Occupant),
-    Ourselves,
-    NotKnownYet,
-}
-
-/// A holder whose lock is not ours to break.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Occupant(Kind);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum Kind {
-    Hotplate { pid: u32, host: String },
-    Program(Locker),
-    Advisory { lockers: Vec<Locker>, image: String },
-}
 
 /// A heartbeat, and since when it has been seen unchanged.
 struct Sighting {
@@ -129,53 +108,5 @@ impl<'a> Observer<'a> {
             Lock::Managed(still) if still == locker => Holder::Silent(locker),
             _ => Holder::NotKnownYet,
         })
-    }
-}
-
-impl Occupant {
-    pub(crate) fn is_advisory(&self) -> bool {
-        matches!(self.0, Kind::Advisory { .. })
-    }
-
-    pub(crate) fn remedy(&self) -> String {
-        match &self.0 {
-            Kind::Hotplate { .. } => {
-                "stop that first, or make this a waiting gateway with `serve --wait-to-take-over`"
-                    .into()
-            }
-            Kind::Program(_) => "stop that first, or make this a waiting gateway with `serve \
-                 --wait-to-take-over`. Ceph takes about 30 s to notice a program that has died"
-                .into(),
-            Kind::Advisory { image, .. } => format!(
-                "such a lock stays when its program ends. If it is no longer needed, run `rbd \
-                 lock remove {image} ID CLIENT`"
-            ),
-        }
-    }
-}
-
-impl fmt::Display for Occupant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
-            Kind::Hotplate { pid, host } => {
-                let host = host.escape_debug();
-                write!(f, "another hotplate (process {pid} on {host})")
-            }
-            Kind::Program(locker) => {
-                let (client, address) = (&locker.client, &locker.address);
-                write!(f, "another program ({client} at {address})")
-            }
-            Kind::Advisory { lockers, .. } => {
-                let name = |locker: &Locker| {
-                    let id: String = locker.cookie.chars().take(MAX_SHOWN_COOKIE).collect();
-                    format!("ID {id:?} of {} at {}", locker.client, locker.address)
-                };
-                let mut names: Vec<_> = lockers.iter().take(MAX_NAMED_LOCKERS).map(name).collect();
-                if lockers.len() > names.len() {
-                    names.push(format!("and {} more", lockers.len() - names.len()));
-                }
-                write!(f, "an advisory lock ({})", names.join(", "))
-            }
-        }
     }
 }

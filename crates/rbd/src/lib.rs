@@ -6,20 +6,22 @@
 //!
 //! `docs/ceph.md` explains the protocol.
 
+mod connection;
 mod device;
 mod error;
 mod holder;
 mod lease;
 mod librbd;
+mod occupant;
+mod open;
 mod session;
 mod takeover;
 mod tenancy;
 mod url;
 
+pub use self::occupant::Occupant;
 pub use device::RbdDevice;
 pub use error::{OpenError, Problem};
-pub use holder::Occupant;
 pub use lease::Lease;
-pub use librbd::exit_at_once;
 pub use session::{Access, Session};
 pub use url::{BadUrl, RbdUrl};

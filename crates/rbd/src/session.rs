@@ -1,18 +1,17 @@
 //! The connections of one process. Images with the same login share one, so that a single
 //! blocklist entry fences them all.
 
-use std::collections::HashSet;
 use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::librbd::{Cluster, Image, Opening, Pool};
-use crate::takeover::Claim;
+use crate::connection::{Connection, Tenant};
+use crate::librbd::{Cluster, Pool};
 use crate::tenancy::Tenancy;
 use crate::url::{Login, PoolName};
-use crate::{Lease, OpenError, Problem, RbdDevice, RbdUrl};
+use crate::{Lease, Problem};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -30,20 +29,6 @@ pub struct Session {
     pub(crate) lease: Arc<Lease>,
     lease_length: Mutex<Duration>,
     connections: Mutex<Vec<(Login, Weak<Connection>)>>,
-}
-
-pub(crate) struct Connection {
-    pub cluster: Arc<Cluster>,
-    /// The clients that are blocklisted and whose lease has run out.
-    pub fenced: Mutex<HashSet<String>>,
-    /// Locked while one starts or ends, since its successor writes the same object.
-    tenancies: Mutex<Vec<(PoolName, Arc<Tenancy>)>>,
-}
-
-/// One image's share in a tenancy, which ends with the last.
-pub(crate) struct Tenant {
-    connection: Arc<Connection>,
-    pub tenancy: Option<Arc<Tenancy>>,
 }
 
 impl Session {
@@ -67,33 +52,7 @@ impl Session {
         *self.lease_length.lock() = length;
     }
 
-    /// Blocks, also for as long as the image's pool is down.
-    pub fn open(&self, url: &RbdUrl, access: Access) -> Result<RbdDevice, OpenError> {
-        self.try_open(url, access)
-            .map_err(|problem| OpenError::new(url, problem))
-    }
-
-    fn try_open(&self, url: &RbdUrl, access: Access) -> Result<RbdDevice, Problem> {
-        self.lease.check_not_lost()?;
-        let connection = self.connect(&url.login)?;
-        let pool = Arc::new(Pool::open(connection.cluster.clone(), &url.pool)?);
-        let view = Image::open(pool, Opening::ReadOnly { name: &url.image })?;
-        if !view.can_be_locked()? {
-            return Err(Problem::NoLockFeature(url.image_spec()));
-        }
-        let claim = Claim::new(self, &connection, url, &view)?;
-        let (image, hold) = match access {
-            Access::Peek => (view, None),
-            Access::Read => claim.check_vacant().map(|()| (view, None))?,
-            Access::Hold | Access::WaitAndHold => {
-                let (image, hold) = claim.take(access == Access::WaitAndHold)?;
-                (image, Some(hold))
-            }
-        };
-        Ok(RbdDevice::new(url, image, hold, self.lease.clone())?)
-    }
-
-    fn connect(&self, login: &Login) -> Result<Arc<Connection>, Problem> {
+    pub(crate) fn connect(&self, login: &Login) -> Result<Arc<Connection>, Problem> {
         let mut connections = self.connections.lock();
         connections.retain(|(_, connection)| connection.strong_count() > 0);
         let mut same = connections.iter().filter(|(theirs, _)| theirs == login);
@@ -130,13 +89,5 @@ impl Session {
             connection: connection.clone(),
             tenancy: Some(tenancy),
         })
-    }
-}
-
-impl Drop for Tenant {
-    fn drop(&mut self) {
-        let mut tenancies = self.connection.tenancies.lock();
-        self.tenancy = None;
-        tenancies.retain(|(_, tenancy)| Arc::strong_count(tenancy) > 1);
     }
 }

@@ -8,9 +8,10 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use crate::holder::{Holder, Observer};
+use crate::connection::{Connection, Tenant};
+use crate::holder::Observer;
 use crate::librbd::{Image, Lock, Locker, Opening, Pool};
-use crate::session::{Connection, Tenant};
+use crate::occupant::Holder;
 use crate::tenancy::{Heartbeat, HeldLock};
 use crate::{Problem, RbdUrl, Session};
 

@@ -1,16 +1,16 @@
 //! EXTENDED COPY (LID1) between the logical units of one target, and RECEIVE COPY RESULTS
 //! (SPC-4 5.17, 6.5, 6.22, 6.25).
 
-use hotplate_export::DiskInfo;
+use hotplate_export::{DiskInfo, Landing};
 
 use crate::command::{Cdb, Geometry, Span};
+use crate::copy_status::CopyStatus;
 use crate::field::{be16, be32, be64, put16, put32};
 use crate::inquiry::DESIGNATOR_NAA;
 use crate::opcodes::Need;
 use crate::path::{Path, Paths, TaskAccess};
 use crate::sense::require;
 use crate::{Failure, Sense};
-use hotplate_export::Landing;
 
 const IDENTIFICATION_DESCRIPTOR: u8 = 0xE4;
 const BLOCK_TO_BLOCK: u8 = 0x02;
@@ -25,14 +25,6 @@ const MAX_SEGMENT_BYTES: u64 = 32 << 20;
 
 const TRUNCATED: Sense = Sense::PARAMETER_LIST_LENGTH_ERROR;
 const INVALID: Sense = Sense::INVALID_FIELD_IN_PARAMETER_LIST;
-
-#[derive(Clone, Copy, Default)]
-pub struct CopyStatus {
-    /// `None` while the copy runs.
-    succeeded: Option<bool>,
-    segments: u16,
-    bytes: u32,
-}
 
 /// One side of a segment.
 struct Side {

@@ -1,13 +1,13 @@
 //! INQUIRY: the standard data (SPC-4 6.6) and the vital product data pages (SPC-4 7.8, SBC-3 6.6).
 
 use hotplate_export::DiskInfo;
+use hotplate_export::reservations::PortPair;
 
 use crate::command::{Cdb, MAX_TRANSFER_BYTES, MAX_WRITE_SAME_BYTES, valid_field};
 use crate::field::{flag, padded_name, put16, put32, put64};
 use crate::provisioning::{MAX_UNMAP_BYTES, MAX_UNMAP_DESCRIPTORS};
 use crate::sense::require;
 use crate::{Identity, LateUnit, Sense};
-use hotplate_export::reservations::PortPair;
 
 const EVPD: u8 = 0x01;
 const OPTIMAL_TRANSFER_BYTES: u64 = 1 << 20;

@@ -1,26 +1,14 @@
-//! A logical unit whose volume is configured, but is not served yet.
+//! What a late unit answers.
 //!
 //! A host that is told that a unit does not exist fails its I/O, so this one stays listed.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
+use hotplate_export::reservations::PortPair;
 
 use crate::command::{Cdb, Command, Report};
 use crate::path::Paths;
 use crate::report::{self, cut};
-use crate::{Identity, Sense, inquiry, opcodes};
-use hotplate_export::reservations::PortPair;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct LateUnit {
-    pub identity: Identity,
-    /// The volume's, if it has been served before.
-    pub id: Option<u128>,
-}
-
-/// By LUN.
-pub type LateUnits = BTreeMap<u16, LateUnit>;
+use crate::{LateUnit, LateUnits, Sense, inquiry, opcodes};
 
 impl LateUnit {
     /// `None` for a command that needs the volume's data, and may as well wait for it.

@@ -4,6 +4,7 @@ use hotplate_export::WriteCache;
 
 use crate::command::{Cdb, Geometry, cdb_len, valid_field};
 use crate::field::{be16, be32, flag, put16, put32, put64, saturate32};
+use crate::modes::Modes;
 use crate::path::TaskAccess;
 use crate::sense::require;
 use crate::{Failure, Sense};
@@ -18,17 +19,6 @@ const WCE: u8 = 0x04;
 const D_SENSE: u8 = 0x04;
 const SWP: u8 = 0x08;
 const LONGLBA: u8 = 0x01;
-
-/// The mode parameters that vary.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Modes {
-    pub write_cache: bool,
-    pub descriptor_sense: bool,
-    pub software_write_protect: bool,
-    /// These two are the administrator's; no initiator can change them.
-    pub may_cache_writes: bool,
-    pub read_only: bool,
-}
 
 fn page(code: u8, modes: Modes) -> Option<Vec<u8>> {
     let mut page = vec![0; if code == CACHING { 20 } else { 12 }];

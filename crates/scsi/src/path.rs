@@ -1,107 +1,61 @@
 //! One initiator's way to one logical unit: the I_T_L nexus of SAM-5.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hotplate_export::{Author, Client, DiskInfo, Intent, IoError, Payload, Place};
+use hotplate_export::reservations::PortPair;
+use hotplate_export::{Client, DiskInfo, Intent, IoError, Landing, Payload, Place};
 use parking_lot::Mutex;
 
 use crate::command::Span;
-use crate::copy::CopyStatus;
-use crate::mode::Modes;
+use crate::copy_status::CopyStatus;
+use crate::initiator::Initiator;
 use crate::opcodes::Need;
 use crate::{Failure, LogicalUnit, Sense};
-use hotplate_export::Landing;
-use hotplate_export::reservations::PortPair;
 
 /// The paths of a nexus, by LUN.
 pub type Paths = BTreeMap<u16, Arc<Path>>;
 
 pub struct Path {
     pub unit: Arc<LogicalUnit>,
-    pub ports: Arc<PortPair>,
-    pub client: Client,
-    /// The initiator port.
-    pub author: Author,
+    initiator: Arc<Initiator>,
     /// By list identifier.
     pub copies: Mutex<BTreeMap<u8, CopyStatus>>,
-    state: Mutex<State>,
 }
 
-struct State {
-    /// Counts the aborts of the whole task set. A task of an earlier epoch is aborted.
-    epoch: u64,
-    /// Holds each condition once at most.
-    attentions: VecDeque<Sense>,
-    /// What the initiator knows of, or has a unit attention waiting for.
-    size: u64,
-    modes: Modes,
-}
+impl std::ops::Deref for Path {
+    type Target = Initiator;
 
-impl State {
-    fn raise(&mut self, attention: Sense) {
-        if !self.attentions.contains(&attention) {
-            self.attentions.push_back(attention);
-        }
+    fn deref(&self) -> &Initiator {
+        &self.initiator
     }
 }
 
 impl Path {
     pub fn open(unit: &Arc<LogicalUnit>, ports: &Arc<PortPair>, label: &str) -> Arc<Self> {
         let info = unit.info();
-        let path = Arc::new(Self {
+        // A command's own time limit ends the wait.
+        let client = Client::new(unit.export(), label, Duration::MAX);
+        let initiator = Arc::new(Initiator::new(ports, client, info.size, unit.modes(&info)));
+        unit.add_initiator(&initiator);
+        Arc::new(Self {
             unit: unit.clone(),
-            ports: ports.clone(),
-            // A command's own time limit ends the wait.
-            client: Client::new(unit.export(), label, Duration::MAX),
-            author: ports.initiator.as_str().into(),
+            initiator,
             copies: Mutex::default(),
-            state: Mutex::new(State {
-                epoch: 0,
-                attentions: [Sense::POWER_ON_OR_RESET_OCCURRED].into(),
-                size: info.size,
-                modes: unit.modes(&info),
-            }),
-        });
-        unit.add_path(&path);
-        path
-    }
-
-    pub fn raise(&self, attention: Sense) {
-        self.state.lock().raise(attention);
-    }
-
-    pub fn withdraw(&self, attention: Sense) {
-        self.state.lock().attentions.retain(|a| *a != attention);
+        })
     }
 
     /// Spares the initiator the news of a change that it made itself.
     pub fn learn_modes(&self) {
-        self.state.lock().modes = self.unit.modes(&self.unit.info());
+        self.initiator.learn(self.unit.modes(&self.unit.info()));
     }
 
     /// Takes the next unit attention, after raising those for what has changed in the volume.
     pub fn next_attention(&self, info: &DiskInfo) -> Option<Sense> {
-        let modes = self.unit.modes(info);
-        // Linux reads the caching page once, and not again after the unit attention.
-        if !modes.write_cache {
-            self.client.stay_durable();
-        }
-        let mut state = self.state.lock();
-        if std::mem::replace(&mut state.size, info.size) != info.size {
-            state.raise(Sense::CAPACITY_DATA_HAS_CHANGED);
-        }
-        if std::mem::replace(&mut state.modes, modes) != modes {
-            state.raise(Sense::MODE_PARAMETERS_CHANGED);
-        }
-        state.attentions.pop_front()
-    }
-
-    /// After this, no task that has begun gives the engine another write.
-    pub fn abort_tasks(&self) {
-        self.state.lock().epoch += 1;
+        self.initiator
+            .take_attention(info.size, self.unit.modes(info))
     }
 
     /// Whether reservations and write protection let a command pass.
@@ -135,7 +89,7 @@ impl TaskAccess {
     /// aborts, so a task then meets either the conflict or the abort.
     pub fn new(path: &Arc<Path>, tag: u32) -> Self {
         Self {
-            epoch: path.state.lock().epoch,
+            epoch: path.epoch(),
             path: path.clone(),
             tag,
             most_held: u64::MAX,
@@ -144,7 +98,7 @@ impl TaskAccess {
     }
 
     pub fn is_aborted(&self) -> bool {
-        self.path.state.lock().epoch != self.epoch
+        self.path.epoch() != self.epoch
     }
 
     /// From now on, another initiator's write to `span` keeps this task from starting one.
@@ -187,12 +141,12 @@ impl TaskAccess {
     pub fn try_write(&self, payload: &mut Option<Payload>, span: Span, fua: bool) {
         let path = &self.path;
         // Held across the write, so that an abort comes wholly before or after it.
-        let state = path.state.lock();
+        let epoch = path.hold_epoch();
         path.unit
             .export()
             .pending()
             .pass(&path.author, &span.bytes(), || {
-                if state.epoch == self.epoch && self.check_may_write().is_ok() {
+                if *epoch == self.epoch && self.check_may_write().is_ok() {
                     *payload = payload
                         .take()
                         .and_then(|payload| path.client.try_write(payload, fua).err());
@@ -203,8 +157,8 @@ impl TaskAccess {
     /// Enters a write as pending, and waits for its turn.
     pub async fn place(&self, span: Span) -> Result<Place, Failure> {
         let place = {
-            let state = self.path.state.lock();
-            if state.epoch != self.epoch {
+            let epoch = self.path.hold_epoch();
+            if *epoch != self.epoch {
                 return Err(Failure::TaskAborted);
             }
             self.path.unit.export().pending().enter(self.intent(span))

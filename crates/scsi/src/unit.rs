@@ -4,23 +4,20 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use hotplate_export::Export;
 use hotplate_export::reservations::{Access, News, PortPair, Registrants};
-use hotplate_export::{Author, DiskInfo, WriteCache};
+use hotplate_export::{Author, DiskInfo, Export, Settling, WriteCache};
 use parking_lot::Mutex;
 
-use crate::Failure;
-use crate::mode::Modes;
+use crate::initiator::Initiator;
+use crate::modes::Modes;
 use crate::opcodes::Need;
-use crate::path::Path;
 use crate::reservation::codes;
-use crate::{Identity, Sense};
-use hotplate_export::Settling;
+use crate::{Failure, Identity, Sense};
 
 /// An export must have only one.
 pub struct LogicalUnit {
     export: Arc<Export>,
-    paths: Mutex<Vec<Weak<Path>>>,
+    initiators: Mutex<Vec<Weak<Initiator>>>,
     /// The ports that were last told that there is no write cache. They reconnect without asking again.
     told_of_no_cache: Mutex<VecDeque<Author>>,
     descriptor_sense: AtomicBool,
@@ -33,7 +30,7 @@ impl LogicalUnit {
         let unit = Arc::new(Self {
             identity,
             export,
-            paths: Mutex::default(),
+            initiators: Mutex::default(),
             told_of_no_cache: Mutex::default(),
             descriptor_sense: AtomicBool::new(false),
             software_write_protect: AtomicBool::new(false),
@@ -100,23 +97,31 @@ impl LogicalUnit {
         }
     }
 
-    pub(crate) fn add_path(&self, path: &Arc<Path>) {
-        if self.told_of_no_cache.lock().contains(&path.author) {
-            path.client.stay_durable();
+    pub(crate) fn add_initiator(&self, initiator: &Arc<Initiator>) {
+        if self.told_of_no_cache.lock().contains(&initiator.author) {
+            initiator.client.stay_durable();
         }
-        let mut paths = self.paths.lock();
-        paths.retain(|path| path.strong_count() > 0);
-        paths.push(Arc::downgrade(path));
+        let mut initiators = self.initiators.lock();
+        initiators.retain(|initiator| initiator.strong_count() > 0);
+        initiators.push(Arc::downgrade(initiator));
     }
 
-    pub(crate) fn paths(&self) -> Vec<Arc<Path>> {
-        self.paths.lock().iter().filter_map(Weak::upgrade).collect()
+    pub(crate) fn initiators(&self) -> Vec<Arc<Initiator>> {
+        self.initiators
+            .lock()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect()
     }
 
     /// Aborts every task of the initiator ports that `matches` picks.
     pub(crate) fn abort_tasks(&self, matches: impl Fn(&str) -> bool) -> Settling {
-        for path in self.paths().iter().filter(|path| matches(&path.author)) {
-            path.abort_tasks();
+        for initiator in self
+            .initiators()
+            .iter()
+            .filter(|initiator| matches(&initiator.author))
+        {
+            initiator.abort_tasks();
         }
         self.export
             .pending()
@@ -126,8 +131,8 @@ impl LogicalUnit {
     /// A logical unit reset (SAM-5 6.3.3). Persistent reservations stay.
     pub(crate) fn reset(&self, attention: Sense) -> Settling {
         // First, so that the aborted tasks of other initiators can end with it.
-        for path in self.paths() {
-            path.raise(attention);
+        for initiator in self.initiators() {
+            initiator.raise(attention);
         }
         let settling = self.abort_tasks(|_| true);
         self.export.reservations().release_plain(|_| true);
@@ -138,12 +143,18 @@ impl LogicalUnit {
 
 impl Registrants for LogicalUnit {
     fn is_connected(&self, ports: &PortPair) -> bool {
-        self.paths().iter().any(|path| *path.ports == *ports)
+        self.initiators()
+            .iter()
+            .any(|initiator| *initiator.ports == *ports)
     }
 
     fn tell(&self, ports: &PortPair, news: News) {
-        for path in self.paths().iter().filter(|path| *path.ports == *ports) {
-            path.raise(codes::attention(news));
+        for initiator in self
+            .initiators()
+            .iter()
+            .filter(|initiator| *initiator.ports == *ports)
+        {
+            initiator.raise(codes::attention(news));
         }
     }
 }

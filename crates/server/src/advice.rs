@@ -1,14 +1,12 @@
 //! What to do next, for the errors that come from below and cannot know.
 
-use hotplate_cache::{BadSetting, UnfitOrigin};
-use hotplate_export::AttributeError;
-use hotplate_flash::{Error as FlashError, Unfit};
 use std::io::{self, ErrorKind};
 
 use anyhow::{Result, bail};
-use hotplate_cache::Error;
+use hotplate_cache::{BadSetting, Error, UnfitOrigin};
 use hotplate_device::OpenError;
-use hotplate_export::IoError;
+use hotplate_export::{AttributeError, IoError};
+use hotplate_flash::{Error as FlashError, Unfit};
 use hotplate_net::CannotListen;
 
 use crate::devices::NbdFailure;
@@ -162,7 +160,7 @@ fn for_device(error: &OpenError) -> Option<String> {
         OpenError::ReadOnly { path } => (path, ErrorKind::ReadOnlyFilesystem, None),
         OpenError::Missing { .. } => {
             let advice = "Check the name, or have a new file made by giving its size (--origin-size, \
-                          --flash-size)";
+                          --flash-size, --flash-mirror-size)";
             return Some(advice.into());
         }
         _ => return None,

@@ -40,3 +40,10 @@ impl From<hotplate_export::IoError> for Error {
         Self::Cache(error.into())
     }
 }
+
+pub(crate) fn unreadable(name: &str) -> impl Fn(io::Error) -> Error {
+    |cause| Error::Io {
+        trace: name.to_owned(),
+        cause,
+    }
+}

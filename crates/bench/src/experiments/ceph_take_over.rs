@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::fio;
 use crate::comparison::verdict;
 use crate::servers::{Ceph, Hotplate};

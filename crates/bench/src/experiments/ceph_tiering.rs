@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use clap::{Args, value_parser};
 use hotplate_device::DiskArray;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::{Load, fio_rbd, run_fio};
 use crate::servers::{Ceph, Hotplate};
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::fio;
 use crate::comparison::{Sample, compare};
 use crate::process::{Process, START_TIMEOUT, command};

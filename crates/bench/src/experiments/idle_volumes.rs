@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::{fio, touch_all};
 use crate::comparison::{Sample, compare};
 use crate::process::{Process, command, free_addresses};

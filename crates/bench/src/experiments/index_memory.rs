@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Args;
 use hotplate_policy::PolicyName;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::process::{Process, command, free_addresses, memory_of};
 use crate::servers::hollow::{self, BLOCK, DRAM};
 
@@ -57,7 +57,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
 /// Returns how many blocks are cached, and the peak of memory while serving.
 fn fill(origin: &Path, flash: &Path, blocks: u64) -> Result<(u64, u64)> {
     let (origin, flash) = ((origin, 10 * blocks), (flash, blocks / 1000 * 1025));
-    hollow::fill(origin, flash, PolicyName::Hotplate, async |volume| {
+    hollow::fill(origin, flash, PolicyName::HOTPLATE, async |volume| {
         let (client, mut rng) = (volume.client("bench"), fastrand::Rng::with_seed(1));
         // Well past full, so that the policy's history is full too, and blocks have come and gone.
         for n in 0..blocks / 10 * 14 {

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use tempfile::TempDir;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::{fio, touch_all};
 use crate::comparison::{Contender, Sample, Verdict, alternate};
 use crate::process::{Process, command, free_addresses, output};

@@ -17,7 +17,7 @@ mod soak;
 use anyhow::Result;
 use clap::Subcommand;
 
-use crate::Bench;
+use crate::bench::Bench;
 
 #[derive(Subcommand)]
 pub enum Experiment {

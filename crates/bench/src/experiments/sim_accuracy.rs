@@ -9,7 +9,7 @@ use clap::Args;
 use hotplate_sim::{Kind, Trace};
 use serde_json::Value;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::fio_replay;
 use crate::comparison::verdict;
 use crate::process::output;

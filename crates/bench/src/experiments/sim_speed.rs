@@ -9,7 +9,7 @@ use anyhow::Result;
 use clap::Args;
 use hotplate_sim::Trace;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::comparison::{Spread, verdict};
 use crate::traces::{cache_flags, sim, traces_in};
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::process::{command, output};
 use crate::servers::Hotplate;
 

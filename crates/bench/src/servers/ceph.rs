@@ -11,7 +11,7 @@ use hotplate_device::DiskArray;
 use tempfile::TempDir;
 
 use super::{FuseFile, ModelledDisk};
-use crate::Bench;
+use crate::bench::Bench;
 use crate::process::{Process, command, free_addresses, output};
 
 const SCRIPT: &str = include_str!("../../../../scripts/ceph-cluster");

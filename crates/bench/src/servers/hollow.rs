@@ -40,7 +40,7 @@ pub fn cache_everything(origin: &Path, flash: &Path, blocks: u64) -> Result<()> 
     /// A prime, so that it comes to every block.
     const STRIDE: u64 = 2_654_435_761;
     let flash = (flash, blocks / 10 * 11);
-    fill((origin, blocks), flash, PolicyName::Lru, async |volume| {
+    fill((origin, blocks), flash, PolicyName::LRU, async |volume| {
         let client = volume.client("bench");
         // The extra reads push the last blocks out of DRAM.
         for n in 0..blocks + DRAM / BLOCK {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::touch_all;
 use crate::process::{Process, command, free_addresses, output};
 

@@ -84,3 +84,48 @@ impl Dram {
         assert_eq!(frame.counted_dirty, is_dirty, "{id:?} is counted wrongly");
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use hotplate_device::Buf;
+    use hotplate_flash::{Block, BlockSize, CatalogEntry, Store};
+
+    use super::*;
+    use crate::dram::limits::DramLimits;
+
+    const ID: VolumeId = VolumeId(0);
+
+    /// Checks a DRAM that holds one write, before and after `spoil`.
+    fn check_after(spoil: impl FnOnce(&mut Dram, FrameId)) {
+        let mut store = Store::without_flash(BlockSize::DEFAULT);
+        store.add_volume(CatalogEntry::new(ID.0, 1));
+        let mut dram = Dram::new(DramLimits::new(1 << 20, BlockSize::DEFAULT));
+        dram.add_volume(ID, Default::default());
+        let frame = dram.frame_for(ID, Block(5), None);
+        let written = dram.overwrite(frame, Buf::zeroed(4096), 0..512);
+        dram.mark_unpersisted(frame, written, Duration::ZERO, store.table());
+        dram.check(store.table());
+        spoil(&mut dram, frame);
+        dram.check(store.table());
+    }
+
+    #[test]
+    #[should_panic(expected = "the index lacks a frame")]
+    fn a_write_that_reads_would_miss_is_found() {
+        check_after(|dram, _| dram.volumes[ID].index.remove(Block(5)));
+    }
+
+    #[test]
+    #[should_panic(expected = "a write is listed wrongly")]
+    fn a_write_that_a_flush_would_miss_is_found() {
+        check_after(|dram, _| dram.volumes[ID].writes = Default::default());
+    }
+
+    #[test]
+    #[should_panic(expected = "is counted wrongly")]
+    fn a_write_that_a_drain_would_miss_is_found() {
+        check_after(|dram, frame| dram.frames[frame].counted_dirty = false);
+    }
+}

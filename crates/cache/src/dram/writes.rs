@@ -151,7 +151,8 @@ impl Writes {
             for stamp in frame.stamp.into_iter().chain(frame.persisting_stamp) {
                 assert_eq!(
                     self.unpersisted.get(&stamp.get()).map(|write| write.frame),
-                    Some(id)
+                    Some(id),
+                    "a write is listed wrongly"
                 );
                 stamps += 1;
             }

@@ -5,37 +5,15 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use hotplate_device::{Zeroing, total_len};
+use hotplate_device::total_len;
 use hotplate_export::IoError;
 use tokio::sync::RwLockReadGuard;
 
+use super::erasure::DirectErasure;
 use super::{HeldData, MAX_HELD_BYTES, Origin};
 
 /// A longer zeroing is flushed before it is acknowledged, since the cache could not adopt it.
 pub(crate) const MAX_HELD_ZEROING: u64 = 4 << 20;
-
-/// A change that carries no data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum DirectErasure {
-    Zero(Zeroing),
-    /// The origin may decline it.
-    ZeroFast,
-    /// A discard, of an origin whose zeroing stands in for one.
-    ZeroingDiscard,
-    /// It leaves any contents, and the origin may decline it.
-    Discard,
-}
-
-impl DirectErasure {
-    /// `None` if the range need not read as zeroes afterwards.
-    pub fn zeroing(self) -> Option<Zeroing> {
-        match self {
-            Self::Zero(how) => Some(how),
-            Self::ZeroFast | Self::ZeroingDiscard => Some(Zeroing::Deallocate),
-            Self::Discard => None,
-        }
-    }
-}
 
 /// A place in the queue of changes in flight.
 struct InFlight<'a>(&'a Origin, u64);

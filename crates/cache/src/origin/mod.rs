@@ -5,6 +5,7 @@
 //! flush fails.
 
 mod direct;
+mod erasure;
 mod pulse;
 mod unflushed;
 
@@ -23,7 +24,8 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use tokio::sync::{Notify, RwLock};
 
-pub(crate) use self::direct::{DirectErasure, MAX_HELD_ZEROING};
+pub(crate) use self::direct::MAX_HELD_ZEROING;
+pub(crate) use self::erasure::DirectErasure;
 use self::pulse::Pulse;
 use self::unflushed::Unflushed;
 pub(crate) use self::unflushed::{HeldData, Watermark};

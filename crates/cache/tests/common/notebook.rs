@@ -1,12 +1,11 @@
 //! A ledger on storage that never fails, for the engine's tests and for its simulation.
 
-use hotplate_flash::CopyLedger;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use hotplate_cache::{Attachment, Keep, Ledger, VolumeSpec};
 use hotplate_device::IoFuture;
-use hotplate_flash::{Attributes, FlashLabel, Losses, Mark, Pairing};
+use hotplate_flash::{Attributes, CopyLedger, FlashLabel, Losses, Mark, Pairing};
 use parking_lot::Mutex;
 
 #[derive(Default)]

@@ -114,7 +114,7 @@ pub fn draw_settings(rng: &mut Rng) -> VolumeSettings {
         max_share: pick(rng, &[100, 100, 40]),
         ..VolumeSettings::default()
     };
-    settings.policy.policy = pick(rng, &PolicyName::ALL);
+    settings.policy.policy = pick(rng, PolicyName::ALL);
     settings
         .policy
         .set(

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-use crate::syscall::blocking;
+use crate::blocking::blocking;
 
 /// For each file. They stand in for io_uring, so this bounds the queue depth without it.
 const THREADS: usize = 128;

@@ -20,6 +20,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+pub use sysfs::unit_serial_in;
 
 use bytes::Bytes;
 use rustix::fs::{SeekFrom, seek};

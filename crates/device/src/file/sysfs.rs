@@ -88,10 +88,8 @@ impl BlockDevice {
         (!text.is_empty()).then_some(text)
     }
 
-    /// From the Unit Serial Number page, which has a header of four bytes.
     pub fn scsi_serial(&self) -> Option<String> {
-        let page = fs::read(self.0.join("device/vpd_pg80")).ok()?;
-        let serial = String::from_utf8_lossy(page.get(4..)?).replace('\0', "");
+        let serial = unit_serial_in(&self.0)?.replace('\0', "");
         Some(serial.trim().to_owned()).filter(|serial| !serial.is_empty())
     }
 
@@ -160,4 +158,11 @@ impl BlockDevice {
             Some(format!("{name} is part of {holder}; use that, or stop it"))
         })
     }
+}
+
+/// What the Unit Serial Number page of the disk with this sysfs folder says, padding included.
+pub fn unit_serial_in(disk: &Path) -> Option<String> {
+    const HEADER_BYTES: usize = 4;
+    let page = fs::read(disk.join("device/vpd_pg80")).ok()?;
+    Some(String::from_utf8_lossy(page.get(HEADER_BYTES..)?).into_owned())
 }

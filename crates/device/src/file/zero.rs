@@ -13,7 +13,7 @@ use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
 use super::FileDevice;
 use super::range_lock::Access;
-use crate::syscall::blocking;
+use crate::blocking::blocking;
 use crate::{Buf, Device, Zeroing};
 
 /// Less than a page is written, which keeps the page cache out of it.

@@ -4,25 +4,15 @@
 //! `+START` for each partition or loop device on the way. Where the claim proves nothing,
 //! `name:KERNEL_NAME` stands before it. Version 1 stored every claim bare.
 
+mod degree;
 mod disk;
 mod file;
 
 pub(crate) use disk::{is_placeholder, without_mapping_name};
 pub(crate) use file::{FileClaim, PASSING_INODES};
 
+pub use self::degree::Likeness;
 use crate::DeviceInfo;
-
-/// From the weakest evidence that it is the same device to the strongest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Likeness {
-    /// It is another device.
-    Other,
-    /// The identities differ, but prove nothing, as two kernel names do not.
-    Unknown,
-    /// The identities agree, but prove nothing: another device may have the same.
-    Alike,
-    Same,
-}
 
 impl DeviceInfo {
     /// `stored` is an identity of any release, from any boot.

@@ -5,8 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::SECTOR;
-use super::pages::Pages;
+use super::pages::{Pages, SECTOR};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Leftovers {

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 use super::pages::Pages;
 use super::write_cache::WriteCache;
-use super::{Fault, Leftovers, PowerSupply, SimDisk, Timing};
-use crate::{DeviceInfo, Runtime};
+use super::{Fault, Leftovers, PowerSupply};
+use crate::DeviceInfo;
 
 /// Requests as they were submitted, whether or not they succeeded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub struct Counters {
     pub faults: u64,
 }
 
-/// What a [`SimDisk`] stores, and a test's way to meddle with it. Clones are the same media.
+/// What a `SimDisk` stores, and a test's way to meddle with it. Clones are the same media.
 #[derive(Clone)]
 pub struct Media(pub(super) Arc<Mutex<State>>);
 
@@ -91,6 +91,10 @@ impl State {
 }
 
 impl Media {
+    pub(super) fn seed(&self, seed: u64) {
+        self.0.lock().rng = Rng::with_seed(seed);
+    }
+
     /// All zeroes, which take no memory. Every completed write is durable.
     pub fn new(name: &str, size: u64) -> Self {
         Self(Arc::new(Mutex::new(State {
@@ -139,17 +143,6 @@ impl Media {
     pub fn with_power(self, supply: &PowerSupply) -> Self {
         self.0.lock().power = supply.clone();
         self
-    }
-
-    /// A device on this media. Its delays and faults are seeded from the runtime.
-    pub fn open(&self, runtime: Arc<dyn Runtime>, timing: Timing) -> Arc<SimDisk> {
-        self.0.lock().rng = Rng::with_seed(runtime.random());
-        SimDisk::new(self.clone(), Some((runtime, timing)))
-    }
-
-    /// A device on this media that needs no runtime, because it never waits.
-    pub fn open_instant(&self) -> Arc<SimDisk> {
-        SimDisk::new(self.clone(), None)
     }
 
     /// Changes what the device says of itself. With any `change_stamp` it reports a real one.

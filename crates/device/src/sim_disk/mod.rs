@@ -8,6 +8,7 @@ mod request;
 mod timing;
 mod write_cache;
 
+pub use request::SimDisk;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -22,18 +23,6 @@ pub use timing::{DiskArray, Ssd, Timing};
 
 use crate::ranges::{check_range, total_len};
 use crate::{Buf, Device, DeviceInfo, Extent, IoFuture, Runtime, Zeroing};
-
-/// What a power cut never tears.
-const SECTOR: u64 = 512;
-
-/// [`Media`] opened under one runtime, virtual or real. A request is submitted by its first poll.
-pub struct SimDisk {
-    media: Media,
-    boot: u64,
-    runtime: Option<Arc<dyn Runtime>>,
-    /// `None` for instant timing.
-    scheduler: Option<Mutex<Scheduler>>,
-}
 
 impl SimDisk {
     /// A sparse device in memory.
@@ -126,5 +115,18 @@ impl Device for SimDisk {
             check_range(offset, len, state.info.size)?;
             Ok(state.current.extent(offset, len))
         })
+    }
+}
+
+impl Media {
+    /// A device on this media. Its delays and faults are seeded from the runtime.
+    pub fn open(&self, runtime: Arc<dyn Runtime>, timing: Timing) -> Arc<SimDisk> {
+        self.seed(runtime.random());
+        SimDisk::new(self.clone(), Some((runtime, timing)))
+    }
+
+    /// A device on this media that needs no runtime, because it never waits.
+    pub fn open_instant(&self) -> Arc<SimDisk> {
+        SimDisk::new(self.clone(), None)
     }
 }

@@ -102,3 +102,6 @@ impl Pages {
         Extent { len, hole }
     }
 }
+
+/// What a power cut never tears.
+pub(crate) const SECTOR: u64 = 512;

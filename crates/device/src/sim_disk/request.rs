@@ -3,18 +3,30 @@
 use std::future::{pending, poll_fn};
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::io::Errno;
 
 use super::media::{State, Update};
+use super::pages::SECTOR;
+use super::timing::Scheduler;
 use super::write_cache::Coverage;
-use super::{Effect, Operation, SECTOR, SimDisk};
-use crate::Buf;
+use super::{Effect, Media, Operation};
 use crate::ranges::check_range;
+use crate::{Buf, Runtime};
+
+/// [`Media`] opened under one runtime, virtual or real. A request is submitted by its first poll.
+pub struct SimDisk {
+    pub(super) media: Media,
+    pub(super) boot: u64,
+    pub(super) runtime: Option<Arc<dyn Runtime>>,
+    /// `None` for instant timing.
+    pub(super) scheduler: Option<Mutex<Scheduler>>,
+}
 
 pub(super) struct Request<'a> {
     disk: &'a SimDisk,

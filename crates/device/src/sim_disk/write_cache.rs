@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::SECTOR;
-use super::pages::Pages;
+use super::pages::{Pages, SECTOR};
 
 /// Bounds the work of tearing a huge zeroing. Up to 1 MiB, every sector has its own fate.
 const MAX_TORN_PIECES: u64 = 2048;

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use bytes::Buf as _;
 
-use super::geometry::{CHUNK_HEAD, Geometry, SEGMENT_CHUNKS};
+use super::geometry::{CHUNK_HEAD, Geometry, PACKED_SLOT, SEGMENT_CHUNKS};
 use super::page::crc32c_of;
-use super::slots::{Masks, PACKED_SLOT, SlotTable};
+use super::slots::{Masks, SlotTable};
 use crate::units::{ChunkId, VolumeId};
 
 /// Whose a chunk is, and when it was opened relative to the others.

@@ -1,7 +1,6 @@
 //! Where everything lies on flash.
 
 use super::page::PAGE;
-use super::slots::PACKED_SLOT;
 use crate::error::Unfit;
 use crate::units::{BlockSize, ChunkId, Slot};
 
@@ -170,6 +169,9 @@ impl Geometry {
 fn bytes(pages: u32) -> u64 {
     u64::from(pages) * PAGE as u64
 }
+
+/// Five bytes of block number and kind, one of heat, four of checksum.
+pub const PACKED_SLOT: usize = 10;
 
 #[cfg(test)]
 mod tests {

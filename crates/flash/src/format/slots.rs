@@ -2,11 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::geometry::Geometry;
+use super::geometry::{Geometry, PACKED_SLOT};
 use crate::units::{Block, Sectors, Slot};
 
-/// Five bytes of block number and kind, one of heat, four of checksum.
-pub const PACKED_SLOT: usize = 10;
 pub type Packed = [u8; PACKED_SLOT];
 
 const FREE: u8 = 0;
@@ -126,7 +124,7 @@ impl SlotTable {
         Some(Content {
             block: block(packed),
             crc: u32::from_le_bytes([a, b, c, d]),
-            heat: heat,
+            heat,
             masks,
         })
     }

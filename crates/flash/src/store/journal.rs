@@ -54,20 +54,20 @@ pub(crate) struct Journal {
 
 impl Default for Journal {
     fn default() -> Self {
-        Self::resume(0, u64::MAX..0, Vec::new())
+        Self::resume(0, (u64::MAX, 0), Vec::new())
     }
 }
 
 impl Journal {
-    /// After recovery, which ended with a record in `last_pages`.
+    /// From where recovery ended.
     pub(super) fn resume(
         checkpoint_page: u64,
-        last_pages: Range<u64>,
+        (last_page, next_page): (u64, u64),
         last_changes: Vec<Change>,
     ) -> Self {
         Self {
-            next_page: last_pages.end,
-            last_page: last_pages.start,
+            next_page,
+            last_page,
             // The last record may have been the one that proved nothing after it.
             wants_record: !last_changes.is_empty(),
             last_changes,

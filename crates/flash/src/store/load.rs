@@ -64,10 +64,10 @@ impl Store {
         } = recovered;
         let mut store = Self::without_flash(geometry.block_size);
         store.copies.set_lead(media, superblock);
-        let last_pages = recovered.last_page..recovered.next_page;
+        let pages = (recovered.last_page, recovered.next_page);
         store.journal = Journal::resume(
             recovered.base.journal_page.get(),
-            last_pages,
+            pages,
             recovered.last_changes,
         );
         (catalog.into_iter()).for_each(|entry| store.catalog.insert(VolumeId(entry.number), entry));
@@ -104,11 +104,7 @@ impl Store {
             }
         }
         store.table = Table::restore(geometry, slots, &chunks, store.catalog.ids());
-        let histories = Vec::from_iter(
-            split_history(&history)
-                .into_iter()
-                .map(|(id, own)| (id, own.to_vec())),
-        );
+        let histories = Vec::from_iter(split_history(&history).map(|(id, own)| (id, own.to_vec())));
         (
             store,
             Findings {

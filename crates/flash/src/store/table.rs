@@ -264,3 +264,54 @@ impl Table {
         );
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::BlockSize;
+
+    const ID: VolumeId = VolumeId(3);
+
+    /// With one dirty block.
+    fn table() -> (Table, Slot) {
+        let mut table =
+            Table::empty(Geometry::plan(8 << 20, BlockSize::DEFAULT, 64 << 10).unwrap());
+        table.add_volume(ID);
+        let (slot, all) = (
+            table.allocate(ID, Stream::Written, 0).unwrap(),
+            BlockSize::DEFAULT.sectors(),
+        );
+        let masks = Masks {
+            valid: all,
+            dirty: all,
+        };
+        table.fill(
+            slot,
+            Content {
+                block: Block(5),
+                crc: 0,
+                heat: 0,
+                masks,
+            },
+            0,
+        );
+        table.check(&[ID]);
+        (table, slot)
+    }
+
+    #[test]
+    #[should_panic(expected = "the tally of")]
+    fn the_check_finds_a_slot_that_was_freed_behind_the_counts() {
+        let (mut table, slot) = table();
+        table.slots.free(slot);
+        table.check(&[ID]);
+    }
+
+    #[test]
+    #[should_panic(expected = "the chunks of")]
+    fn the_check_finds_a_dirty_chunk_that_would_never_be_destaged() {
+        let (mut table, _) = table();
+        table.holdings[ID].dirty.clear();
+        table.check(&[ID]);
+    }
+}

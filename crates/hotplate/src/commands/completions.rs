@@ -1,11 +1,8 @@
 //! `hotplate completions`.
 
 use anyhow::Result;
-use clap::CommandFactory;
 use clap_complete::Shell;
 use hotplate_server::output::say;
-
-use crate::Cli;
 
 /// Print the script that completes hotplate's commands and flags in a shell
 #[derive(clap::Args)]
@@ -17,9 +14,9 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, mut cli: clap::Command) -> Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "hotplate", &mut script);
+        clap_complete::generate(self.shell, &mut cli, "hotplate", &mut script);
         say(String::from_utf8(script)?.trim());
         Ok(())
     }

@@ -4,12 +4,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, italic, roman};
 use hotplate_server::config::{CacheConfig, Section, ServerConfig, TargetConfig, VolumeConfig};
-
-use crate::Cli;
 
 const SOURCE: &str = concat!("hotplate ", env!("CARGO_PKG_VERSION"));
 /// What follows the generated part of the main page.
@@ -26,8 +24,8 @@ pub struct Manual {
 }
 
 impl Manual {
-    pub fn run(self) -> Result<()> {
-        let mut command = Cli::command().disable_help_subcommand(true);
+    pub fn run(self, cli: clap::Command) -> Result<()> {
+        let mut command = cli.disable_help_subcommand(true);
         command.build();
         let written = fs::create_dir_all(&self.folder)
             .and_then(|()| fs::write(self.folder.join("hotplate.toml.5"), configuration_page()))
@@ -80,7 +78,7 @@ fn configuration_page() -> String {
         for key in keys {
             roff.control("TP", [])
                 .text([bold(key.name), roman(" = "), italic(key.value_name)])
-                .text([roman(key.help)]);
+                .text([roman(key.full_help())]);
         }
     }
     CONFIGURATION_PAGE

@@ -2,6 +2,7 @@
 
 mod abandon;
 mod check;
+mod common;
 mod completions;
 mod drain;
 mod flash;
@@ -18,46 +19,14 @@ mod status;
 mod top;
 mod volume;
 
-use std::path::PathBuf;
+pub use self::common::COMMON;
+pub use self::common::Common;
 
 use anyhow::Result;
 use hotplate_device::Workers;
-use hotplate_server::admin::Client;
-use hotplate_server::config::{Source, service};
+use hotplate_server::config::service;
 use hotplate_server::devices::Devices;
 use hotplate_server::machine::Local;
-
-pub const COMMON: &str = "For every command";
-
-#[derive(clap::Args)]
-pub struct Common {
-    /// Folder of the admin socket and local state [default: ./hotplate-data, or else the service's]
-    #[arg(long, global = true, value_name = "DIR", help_heading = COMMON)]
-    #[arg(env = "HOTPLATE_STATE_DIR", hide_env_values = true)]
-    state_dir: Option<PathBuf>,
-    /// The configuration file
-    #[arg(long, global = true, value_name = "FILE", help_heading = COMMON)]
-    config: Option<PathBuf>,
-}
-
-impl Common {
-    fn source(&self) -> Source {
-        Source {
-            file: self.config.clone(),
-            state_dir: self.state_dir.clone(),
-            ..Source::default()
-        }
-    }
-
-    /// The running server.
-    async fn client(&self) -> Result<Client> {
-        let state_dir = match &self.state_dir {
-            Some(given) => given.clone(),
-            None => self.source().read()?.1,
-        };
-        Client::require(&state_dir).await
-    }
-}
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -81,7 +50,8 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, mut common: Common) -> Result<()> {
+    /// `cli` describes the whole command line.
+    pub fn run(self, mut common: Common, cli: fn() -> clap::Command) -> Result<()> {
         let starts_a_server = matches!(self, Self::Serve(_) | Self::Standby(_));
         if !starts_a_server && common.config.is_none() {
             common.state_dir = common.state_dir.or_else(service::state_dir);
@@ -100,8 +70,8 @@ impl Command {
             Self::Standby(standby) => standby.run(&common),
             Self::Sim(sim) => sim.run(&common),
             Self::ImportTgt(import) => import.run(),
-            Self::Completions(completions) => completions.run(),
-            Self::Manual(manual) => manual.run(),
+            Self::Completions(completions) => completions.run(cli()),
+            Self::Manual(manual) => manual.run(cli()),
         }
     }
 }

@@ -8,17 +8,15 @@ use anyhow::{Context, Result, bail};
 use hotplate_device::Workers;
 use hotplate_export::Spawn;
 use hotplate_net::CancellationToken;
-use hotplate_server::admin;
 use hotplate_server::advice::{all_succeeded, explain};
 use hotplate_server::config::{CacheConfig, Config, ServerConfig, Source, VolumeConfig};
 use hotplate_server::devices::Devices;
 use hotplate_server::front_ends::FrontEnds;
 use hotplate_server::machine::Local;
-use hotplate_server::mirror;
 use hotplate_server::output::bytes;
 use hotplate_server::report::announce;
 use hotplate_server::server::Server;
-use hotplate_server::systemd;
+use hotplate_server::{admin, mirror, systemd};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Common;

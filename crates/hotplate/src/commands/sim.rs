@@ -40,9 +40,9 @@ pub struct Sim {
     /// The same as --flash-size none
     #[arg(long, hide = true, value_parser = ["none"], conflicts_with = "flash_size")]
     flash: Option<String>,
-    /// hotplate, fusion, hosd, cvsl, lru, or all
+    #[arg(help = format!("{}, or all", PolicyName::list()))]
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = policies)]
-    #[arg(default_value = "hotplate")]
+    #[arg(default_value = PolicyName::default().as_str())]
     policy: Vec<Policies>,
     #[command(flatten)]
     caching: Flags<Caching>,

@@ -21,7 +21,7 @@ pub struct Consent {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Taking over", about = None, long_about = None)]
 struct TakeOver {
-    /// Open this copy of the log as the only one, from any machine, and raise its epoch
+    /// Open this copy of the cache as the only one, from any machine, and raise its epoch
     #[arg(long = "take-over")]
     is_wanted: bool,
     /// Run this shell command first; it must succeed only once the old server can write no more

@@ -55,7 +55,7 @@ fn flag<S: Section>(key: Key) -> Arg {
     let mut arg = Arg::new(key.name)
         .long(key.name.replace('_', "-"))
         .value_name(key.value_name)
-        .help(key.help)
+        .help(key.full_help())
         .value_parser(value_of::<S>(key.name));
     for (old, _) in RENAMED.iter().filter(|(_, new)| *new == key.name) {
         arg = arg.alias(old.replace('_', "-"));

@@ -48,8 +48,8 @@ fn from_sysfs(device: &Path) -> Option<Settings> {
         let text = fs::read_to_string(disk.join(attribute)).ok()?;
         found.insert(name.into(), text.trim().into());
     }
-    let page = fs::read(disk.join("device/vpd_pg80")).unwrap_or_default();
-    let serial = String::from_utf8_lossy(page.get(4..).unwrap_or_default());
+    let serial = hotplate_device::unit_serial_in(&disk).unwrap_or_default();
+    // tgt keeps trailing spaces.
     let serial = serial.trim_start().trim_end_matches('\0');
     found.insert("scsi_sn".into(), serial.into());
     found.retain(|_, text| !text.is_empty());

@@ -6,32 +6,23 @@ mod access;
 mod direct_store;
 mod disk;
 mod identity;
+mod import;
 mod lines;
 mod print;
 mod syntax;
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
-
-use anyhow::{Result, ensure};
-use hotplate_server::config::{Settings, Tables, target_name};
+pub use import::Import;
+use std::path::Path;
 
 use access::Accounts;
+use anyhow::{Result, ensure};
+use hotplate_server::config::{Settings, Tables, target_name};
 use syntax::{Block, Directive};
 
 /// Where tgtd listens unless its command line says otherwise.
 const PORTALS: &str = "0.0.0.0:3260,[::]:3260";
 /// They steer tgt-admin, and say nothing of what is served.
 const TOOL_SETTINGS: [&str; 3] = ["ignore-errors", "control-port", "allow-in-use"];
-
-#[derive(Default)]
-pub struct Import {
-    pub tables: Tables,
-    /// The files that the tables name, with what they must hold.
-    pub secrets: BTreeMap<PathBuf, String>,
-    /// What is not carried over, or not quite.
-    pub notes: Vec<String>,
-}
 
 impl Import {
     pub fn read(path: &Path, secrets_dir: &Path) -> Result<Self> {

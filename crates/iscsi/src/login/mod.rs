@@ -1,28 +1,29 @@
 //! The login phase (RFC 7143 6.3, 11.12, 11.13), with no I/O.
 
 mod chap;
+mod identity;
 mod parameters;
+mod refusal;
 
+pub use self::identity::Identity;
+pub use self::identity::PORTAL_GROUP_TAG;
+pub use self::refusal::Refusal;
+pub use self::refusal::Status;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hotplate_export::reservations::PortPair;
-use hotplate_net::printable;
 
 use chap::Authentication;
 pub use parameters::{MAX_RECV_DATA_SEGMENT_LENGTH, Parameters};
 
-use crate::config::is_initiator_name;
 use crate::directory::Directory;
-use crate::pdu::{CONTINUE, Header, Pdu, Violation, ensure, opcode};
+use crate::pdu::{CONTINUE, Header, Pdu, ensure, opcode};
 use crate::text::{self, Answers, Exchange, MAX_KEYS, Pair};
 
 /// The longest data segment during login, in both directions.
 pub const LOGIN_SEGMENT_LENGTH: usize = 8192;
-/// All portals form one group, so a target has one port.
-pub const PORTAL_GROUP_TAG: u16 = 1;
 
 const TRANSIT: u8 = 0x80;
 const SECURITY_NEGOTIATION: u8 = 0;
@@ -33,43 +34,9 @@ const TSIH_AT: usize = 14;
 const CID_AT: usize = 20;
 const STATUS_AT: usize = 36;
 
-/// Status class and detail (RFC 7143 11.13.5).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
-    InitiatorError = 0x0200,
-    AuthenticationFailure = 0x0201,
-    AuthorizationFailure = 0x0202,
-    NotFound = 0x0203,
-    UnsupportedVersion = 0x0205,
-    MissingParameter = 0x0207,
-    SessionTypeNotSupported = 0x0209,
-    SessionDoesNotExist = 0x020A,
-    InvalidDuringLogin = 0x020B,
-    TargetError = 0x0300,
-    ServiceUnavailable = 0x0301,
-    OutOfResources = 0x0302,
-}
-
-#[derive(Debug)]
-pub struct Refusal {
-    status: Status,
-    /// For the log; the initiator only learns the status.
-    pub reason: String,
-}
-
-impl Status {
-    pub fn because(self, reason: impl Into<String>) -> Refusal {
-        Refusal {
-            status: self,
-            reason: reason.into(),
-        }
-    }
-}
-
-impl From<Violation> for Refusal {
-    fn from(violation: Violation) -> Self {
-        Status::InitiatorError.because(violation.to_string())
-    }
+fn response(request: &Header, flags: u8) -> Header {
+    Header::new(opcode::LOGIN_RESPONSE, flags, request.task_tag())
+        .with_bytes(ISID_AT, &request.bytes::<6>(ISID_AT))
 }
 
 impl Refusal {
@@ -78,63 +45,9 @@ impl Refusal {
     }
 }
 
-fn response(request: &Header, flags: u8) -> Header {
-    Header::new(opcode::LOGIN_RESPONSE, flags, request.task_tag())
-        .with_bytes(ISID_AT, &request.bytes::<6>(ISID_AT))
-}
-
 /// The last response, which names the new session.
 pub fn with_tsih(response: Header, tsih: u16) -> Header {
     response.with_bytes(TSIH_AT, &tsih.to_be_bytes())
-}
-
-/// Who logs in, and to what. Names are in lower case.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub initiator: String,
-    pub isid: [u8; 6],
-    /// `None` in a discovery session.
-    pub target: Option<String>,
-}
-
-impl Identity {
-    fn declared(pairs: &[Pair], isid: [u8; 6], directory: &Directory) -> Result<Self, Refusal> {
-        let name = |key| match text::find(pairs, key) {
-            Some(name) => Ok(name.to_lowercase()),
-            None => Err(Status::MissingParameter.because(format!("it gave no {key}"))),
-        };
-        let initiator = name("InitiatorName")?;
-        if !is_initiator_name(&initiator) {
-            let reason = format!(
-                "{} is too long for an initiator's name",
-                printable(initiator)
-            );
-            return Err(Status::InitiatorError.because(reason));
-        }
-        let target = match text::find(pairs, "SessionType") {
-            None | Some("Normal") => Some(directory.full_name(name("TargetName")?)),
-            Some("Discovery") => None,
-            Some(_) => return Err(Status::SessionTypeNotSupported.because("unknown session type")),
-        };
-        Ok(Self {
-            initiator,
-            isid,
-            target,
-        })
-    }
-
-    /// Whether its ISID is of the random type (RFC 7143 11.12.5), which tells libiscsi and so QEMU.
-    pub fn has_random_isid(&self) -> bool {
-        self.isid[0] >> 6 == 0b10
-    }
-
-    /// The SCSI port names (RFC 7143 4.4.2). Stored reservations refer to these.
-    pub fn ports(&self) -> Option<PortPair> {
-        Some(PortPair {
-            initiator: format!("{},i,0x{}", self.initiator, hex::encode(self.isid)),
-            target: format!("{},t,0x{PORTAL_GROUP_TAG:04x}", self.target.as_ref()?),
-        })
-    }
 }
 
 /// What a completed login has settled.
@@ -260,7 +173,8 @@ impl Login {
         let (_, authentication) = match &mut self.party {
             Some(party) => party,
             party => {
-                let identity = Identity::declared(pairs, isid, &self.directory)?;
+                let identity =
+                    Identity::declared(pairs, isid, |name| self.directory.full_name(name))?;
                 let authentication =
                     Authentication::new(self.directory.admit(&identity, self.peer)?);
                 if identity.target.is_some() {

@@ -1,8 +1,6 @@
 //! Text requests after login (RFC 7143 11.10, 11.11), and SendTargets (appendix C).
 
-use std::net::SocketAddr;
-
-use hotplate_net::{Endpoint, ReplyQueue};
+use hotplate_net::ReplyQueue;
 
 use super::Session;
 use crate::login::{PORTAL_GROUP_TAG, Parameters};
@@ -12,48 +10,6 @@ use crate::text::{self, Answers, Exchange, MAX_TEXT_BYTES};
 
 /// Only one exchange is open at a time, so one tag serves them all.
 const TRANSFER_TAG: u32 = 1;
-
-pub struct TextRequests {
-    peer: SocketAddr,
-    local: SocketAddr,
-    /// The task tag of an exchange that is not over.
-    open: Option<u32>,
-    exchange: Exchange,
-}
-
-impl TextRequests {
-    pub fn new(endpoint: &Endpoint) -> Self {
-        Self {
-            peer: endpoint.peer,
-            local: endpoint.local,
-            open: None,
-            exchange: Exchange::default(),
-        }
-    }
-
-    /// The portals as this peer can reach them, starting with the one that it uses.
-    fn reachable(&self, portals: &[SocketAddr]) -> Vec<SocketAddr> {
-        let local = self.local.ip().to_canonical();
-        let mut reachable = vec![SocketAddr::new(local, self.local.port())];
-        for portal in portals {
-            let address = match portal.ip() {
-                any if any.is_unspecified() && any.is_ipv4() == local.is_ipv4() => local,
-                address
-                    if address.is_unspecified()
-                        || address.is_loopback() && !local.is_loopback() =>
-                {
-                    continue;
-                }
-                address => address,
-            };
-            let portal = SocketAddr::new(address, portal.port());
-            if !reachable.contains(&portal) {
-                reachable.push(portal);
-            }
-        }
-        reachable
-    }
-}
 
 impl Session<'_> {
     pub(super) fn text_request(

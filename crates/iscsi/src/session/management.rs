@@ -6,8 +6,10 @@ use futures::FutureExt;
 use hotplate_export::Settling;
 use hotplate_net::ReplyQueue;
 
+use super::aborted::Aborted;
 use super::tasks::TaskId;
-use super::{Phase, Session, Wire, wire};
+use super::wire::{Wire, wire};
+use super::{Phase, Session};
 use crate::pdu::{FINAL, Field, Header, opcode};
 use crate::responder::{Rejection, StatSn, precedes};
 
@@ -34,14 +36,6 @@ const CLOSED: u8 = 0;
 const CID_NOT_FOUND: u8 = 1;
 const RECOVERY_NOT_SUPPORTED: u8 = 2;
 const CLEANUP_FAILED: u8 = 3;
-
-/// A request that has aborted commands.
-pub struct Aborted {
-    request: Header,
-    tasks: Vec<TaskId>,
-    /// The response code, or `None` if a write was still under way when time ran out.
-    response: Option<u8>,
-}
 
 /// The task management function, or the reason for a logout.
 fn function(request: &Header) -> u8 {

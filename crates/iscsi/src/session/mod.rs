@@ -1,27 +1,30 @@
 //! A session in its full feature phase: takes PDUs and queues replies, and never waits itself.
 
+mod aborted;
 mod discovery;
 mod doubt;
 mod management;
 mod tasks;
+mod text_requests;
 mod transfer;
+mod wire;
 
 use std::io;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
+use doubt::Doubt;
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hotplate_net::{Endpoint, ReplyQueue};
 use hotplate_scsi::Nexus;
+use tasks::TaskSet;
 use tokio::time::Instant;
 
-use discovery::TextRequests;
-use doubt::Doubt;
-use management::Aborted;
-use tasks::TaskSet;
-
+use self::aborted::Aborted;
+use self::text_requests::TextRequests;
+use self::wire::{Wire, wire};
 use crate::login::{Established, Parameters};
 use crate::pdu::{Digests, FINAL, Field, Header, Pdu, RESERVED_TAG, Violation, opcode};
 use crate::responder::{QUEUE_DEPTH, Rejection, Responder, StatSn};
@@ -29,31 +32,6 @@ use crate::server::Membership;
 
 /// Immediate commands pass the window, so they have a limit of their own.
 const MAX_IMMEDIATE_COMMANDS: u32 = 16;
-
-/// What is needed to send a PDU.
-struct Wire<'a> {
-    responder: &'a mut Responder,
-    parameters: &'a Parameters,
-    replies: &'a mut ReplyQueue,
-}
-
-impl Wire<'_> {
-    fn send(&mut self, header: Header, data: &[u8], stat_sn: StatSn) {
-        self.responder.send(header, data, stat_sn, self.replies);
-    }
-}
-
-/// Borrows only the fields that a [`Wire`] needs, which a method could not.
-macro_rules! wire {
-    ($session:ident, $replies:ident) => {
-        &mut Wire {
-            responder: &mut $session.responder,
-            parameters: &$session.parameters,
-            replies: $replies,
-        }
-    };
-}
-use wire;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {

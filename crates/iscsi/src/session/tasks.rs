@@ -16,8 +16,8 @@ use hotplate_scsi::{Failure, Lun, Nexus, Outcome, Task};
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
-use super::Wire;
 use super::transfer::{Scratch, Transfer};
+use super::wire::Wire;
 use crate::pdu::{Pdu, Violation, ensure};
 
 /// SAM-5 8.6.

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use bytes::Bytes;
 use hotplate_scsi::{Failure, Lun, Task};
 
-use super::Wire;
+use super::wire::Wire;
 use crate::login::Parameters;
 use crate::pdu::{FINAL, Field, Header, Pdu, RESERVED_TAG, Violation, ensure, opcode};
 use crate::responder::StatSn;

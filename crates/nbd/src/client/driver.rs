@@ -1,4 +1,4 @@
-//! The task behind a device: all that outlives a connection, and making the next one.
+//! All of a device that outlives a connection, and making the next one.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -16,7 +16,6 @@ use super::connection::Connection;
 use super::identity::Identity;
 use super::job::Job;
 use super::journal::Journal;
-use super::session::{End, Session};
 use super::strays::Strays;
 use super::{NbdUrl, handshake};
 use crate::wire::NBD_FLAG_SEND_FLUSH;
@@ -47,7 +46,7 @@ pub(super) struct Driver {
     /// Answered, but only right if the flush in flight succeeds.
     pub unproved_reads: Vec<Job>,
     jobs: mpsc::Receiver<Job>,
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
     last_cookie: u64,
     back_off: Duration,
 }
@@ -76,39 +75,6 @@ impl Driver {
     }
 
     /// Returns once the device has been dropped, or with the connection unless it `reconnects`.
-    pub async fn run(mut self, mut connection: Connection, reconnects: bool) {
-        loop {
-            let mut session = Session::new(&mut self, &mut connection);
-            let end = poll_fn(|cx| session.poll(cx)).await;
-            let (broken, hopeless) = (
-                matches!(end, End::Broken(_)),
-                matches!(end, End::ReplayRefused(_)),
-            );
-            let error = match end {
-                End::Unused => {
-                    return drop(timeout(self.url.timeout, connection.disconnect()).await);
-                }
-                End::Broken(error) => error,
-                End::Silent => no_answer(self.url.timeout),
-                End::ReplayRefused(error) => io::Error::new(
-                    error.kind(),
-                    format!("unflushed writes could not be repeated: {error}"),
-                ),
-            };
-            if !reconnects {
-                *self.shared.outage.lock() = Some((Instant::now(), error.to_string()));
-                return;
-            }
-            self.requeue(connection.recall());
-            self.strays.watch(connection, broken);
-            self.failed(&error, hopeless);
-            match self.reconnect().await {
-                Some(next) => connection = next,
-                None => return,
-            }
-        }
-    }
-
     /// Moves new jobs to the queue. Ready once the device has been dropped.
     pub fn poll_jobs(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while let Some(mut job) = ready!(self.jobs.poll_recv(cx)) {
@@ -150,7 +116,7 @@ impl Driver {
         self.back_off = FIRST_BACK_OFF;
     }
 
-    fn requeue(&mut self, unanswered: Vec<Job>) {
+    pub fn requeue(&mut self, unanswered: Vec<Job>) {
         self.queue.extend(unanswered);
         self.queue.extend(self.unproved_reads.drain(..));
         self.queue.extend(self.covered_callers.drain(..));
@@ -161,7 +127,7 @@ impl Driver {
     }
 
     /// Notes why there is no connection. Callers wait for the next one unless that is hopeless.
-    fn failed(&mut self, error: &io::Error, hopeless: bool) {
+    pub fn failed(&mut self, error: &io::Error, hopeless: bool) {
         let why = error.to_string();
         let mut outage = self.shared.outage.lock();
         let since = outage
@@ -184,7 +150,7 @@ impl Driver {
     }
 
     /// `None` if the device was dropped meanwhile.
-    async fn reconnect(&mut self) -> Option<Connection> {
+    pub async fn reconnect(&mut self) -> Option<Connection> {
         loop {
             sleep(self.back_off).await;
             self.back_off = MAX_BACK_OFF.min(self.back_off * 2);

@@ -142,3 +142,6 @@ pub(super) fn zeroes(len: usize) -> Vec<Bytes> {
     let piece = |start| Bytes::from_static(&ZEROES[..ZEROES.len().min(len - start)]);
     (0..len).step_by(ZEROES.len()).map(piece).collect()
 }
+
+/// Requests waiting or in flight.
+pub(crate) const MAX_JOBS: usize = 128;

@@ -10,8 +10,10 @@ mod job;
 mod journal;
 mod session;
 mod strays;
+mod task;
 mod url;
 
+use self::job::MAX_JOBS;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -35,8 +37,6 @@ use self::job::{Caller, Job, Operation, zeroes};
 pub use self::url::NbdUrl;
 use crate::wire::*;
 
-/// Requests waiting or in flight.
-const MAX_JOBS: usize = 128;
 /// Pieces of one long request in flight.
 const MAX_PIECES: usize = 8;
 /// Small beside the journal.

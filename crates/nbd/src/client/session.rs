@@ -11,10 +11,9 @@ use std::time::Duration;
 use hotplate_device::overlap;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 
-use super::MAX_JOBS;
 use super::connection::Connection;
 use super::driver::Driver;
-use super::job::{Job, Operation, server_error};
+use super::job::{Job, MAX_JOBS, Operation, server_error};
 use super::journal::Mark;
 use crate::wire::{NBD_CMD_FLUSH, NBD_ENOTSUP};
 

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use tokio::sync::MutexGuard;
 use tokio::time::timeout;
 
-use super::negotiation::Negotiation;
+use super::haggling::{greet, next_option};
 use crate::wire::*;
 use crate::{Link, ServerTls};
 
@@ -97,16 +97,10 @@ impl DeviceExport {
         mut link: Link,
         endpoint: &Endpoint,
     ) -> io::Result<Option<(Link, Seat<'_>)>> {
-        link.replies.push_slice(&Negotiation::greeting());
-        link.peek(4).await?;
-        link.received.consume(4);
+        greet(&mut link).await?;
         let mut is_authenticated = false;
         loop {
-            let OptionHeader { option, len } =
-                OptionHeader::parse(link.peek(OptionHeader::LEN).await?)?;
-            link.received.consume(OptionHeader::LEN);
-            let data = link.peek(len).await?.to_vec();
-            link.received.consume(len);
+            let (option, data) = next_option(&mut link).await?;
             let mut answer = |kind, data: &[u8]| {
                 let mut bytes = Vec::new();
                 OptionReplyHeader::encode_with(option, kind, data, &mut bytes);

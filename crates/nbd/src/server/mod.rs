@@ -3,10 +3,12 @@
 mod commands;
 mod device_export;
 mod exports;
+mod haggling;
 mod liveness;
 mod negotiation;
 mod transmission;
 
+use self::haggling::{greet, next_option};
 use std::io;
 use std::time::Duration;
 
@@ -16,7 +18,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 pub use self::device_export::{Contact, DeviceExport};
 pub use self::exports::Exports;
 use self::negotiation::{Agreement, Negotiation, Step, Tls};
-use crate::wire::OptionHeader;
 use crate::{Link, ServerTls};
 
 #[derive(Clone, Default)]
@@ -69,20 +70,17 @@ impl Server {
         mut link: Link,
         endpoint: &Endpoint,
     ) -> io::Result<Option<(Link, Agreement)>> {
-        link.replies.push_slice(&Negotiation::greeting());
+        let client_flags = greet(&mut link).await?;
         let tls = if self.tls.is_some() {
             Tls::Required
         } else {
             Tls::Unavailable
         };
         let mut negotiation =
-            Negotiation::new(&self.exports, endpoint.peer.ip(), tls, link.peek(4).await?)?;
-        link.received.consume(4);
+            Negotiation::new(&self.exports, endpoint.peer.ip(), tls, &client_flags)?;
         loop {
-            let header = OptionHeader::parse(link.peek(OptionHeader::LEN).await?)?;
-            link.received.consume(OptionHeader::LEN);
-            let (answer, step) = negotiation.answer(header.option, link.peek(header.len).await?)?;
-            link.received.consume(header.len);
+            let (option, data) = next_option(&mut link).await?;
+            let (answer, step) = negotiation.answer(option, &data)?;
             link.replies.push_data(answer.into());
             match (step, &self.tls) {
                 (Step::Transmit(agreement), _) => return Ok(Some((link, agreement))),

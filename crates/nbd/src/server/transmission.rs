@@ -10,8 +10,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
-use hotplate_export::Charge;
-use hotplate_export::{Author, Client, Intent, Payload, Place};
+use hotplate_export::{Author, Charge, Client, Intent, Payload, Place};
 use hotplate_net::{Endpoint, Expect, PeerWatch, Transfer};
 
 use super::commands::{self, Failure, Success};

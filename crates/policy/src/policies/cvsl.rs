@@ -9,8 +9,17 @@ use rustc_hash::FxHashMap;
 
 use super::dram_split::DramSplit;
 use super::saved;
+use crate::rule::Rule;
+use crate::settings::Description;
 use crate::{
     Access, Auto, Capacity, Heat, Leaving, Occupancy, Policy, PolicySettings, Queue, Verdict,
+};
+
+pub(super) const POLICY: Description = Description {
+    name: "cvsl",
+    build: |settings, capacity| Box::new(Cvsl::new(settings, capacity)),
+    destaging: Rule::Gathered,
+    destages_on_logout: false,
 };
 
 const SAVED_AS: saved::Name = b"cvsl\0\0\0\x01";

@@ -6,8 +6,17 @@ use rustc_hash::FxHashMap;
 
 use super::dram_split::DramSplit;
 use super::saved;
+use crate::rule::Rule;
+use crate::settings::Description;
 use crate::{
     Access, Capacity, Heat, Leaving, Occupancy, Policy, PolicySettings, Queue, Tier, Verdict,
+};
+
+pub(super) const POLICY: Description = Description {
+    name: "fusion",
+    build: |settings, capacity| Box::new(Fusion::new(settings, capacity)),
+    destaging: Rule::Watermarks,
+    destages_on_logout: true,
 };
 
 const SAVED_AS: saved::Name = b"fusion\0\x01";

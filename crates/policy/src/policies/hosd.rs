@@ -5,8 +5,17 @@ use std::ops::Range;
 use super::dram_split::DramSplit;
 use super::recent::Recent;
 use super::saved;
+use crate::rule::Rule;
+use crate::settings::Description;
 use crate::{
     Access, Capacity, Heat, Leaving, Occupancy, Policy, PolicySettings, Queue, Tier, Verdict,
+};
+
+pub(super) const POLICY: Description = Description {
+    name: "hosd",
+    build: |settings, capacity| Box::new(Hosd::new(settings, capacity)),
+    destaging: Rule::Valve,
+    destages_on_logout: false,
 };
 
 const SAVED_AS: saved::Name = b"hosd\0\0\0\x01";

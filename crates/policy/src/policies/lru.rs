@@ -1,7 +1,16 @@
 //! The baseline: admit everything, and evict what was used least recently, to within one lap.
 
 use super::dram_split::DramSplit;
+use crate::rule::Rule;
+use crate::settings::Description;
 use crate::{Access, Heat, Leaving, Occupancy, Policy, Queue, Tier, Verdict};
+
+pub(super) const POLICY: Description = Description {
+    name: "lru",
+    build: |_, _| Box::<Lru>::default(),
+    destaging: Rule::Watermarks,
+    destages_on_logout: false,
+};
 
 const USED: Heat = Heat(1);
 

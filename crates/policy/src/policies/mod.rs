@@ -1,4 +1,4 @@
-//! The list of policies. A new one is a file here and a line in `ALL` and in each `match`.
+//! The list of policies. Flags, help texts, the simulator and the tests all follow it.
 
 mod cvsl;
 mod dram_split;
@@ -9,59 +9,39 @@ mod lru;
 mod recent;
 mod saved;
 
-use std::fmt;
 use std::str::FromStr;
 
-use crate::destage::Rule;
 use crate::units::serde_as_text;
-use crate::{BadValue, Capacity, Policy, PolicySettings};
+use crate::{BadValue, Key, PolicyName};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum PolicyName {
-    #[default]
-    Hotplate,
-    Fusion,
-    Hosd,
-    Cvsl,
-    Lru,
+macro_rules! policies {
+    ($($constant:ident = $description:path,)*) => {
+        impl PolicyName {
+            $(pub const $constant: Self = Self(&$description);)*
+            pub const ALL: &[Self] = &[$(Self::$constant),*];
+        }
+    };
+}
+
+// The first is the default.
+policies! {
+    HOTPLATE = hotplate::POLICY,
+    FUSION = fusion::POLICY,
+    HOSD = hosd::POLICY,
+    CVSL = cvsl::POLICY,
+    LRU = lru::POLICY,
 }
 
 impl PolicyName {
-    pub const ALL: [Self; 5] = [
-        Self::Hotplate,
-        Self::Fusion,
-        Self::Hosd,
-        Self::Cvsl,
-        Self::Lru,
-    ];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Hotplate => "hotplate",
-            Self::Fusion => "fusion",
-            Self::Hosd => "hosd",
-            Self::Cvsl => "cvsl",
-            Self::Lru => "lru",
-        }
+    /// Every name, with commas between them.
+    pub fn list() -> String {
+        Vec::from_iter(Self::ALL.iter().map(|name| name.as_str())).join(", ")
     }
+}
 
-    pub(crate) fn build(self, settings: &PolicySettings, capacity: Capacity) -> Box<dyn Policy> {
-        match self {
-            Self::Hotplate => Box::new(hotplate::Hotplate::new(capacity)),
-            Self::Fusion => Box::new(fusion::Fusion::new(settings, capacity)),
-            Self::Hosd => Box::new(hosd::Hosd::new(settings, capacity)),
-            Self::Cvsl => Box::new(cvsl::Cvsl::new(settings, capacity)),
-            Self::Lru => Box::<lru::Lru>::default(),
-        }
-    }
-
-    pub(crate) fn destage_rule(self) -> Rule {
-        match self {
-            Self::Hotplate => Rule::OriginIdle,
-            Self::Fusion | Self::Lru => Rule::Watermarks,
-            Self::Hosd => Rule::Valve,
-            Self::Cvsl => Rule::Gathered,
-        }
+impl Default for PolicyName {
+    fn default() -> Self {
+        Self::ALL[0]
     }
 }
 
@@ -69,18 +49,20 @@ impl FromStr for PolicyName {
     type Err = BadValue;
 
     fn from_str(text: &str) -> Result<Self, BadValue> {
-        let named = |name: &Self| text.trim().eq_ignore_ascii_case(name.as_str());
-        Self::ALL.into_iter().find(named).ok_or_else(|| {
-            let names = Self::ALL.map(Self::as_str).join(", ");
-            BadValue::new(text, format!("one of {names}"))
-        })
-    }
-}
-
-impl fmt::Display for PolicyName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.as_str())
+        let is_named = |name: &&Self| text.trim().eq_ignore_ascii_case(name.as_str());
+        let named = Self::ALL.iter().find(is_named).copied();
+        named.ok_or_else(|| BadValue::new(text, format!("one of {}", Self::list())))
     }
 }
 
 serde_as_text!(PolicyName);
+
+impl Key {
+    /// Its help, with the policies to choose from if it is the one that chooses.
+    pub fn full_help(&self) -> String {
+        match self.name {
+            "policy" => format!("{}: one of {}", self.help, PolicyName::list()),
+            _ => self.help.to_owned(),
+        }
+    }
+}

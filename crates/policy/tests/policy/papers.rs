@@ -203,7 +203,7 @@ fn cvsl_evicts_what_is_neither_recent_nor_frequent() {
 #[test]
 fn any_heat_and_any_saved_bytes_leave_a_policy_able_to_evict() {
     let mut rng = fastrand::Rng::with_seed(1);
-    for name in PolicyName::ALL {
+    for &name in PolicyName::ALL {
         for (dram, flash) in [(0, 0), (1, 0), (10, 90), (1 << 20, 1 << 30)] {
             let mut cache = Harness::new(&[("policy", name.as_str())], capacity(dram, flash, 1000));
             cache.miss(0..1000);

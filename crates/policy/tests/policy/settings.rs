@@ -48,7 +48,7 @@ fn every_key_reads_back_what_it_prints() {
         ("hosd_distance", "0.75"),
         ("cvsl_read_high", "9"),
     ]);
-    assert_eq!(changed.policy, PolicyName::Hosd);
+    assert_eq!(changed.policy, PolicyName::HOSD);
     assert_eq!(changed.prefetch, Prefetch::Fixed(Size(131_072)));
     assert_eq!(changed.get("max_destage_rate").unwrap(), "12.5MB/s");
     for original in [PolicySettings::default(), changed] {

@@ -3,8 +3,7 @@
 use std::ffi::CStr;
 use std::io;
 
-use serde::{Deserialize, Serialize};
-
+use super::locker::Locker;
 use super::{Pool, c_text, check, optional, text_in};
 
 const RBD_LOCK_NAME: &CStr = c"rbd_lock";
@@ -13,15 +12,6 @@ const MANAGED_TAG: &str = "internal";
 const MANAGED_COOKIE: &str = "auto ";
 /// Any number of clients can share a lock.
 const LIST_SIZES: [usize; 2] = [4096, 1 << 20];
-
-/// A holder of an image's lock.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Locker {
-    pub client: String,
-    pub address: String,
-    #[serde(skip)]
-    pub cookie: String,
-}
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Lock {

@@ -4,14 +4,16 @@
 mod api;
 mod image;
 mod lock;
+mod locker;
 mod rados;
 mod request;
 
 use std::ffi::{CStr, CString, c_int};
 use std::io;
 
+pub(crate) use self::locker::Locker;
 pub(crate) use image::{Image, Opening};
-pub(crate) use lock::{Lock, Locker};
+pub(crate) use lock::Lock;
 pub(crate) use rados::{Cluster, Pool};
 pub(crate) use request::Request;
 
@@ -19,12 +21,6 @@ pub(crate) use request::Request;
 const EBLOCKLISTED: c_int = libc::ESHUTDOWN;
 /// The most that is read of a metadata value.
 const MAX_VALUE_BYTES: usize = 16 << 20;
-
-/// Ends the process without running destructors, which librbd's threads would race or wait for.
-pub fn exit_at_once(status: u8) -> ! {
-    // SAFETY: `_exit` has no preconditions.
-    unsafe { libc::_exit(status.into()) }
-}
 
 pub(crate) fn is_blocklisted(error: &io::Error) -> bool {
     error.raw_os_error() == Some(EBLOCKLISTED)

@@ -9,8 +9,8 @@ use hotplate_net::AllowList;
 use hotplate_policy::Key;
 
 use super::section::{Section, Settings, items, key};
-use super::server::allow_list;
 use super::text::read_text;
+use super::values::allow_list;
 
 pub const TARGET_PREFIX: &str = "iqn.2026-12.io.hotplate:";
 

@@ -10,7 +10,7 @@ use hotplate_nbd::NbdUrl;
 use hotplate_policy::Size;
 use hotplate_rbd::RbdUrl;
 
-use super::section::number_within;
+use super::number::number_within;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DeviceSpec {

@@ -109,13 +109,3 @@ pub fn choose<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T> {
     let chosen = choices.iter().find(is_named).map(|(_, value)| *value);
     chosen.with_context(|| format!("expected one of {}, not `{text}`", words.join(", ")))
 }
-
-pub fn number_within<T>(text: &str, low: T, high: T) -> Result<T>
-where
-    T: std::str::FromStr + PartialOrd + std::fmt::Display,
-{
-    let number = text.trim().parse().ok();
-    number
-        .filter(|number| low <= *number && *number <= high)
-        .with_context(|| format!("expected a whole number from {low} to {high}, not `{text}`"))
-}

@@ -11,7 +11,9 @@ use hotplate_net::{AllowList, Limits};
 use hotplate_policy::{Key, Span, Switch};
 
 use super::access::{AccessConfig, warn_if_public};
-use super::section::{Section, items, key, number_within};
+use super::number::number_within;
+use super::section::{Section, items, key};
+use super::values::allow_list;
 use super::{FLAG_VOLUME, volume_name};
 
 const ISCSI_PORT: u16 = 3260;
@@ -153,16 +155,6 @@ fn poll_time(text: &str) -> Result<Duration> {
         .or(text.parse().ok().map(|Span(time)| time));
     time.filter(|time| *time <= Duration::from_millis(1))
         .with_context(|| format!("expected `off` or a time up to 1ms, such as 100us, not `{text}`"))
-}
-
-pub fn allow_list(text: &str) -> Result<AllowList> {
-    let list = AllowList::parse(items(text))?;
-    // It could be meant as "nobody", and would act as "anybody".
-    ensure!(
-        !list.is_empty(),
-        "the list is empty; leave it out to allow any address"
-    );
-    Ok(list)
 }
 
 fn addresses(list: &str, default_port: Option<u16>) -> Result<Vec<SocketAddr>> {

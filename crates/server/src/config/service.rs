@@ -3,7 +3,7 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
-use super::{DEFAULT_STATE_DIR, file};
+use super::file;
 
 const CONFIG: &str = "/etc/hotplate/hotplate.toml";
 const STATE_DIR: &str = "/var/lib/hotplate";
@@ -38,3 +38,5 @@ fn is_installed() -> bool {
     let folders = ["/usr/bin", "/usr/local/bin"].map(|folder| Some(Path::new(folder)));
     env::current_exe().is_ok_and(|program| folders.contains(&program.parent()))
 }
+
+const DEFAULT_STATE_DIR: &str = "hotplate-data";

@@ -8,11 +8,10 @@ use hotplate_policy::{Key, Percent, PolicySettings, SettingError, Size, Switch};
 use hotplate_scsi::Identity;
 
 use super::access::target_name;
-use super::section::{Section, Settings, choose, items, key, number_within};
-use super::server::allow_list;
+use super::number::number_within;
+use super::section::{Section, Settings, choose, items, key};
+use super::values::{allow_list, volume_name};
 use super::{DeviceSpec, identity};
-
-const MAX_NAME_LEN: usize = 64;
 
 pub const MODES: [(&str, Mode); 4] = [
     ("write-back", Mode::WriteBack),
@@ -187,17 +186,4 @@ impl VolumeConfig {
             self.name
         )
     }
-}
-
-pub fn volume_name(text: &str) -> Result<String> {
-    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-    ensure!(
-        text.len() <= MAX_NAME_LEN
-            && text.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && text.chars().all(is_allowed),
-        "expected up to {MAX_NAME_LEN} letters, digits, `-`, `_` and `.`, starting with a letter \
-         or digit, not `{}`",
-        text.escape_debug()
-    );
-    Ok(text.to_owned())
 }

@@ -10,22 +10,26 @@ use super::{Guard, Outcome};
 use crate::config::Config;
 use crate::devices::Opened;
 use crate::records::Record;
-use crate::state::{Changes, State, StateDir};
+use crate::state::{Changes, State};
 
 /// Each method does nothing for a device that is no image.
 pub trait Images: Send + Sync {
     /// While the result is kept, a gateway that waits to take over waits for each image it opens.
     fn begin_start(&self, config: &Config) -> Result<Guard>;
 
-    /// Brings the ledger in line with what the origin itself says.
-    fn adopt_record<'a>(&'a self, state: &'a StateDir, origin: &'a Opened) -> Outcome<'a, ()>;
-
-    /// The same for origins that are not open, before a command acts on their records.
-    fn refresh_records<'a>(
+    /// What the origin itself says. One that says nothing is given the record that is `known`.
+    fn record_of<'a>(
         &'a self,
-        state: &'a StateDir,
-        which: &'a (dyn Fn(&Record) -> bool + Sync),
-    ) -> Outcome<'a, ()>;
+        origin: &'a Opened,
+        known: Arc<State>,
+    ) -> Outcome<'a, Option<Record>>;
+
+    /// The same for an origin that is not open, and is left as it is.
+    fn peek_record<'a>(
+        &'a self,
+        local: &'a Record,
+        known: Arc<State>,
+    ) -> Outcome<'a, Option<Record>>;
 
     /// The changes made with `hotplate volume`, if the flash carries them.
     fn shared_changes<'a>(&'a self, flash: Option<&'a Opened>) -> Outcome<'a, Option<Changes>>;
@@ -34,7 +38,7 @@ pub trait Images: Send + Sync {
     fn keep_changes_on<'a>(
         &'a self,
         flash: Option<&'a Opened>,
-        state: &'a StateDir,
+        state: Arc<State>,
     ) -> Outcome<'a, ()>;
 
     /// The attributes that the origin with this identity carries, and for which volume.
@@ -60,23 +64,19 @@ impl Images for NoImages {
         Ok(Box::new(()))
     }
 
-    fn adopt_record<'a>(&'a self, _: &'a StateDir, _: &'a Opened) -> Outcome<'a, ()> {
-        Box::pin(ok(()))
+    fn record_of<'a>(&'a self, _: &'a Opened, _: Arc<State>) -> Outcome<'a, Option<Record>> {
+        Box::pin(ok(None))
     }
 
-    fn refresh_records<'a>(
-        &'a self,
-        _: &'a StateDir,
-        _: &'a (dyn Fn(&Record) -> bool + Sync),
-    ) -> Outcome<'a, ()> {
-        Box::pin(ok(()))
+    fn peek_record<'a>(&'a self, _: &'a Record, _: Arc<State>) -> Outcome<'a, Option<Record>> {
+        Box::pin(ok(None))
     }
 
     fn shared_changes<'a>(&'a self, _: Option<&'a Opened>) -> Outcome<'a, Option<Changes>> {
         Box::pin(ok(None))
     }
 
-    fn keep_changes_on<'a>(&'a self, _: Option<&'a Opened>, _: &'a StateDir) -> Outcome<'a, ()> {
+    fn keep_changes_on<'a>(&'a self, _: Option<&'a Opened>, _: Arc<State>) -> Outcome<'a, ()> {
         Box::pin(ok(()))
     }
 

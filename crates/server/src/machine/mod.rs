@@ -5,7 +5,10 @@
 
 mod images;
 pub mod local;
+mod outcome;
 
+pub use self::outcome::Guard;
+pub use self::outcome::Outcome;
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
@@ -23,11 +26,6 @@ pub use local::Local;
 use crate::config::DeviceSpec;
 use crate::created::Created;
 use crate::devices::{Opened, Use};
-
-pub type Outcome<'a, T> = BoxFuture<'a, Result<T>>;
-
-/// Holds something, such as a lock, until it is dropped.
-pub type Guard = Box<dyn Send + Sync>;
 
 /// One process's view of the machine that it runs on.
 pub trait Machine: Send + Sync + 'static {

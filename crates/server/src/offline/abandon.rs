@@ -95,7 +95,7 @@ impl Abandon {
         let state = offline.lock_state(devices, &mut created).await?;
         let is_wanted = |r: &Record| self.wants(&r.volume, &r.origin);
         crate::mirror::fence(machine, &offline.cache.take_over).await?;
-        machine.images().refresh_records(&state, &is_wanted).await?;
+        state.learn_from_images(&is_wanted).await?;
         let statements = consult_origins(devices, &state, &is_wanted).await?;
         let known = state.get();
         let evidence = known.evidence(&statements);
@@ -303,7 +303,7 @@ impl Abandon {
 
 fn can_be_drained(flash: impl std::fmt::Display) -> String {
     format!(
-        "no cache is missing, so `hotplate drain` can save any dirty data; to destroy it instead, \
+        "no cache is missing, so `hotplate drain` can give the origin any dirty data; to destroy it instead, \
          add --flash {flash}"
     )
 }

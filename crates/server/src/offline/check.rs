@@ -129,7 +129,7 @@ impl Check {
         }
         ensure!(
             is_sound,
-            "the flash is damaged; `hotplate drain` saves what can be saved"
+            "the flash is damaged; `hotplate drain` gives the origins what can still be read"
         );
         ensure!(missing.is_empty(), missing.join("\n"));
         Ok(())

@@ -34,7 +34,7 @@ impl Drain {
         let state = offline.lock_state(devices, &mut created).await?;
         crate::mirror::fence(&**machine, &offline.cache.take_over).await?;
         let is_wanted = |r: &Record| self.wants(&r.volume);
-        machine.images().refresh_records(&state, &is_wanted).await?;
+        state.learn_from_images(&is_wanted).await?;
         let given = offline.cache.flash.as_ref().map(ToString::to_string);
         let known = state.get();
         let configured = known

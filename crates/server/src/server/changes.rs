@@ -12,7 +12,7 @@ use hotplate_export::WriteCache;
 use hotplate_flash::KnownVolume;
 use hotplate_policy::Size;
 
-use super::{Declined, Failure, Served, Server};
+use super::{Declined, Failure, ServedVolume, Server};
 use crate::advice::all_succeeded;
 use crate::config::{Settings, VolumeConfig};
 use crate::records::Record;
@@ -89,7 +89,7 @@ impl Server {
     /// Grows the volume to its origin's size, after extending an origin file to `size`.
     pub async fn resize(&self, name: &str, size: Option<Size>) -> Result<u64> {
         let _turn = self.turn(name).await?;
-        let Served { attached, .. } = self.served(name)?;
+        let ServedVolume { attached, .. } = self.served(name)?;
         let origin = attached.origin;
         if let Some(size) = size {
             let served_size = Size(attached.volume.info().size);
@@ -239,18 +239,18 @@ impl Server {
         served.values().map(|s| s.config.given.clone()).collect()
     }
 
-    pub(super) fn replace(&self, served: &Served, config: VolumeConfig) {
+    pub(super) fn replace(&self, served: &ServedVolume, config: VolumeConfig) {
         let (name, config) = (config.name.clone(), Arc::new(config));
         self.catalog.lock().served.insert(
             name,
-            Served {
+            ServedVolume {
                 config,
                 ..served.clone()
             },
         );
     }
 
-    pub(super) fn served(&self, name: &str) -> Result<Served, Declined> {
+    pub(super) fn served(&self, name: &str) -> Result<ServedVolume, Declined> {
         let (catalog, name) = (self.catalog.lock(), name.to_owned());
         match (catalog.served.get(&name), catalog.failed.get(&name)) {
             (Some(served), _) => Ok(served.clone()),

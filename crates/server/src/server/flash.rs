@@ -55,7 +55,7 @@ impl Server {
         storage.attach_flash(flash.clone()).await?;
         let images = self.devices.machine().images();
         images
-            .keep_changes_on(Some(&flash), &self.storage.state)
+            .keep_changes_on(Some(&flash), self.storage.state.get())
             .await
     }
 }

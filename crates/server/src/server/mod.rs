@@ -2,6 +2,7 @@
 
 mod changes;
 mod exports;
+mod failure;
 mod flash;
 mod late;
 mod reload;
@@ -18,8 +19,8 @@ use anyhow::Result;
 use hotplate_cache::{Cache, Volume};
 use parking_lot::Mutex;
 
-use late::{Failure, open_known};
-use served::Served;
+use self::failure::{Failure, open_known};
+use served::ServedVolume;
 pub use turn::Declined;
 
 use crate::config::{Config, Source, VolumeConfig};
@@ -52,7 +53,7 @@ pub struct Server {
 
 struct Catalog {
     config: Arc<Config>,
-    served: BTreeMap<String, Served>,
+    served: BTreeMap<String, ServedVolume>,
     /// Why each volume that should be served is not.
     failed: BTreeMap<String, Failure>,
     /// The volumes that are being changed.
@@ -140,7 +141,7 @@ impl Server {
         catalog.failed.remove(&name);
         catalog
             .served
-            .insert(name, Served::new(wanted.config, attached));
+            .insert(name, ServedVolume::new(wanted.config, attached));
         remembered
     }
 

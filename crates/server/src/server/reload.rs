@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use hotplate_export::WriteCache;
 
-use super::{Served, Server};
+use super::{ServedVolume, Server};
 use crate::advice::all_succeeded;
 use crate::config::{AccessConfig, Config, Settings, VolumeConfig};
 
@@ -62,8 +62,8 @@ impl Server {
     /// Goes on after a failure, so that one volume's trouble does not hold up the others.
     async fn apply(
         &self,
-        dropped: BTreeMap<String, Served>,
-        changed: Vec<(Served, VolumeConfig)>,
+        dropped: BTreeMap<String, ServedVolume>,
+        changed: Vec<(ServedVolume, VolumeConfig)>,
         new: Vec<VolumeConfig>,
     ) -> Result<()> {
         let mut results = vec![self.publish()];
@@ -94,7 +94,7 @@ impl Server {
         all_succeeded(results)
     }
 
-    async fn reconfigure(&self, served: Served, mut new: VolumeConfig) -> Result<()> {
+    async fn reconfigure(&self, served: ServedVolume, mut new: VolumeConfig) -> Result<()> {
         let configured = self
             .storage
             .configure(&served.attached, new.settings.clone(), |_| ());

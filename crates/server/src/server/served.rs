@@ -11,13 +11,13 @@ use crate::status::ExportStatus;
 use crate::storage::Attached;
 
 #[derive(Clone)]
-pub struct Served {
+pub struct ServedVolume {
     pub config: Arc<VolumeConfig>,
     pub attached: Attached,
     pub export: Arc<Export>,
 }
 
-impl Served {
+impl ServedVolume {
     pub fn new(config: VolumeConfig, attached: Attached) -> Self {
         Self {
             export: Export::new(attached.volume.clone()),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
-use super::late::{Failure, open_known};
-use super::{Catalog, Served, Server};
+use super::failure::{Failure, open_known};
+use super::{Catalog, ServedVolume, Server};
 use crate::advice::explain;
 use crate::config::{CacheConfig, Config, DeviceSpec, Source, VolumeConfig};
 use crate::created::Created;
@@ -75,7 +75,7 @@ impl Server {
         for (Wanted { config, .. }, attached) in wanted.into_iter().zip(attached) {
             let name = config.name.clone();
             match attached {
-                Ok(attached) => drop(served.insert(name, Served::new(config, attached))),
+                Ok(attached) => drop(served.insert(name, ServedVolume::new(config, attached))),
                 Err(error) => drop(failed.insert(name, Failure::new(&config, &error))),
             }
         }
@@ -94,7 +94,7 @@ impl Server {
         let flash = storage.flash();
         machine
             .images()
-            .keep_changes_on(flash.as_deref(), &storage.state)
+            .keep_changes_on(flash.as_deref(), storage.state.get())
             .await?;
 
         let mut unused_consent = BTreeSet::from_iter(source.consent.accept_origin.clone());

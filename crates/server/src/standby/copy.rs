@@ -1,4 +1,4 @@
-//! The standby's copy of the log, as the primary sees it.
+//! The standby's copy of the cache, as the primary sees it.
 //!
 //! Where flushes are acknowledged from memory, each superblock is marked on its way to the device,
 //! and the marks are only taken off once everything is persisted. A crash leaves them on.

@@ -9,7 +9,8 @@ use hotplate_device::Device;
 use hotplate_flash::Role;
 use hotplate_policy::Size;
 
-use super::{Acknowledge, MirrorCopy};
+use super::Acknowledge;
+use super::copy::MirrorCopy;
 use crate::config::DeviceSpec;
 use crate::created::Created;
 use crate::devices::{Devices, Opened, Use};

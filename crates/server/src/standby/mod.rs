@@ -1,4 +1,4 @@
-//! The peer of a mirrored server: it keeps the second copy of the log, and serves no clients.
+//! The peer of a mirrored server: it keeps the second copy of the cache, and serves no clients.
 
 mod copy;
 mod held;

@@ -21,7 +21,7 @@ const FORMAT: Format = Format {
 pub struct AttributeFile {
     folder: Arc<dyn Folder>,
     /// What is on disk, by volume id.
-    saved: Mutex<BTreeMap<Id, Attributes>>,
+    stored: Mutex<BTreeMap<Id, Attributes>>,
     writing: tokio::sync::Mutex<()>,
 }
 
@@ -34,18 +34,18 @@ impl AttributeFile {
                 .map(|text| FORMAT.decode(&text))
                 .transpose()
         };
-        let saved = reading
+        let stored = reading
             .await
             .with_context(|| format!("cannot read {}", folder.path().join(FILE).display()))?;
         Ok(Self {
-            saved: Mutex::new(saved.unwrap_or_default()),
+            stored: Mutex::new(stored.unwrap_or_default()),
             writing: Default::default(),
             folder,
         })
     }
 
     pub fn get(&self, volume: Id) -> Attributes {
-        self.saved.lock().get(&volume).cloned().unwrap_or_default()
+        self.stored.lock().get(&volume).cloned().unwrap_or_default()
     }
 
     /// Durably takes over those that are later than its own.
@@ -55,12 +55,12 @@ impl AttributeFile {
         if news.is_empty() {
             return Ok(());
         }
-        let mut all = self.saved.lock().clone();
+        let mut all = self.stored.lock().clone();
         all.extend(news);
         let written = self.folder.replace(FILE, FORMAT.encode(&all)?.into()).await;
         written
             .with_context(|| format!("cannot write {}", self.folder.path().join(FILE).display()))?;
-        *self.saved.lock() = all;
+        *self.stored.lock() = all;
         Ok(())
     }
 }

@@ -2,62 +2,32 @@
 
 mod attributes;
 mod changes;
+mod contents;
 mod stored;
 mod versioned;
 
+pub use self::contents::State;
+use crate::devices::Opened;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 pub use changes::Changes;
 pub use versioned::Format;
 
 use crate::created::Created;
 use crate::machine::{Folder, Guard, Machine};
-use crate::records::{Custody, Key, Pair, Pairs, Record, Records};
-use crate::trust::{Evidence, Statement};
+use crate::records::{Custody, Key, Record};
 use attributes::AttributeFile;
 use stored::Files;
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct State {
-    pub origins: Records,
-    pub changes: Changes,
-    #[serde(default, skip_serializing_if = "Pairs::is_empty")]
-    pub pairs: Pairs,
-}
 
 impl State {
     /// Needs no lock. Beside a running server it may list ranges that have just been healed.
     pub async fn read(folder: &dyn Folder) -> Result<Self> {
         Ok(Files::read(folder).await?.1)
-    }
-
-    pub fn evidence<'a>(&'a self, statements: &'a [Statement]) -> Evidence<'a> {
-        Evidence {
-            origins: &self.origins,
-            pairs: &self.pairs,
-            statements,
-        }
-    }
-
-    /// Whether the origin has been given a witness, if it can carry one.
-    pub fn has_witness(&self, record: &Record) -> bool {
-        let is_paired = |pair: &Pair| record.custody.mark_of(pair.cache()).is_some();
-        self.pairs.iter().any(is_paired) || !record.custody.losses.is_empty()
-    }
-
-    /// Says that no cache has anything of this origin but its lost ranges.
-    pub fn release(&mut self, key: &Key) {
-        if let Some(record) = self.origins.get_mut(key).filter(|r| r.cache().is_some()) {
-            let reached = self.pairs.find(record.cache()).map(|pair| pair.mark);
-            record.custody.release(reached);
-            record.flash = None;
-        }
     }
 }
 
@@ -67,7 +37,7 @@ pub struct StateDir {
     folder: Arc<dyn Folder>,
     _lock: Guard,
     /// What is on disk.
-    saved: Mutex<Arc<State>>,
+    stored: Mutex<Arc<State>>,
     files: tokio::sync::Mutex<Files>,
     pub attributes: AttributeFile,
 }
@@ -86,7 +56,7 @@ impl StateDir {
         Ok(Self {
             machine: machine.clone(),
             _lock: lock,
-            saved: Mutex::new(Arc::new(state)),
+            stored: Mutex::new(Arc::new(state)),
             files: files.into(),
             attributes: AttributeFile::read(folder.clone()).await?,
             folder,
@@ -99,12 +69,35 @@ impl StateDir {
 
     /// Never waits for I/O.
     pub fn get(&self) -> Arc<State> {
-        self.saved.lock().clone()
+        self.stored.lock().clone()
     }
 
     /// Changes the state atomically, and returns when that is durable.
     pub async fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
         self.rewrite(&mut *self.files.lock().await, change).await
+    }
+
+    /// Brings the record of a Ceph image in line with what the image itself says.
+    pub async fn learn_from_image(&self, origin: &Opened) -> Result<()> {
+        let record = self.machine.images().record_of(origin, self.get()).await?;
+        self.take_from_image(record).await
+    }
+
+    /// The same for images that are not open, before a command acts on their records.
+    pub async fn learn_from_images(&self, which: &(dyn Fn(&Record) -> bool + Sync)) -> Result<()> {
+        let known = self.get();
+        for local in Vec::from_iter(known.origins.iter().filter(|local| which(local))) {
+            let record = self.machine.images().peek_record(local, self.get()).await?;
+            self.take_from_image(record).await?;
+        }
+        Ok(())
+    }
+
+    async fn take_from_image(&self, record: Option<Record>) -> Result<()> {
+        match record {
+            Some(record) => self.update(|state| state.take_from_image(record)).await,
+            None => Ok(()),
+        }
     }
 
     async fn rewrite(&self, files: &mut Files, change: impl FnOnce(&mut State)) -> Result<()> {
@@ -119,7 +112,7 @@ impl StateDir {
         files
             .replace(&*self.machine, &self.folder, new.clone())
             .await?;
-        *self.saved.lock() = new;
+        *self.stored.lock() = new;
         Ok(())
     }
 
@@ -140,7 +133,7 @@ impl StateDir {
             return self.rewrite(files, heal).await;
         }
         files.append(&*self.folder, key, bytes.clone()).await?;
-        heal(Arc::make_mut(&mut self.saved.lock()));
+        heal(Arc::make_mut(&mut self.stored.lock()));
         Ok(())
     }
 }

@@ -42,7 +42,7 @@ struct StateOfVersion1 {
 #[derive(Default)]
 pub(super) struct Files {
     serial: u64,
-    /// The lines in the log, whether they count or not.
+    /// The lines in the file of healings, whether they count or not.
     healings: usize,
     /// A write has failed, so the disk may hold the old state or the new.
     are_in_doubt: bool,
@@ -58,8 +58,8 @@ impl Files {
             Some(bytes) => decode(folder, &bytes)?,
             None => return Ok(Default::default()),
         };
-        let (log, mut healings) = (read(HEALINGS).await?.unwrap_or_default(), 0);
-        for line in log.split(|&byte| byte == b'\n').skip(1) {
+        let (lines, mut healings) = (read(HEALINGS).await?.unwrap_or_default(), 0);
+        for line in lines.split(|&byte| byte == b'\n').skip(1) {
             healings += 1;
             if let Ok(Healing(of, key, bytes)) = serde_json::from_slice(line)
                 && let Some(record) = state.origins.get_mut(&key).filter(|_| of == serial)
@@ -109,7 +109,7 @@ impl Files {
         Ok(())
     }
 
-    /// Whether the log may grow further, for an origin with this many lost ranges.
+    /// Whether that file may grow further, for an origin with this many lost ranges.
     pub fn take_healings(&self, ranges: usize) -> bool {
         !self.are_in_doubt && self.serial > 0 && self.healings < ranges.max(MIN_HEALINGS)
     }

@@ -12,8 +12,7 @@ use crate::created::Created;
 use crate::devices::{Devices, SIMULATED};
 use crate::records::{Latest, Pair, Record};
 use crate::state::{State, StateDir};
-use crate::trust::{self, Copy};
-use crate::trust::TakeOver;
+use crate::trust::{self, Copy, TakeOver};
 use crate::witness::Heard;
 
 const WITNESS_PATIENCE: Duration = Duration::from_secs(10);
@@ -27,7 +26,13 @@ impl Storage {
     /// Has the state folder and the flash each learn what only the other knows of them.
     pub(super) async fn reconcile_absent(&self, heard: &[Heard]) -> Result<()> {
         let (absent, flash) = (self.absent(), self.flash_name().unwrap_or_default());
-        adopt(&self.state, &absent, &flash, (heard.iter().collect(), &self.take_over)).await?;
+        adopt(
+            &self.state,
+            &absent,
+            &flash,
+            (heard.iter().collect(), &self.take_over),
+        )
+        .await?;
         let state = self.state.get();
         for entry in absent.iter().filter(|entry| entry.stored.dirty_bytes > 0) {
             let record = state.origins.of_entry(entry);

@@ -1,6 +1,5 @@
 //! Writes down what the engine reports: first in the state folder, and then on the origins.
 
-use hotplate_flash::CopyLedger;
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
@@ -11,7 +10,7 @@ use anyhow::{Result, anyhow};
 use futures::future::join_all;
 use hotplate_cache::{Attachment, Ledger};
 use hotplate_device::IoFuture;
-use hotplate_flash::{Attributes, FlashLabel, Losses, Mark, Pairing};
+use hotplate_flash::{Attributes, CopyLedger, FlashLabel, Losses, Mark, Pairing};
 use parking_lot::Mutex;
 
 use crate::advice::all_succeeded;

@@ -294,8 +294,8 @@ impl Opening<'_> {
             for (name, origin, identity) in self.other_origins() {
                 let heard = Heard::seek(self.devices, name, origin, identity).await;
                 if let Some(origin) = heard.origin() {
-                    let images = self.devices.machine().images();
-                    images.adopt_record(self.state, origin).await?;
+                    let _images = self.devices.machine().images();
+                    self.state.learn_from_image(origin).await?;
                 }
                 self.keeper.add_post(heard.post.clone());
                 others.push(heard);
@@ -434,7 +434,13 @@ impl Opening<'_> {
             .iter()
             .flatten()
             .chain(self.others.iter().flatten());
-        adopt(self.state, &entries, flash, (heard.collect(), &self.config.take_over)).await
+        adopt(
+            self.state,
+            &entries,
+            flash,
+            (heard.collect(), &self.config.take_over),
+        )
+        .await
     }
 
     /// A device that was never this server's mirror is more likely a mistake. One that was, and is

@@ -40,7 +40,7 @@ pub(super) struct Court<'a> {
 impl Wanted {
     pub(super) async fn hear(&self, devices: &Devices, state: &StateDir) -> Result<Heard> {
         let images = devices.machine().images();
-        images.adopt_record(state, &self.origin).await?;
+        state.learn_from_image(&self.origin).await?;
         let carried = images.attributes(&self.origin.identity).await?;
         state.attributes.learn(Vec::from_iter(carried)).await?;
         self.refuse_flash(&state.get().origins).await?;

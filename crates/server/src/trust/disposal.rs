@@ -88,7 +88,7 @@ pub fn refuse_damaged(problem: String, volume: &str, flash: String) -> Refusal {
     let abandon = Step::Abandon {
         volume: volume.into(),
         flash: Some(flash),
-        if_so: "To accept the origin's older bytes, stop the server, drain again, which saves all \
+        if_so: "To accept the origin's older bytes, stop the server, drain again, which destages all \
                 the rest, and then",
     };
     Refusal::new(
@@ -148,7 +148,7 @@ pub fn check_abandoning(
             "nothing was abandoned, since {name} still holds the writes of volume {volume}"
         );
         let (flash, device) = (name.clone(), name.clone());
-        let save = match is_mirror {
+        let rescue = match is_mirror {
             true if has_lost_data => Step::ReturnTo {
                 flash: None,
                 mirror: Some(flash),
@@ -159,7 +159,7 @@ pub fn check_abandoning(
                 flash,
             },
         };
-        return Err(Refusal::new(problem, [save, Step::Format { device }]));
+        return Err(Refusal::new(problem, [rescue, Step::Format { device }]));
     }
     Ok(())
 }

@@ -102,14 +102,22 @@ impl World {
         });
         // Another cache may have been written over it, and have left its bytes in place.
         others.retain(|&other| {
-            let entries = self.site.ssd(other).label().map_or(Vec::new(), |label| label.volumes);
-            entries.iter().any(|entry| number_in(&entry.stored.name) == volume)
+            let entries = self
+                .site
+                .ssd(other)
+                .label()
+                .map_or(Vec::new(), |label| label.volumes);
+            entries
+                .iter()
+                .any(|entry| number_in(&entry.stored.name) == volume)
         });
         let is_held_elsewhere = self.truth.count_on(&others, volume).1 == 0;
         let is_harmless = is_held_elsewhere && self.site.origins[volume].is_sound();
         // A write that heals a lost range is durable before its client has asked for that.
         let is_damaged = |model: &Model| model.is_doomed || model.is_tainted;
-        if is_harmless && is_damaged(&self.truth.model(volume)) && !self.truth.origin_is_whole(volume)
+        if is_harmless
+            && is_damaged(&self.truth.model(volume))
+            && !self.truth.origin_is_whole(volume)
         {
             self.truth.model(volume).give_up();
         }

@@ -42,10 +42,13 @@ impl World {
             Ok(volume.set_attribute(KEY, sent).await?)
         })
         .await?;
-        self.fences[number] = self.fence_now(number).filter(|_| !is_idle).map(|fence| Fence {
-            values: vec![value],
-            ..fence
-        });
+        self.fences[number] = self
+            .fence_now(number)
+            .filter(|_| !is_idle)
+            .map(|fence| Fence {
+                values: vec![value],
+                ..fence
+            });
         Ok(())
     }
 

@@ -28,7 +28,9 @@ impl World {
                 Ok(false) => {}
                 Err(error) if self.follow(&error, &mut plan).await => {}
                 // A step that failed may work now, after what has been done since.
-                Err(_) if !std::mem::replace(&mut has_begun_again, true) => plan = Plan::new(self.home, false),
+                Err(_) if !std::mem::replace(&mut has_begun_again, true) => {
+                    plan = Plan::new(self.home, false)
+                }
                 Err(error) => panic!("a dead end: {error:#}"),
             }
         }

@@ -58,6 +58,15 @@ pub(super) struct Series<'a> {
 }
 
 impl Series<'_> {
+    pub fn colour(&self) -> String {
+        // These can be told apart with any kind of colour blindness.
+        const FIRST: [&str; 5] = ["#d55e00", "#1f83c4", "#009e73", "#cc79a7", "#8a8f98"];
+        let further = || format!("hsl({} 60% 45%)", self.style * 137 % 360);
+        FIRST
+            .get(self.style)
+            .map_or_else(further, |&colour| colour.into())
+    }
+
     pub fn marker(&self, x: f64, y: f64) -> String {
         format!("M{x:.1} {y:.1}{}", MARKERS[self.style % MARKERS.len()])
     }
@@ -153,7 +162,11 @@ impl fmt::Display for Chart<'_> {
         // The first policy is drawn last, on top.
         for series in self.series.iter().rev() {
             let point = |run: &Run| (x(run.flash_bytes), y((self.figure)(run)));
-            write!(f, "<g class='policy{}'><polyline points='", series.style)?;
+            write!(
+                f,
+                "<g style='color: {}'><polyline points='",
+                series.colour()
+            )?;
             for (x, y) in series.runs.iter().map(|run| point(run)) {
                 write!(f, "{x:.1},{y:.1} ")?;
             }

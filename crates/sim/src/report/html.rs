@@ -21,7 +21,14 @@ const CURVES: [Curve; 4] = [
         |run| (run.origin_read_bytes + run.origin_written_bytes) as f64, true),
 ];
 
-pub(super) struct Page<'a>(pub &'a Report);
+impl Report {
+    /// A page that needs nothing else, with curves by cache size.
+    pub fn html(&self) -> String {
+        Page(self).to_string()
+    }
+}
+
+struct Page<'a>(pub &'a Report);
 
 fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;")
@@ -35,7 +42,7 @@ impl Page<'_> {
             runs.sort_by_key(|run| run.flash_bytes);
             (!runs.is_empty()).then_some(Series { style, runs })
         };
-        let policies = PolicyName::ALL.into_iter().enumerate();
+        let policies = PolicyName::ALL.iter().copied().enumerate();
         policies.filter_map(of_policy).collect()
     }
 }
@@ -58,9 +65,9 @@ impl fmt::Display for Page<'_> {
         for series in &series {
             writeln!(
                 f,
-                "<span><svg viewBox='0 0 30 12'><g class='policy{}'><polyline points='0,6 30,6'/>\
+                "<span><svg viewBox='0 0 30 12'><g style='color: {}'><polyline points='0,6 30,6'/>\
                  <path d='{}'/></g></svg>{}</span>",
-                series.style,
+                series.colour(),
                 series.marker(15.0, 6.0),
                 series.runs[0].policy
             )?;

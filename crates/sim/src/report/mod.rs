@@ -72,11 +72,6 @@ impl Report {
             runs,
         })
     }
-
-    /// A page that needs nothing else, with curves by cache size.
-    pub fn html(&self) -> String {
-        html::Page(self).to_string()
-    }
 }
 
 fn notes(trace: &Summary, rig: &Rig, setups: &[CacheSetup], runs: &[Run]) -> Vec<String> {

@@ -7,17 +7,18 @@ mod lines;
 mod parser;
 mod reader;
 mod record;
+mod request;
 mod spool;
 mod summary;
 mod tables;
 
-use std::fmt;
+pub use self::request::Format;
+pub use self::request::Kind;
+pub use self::request::Request;
+use crate::error::unreadable;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
-use std::time::Duration;
-
-use serde::Serialize;
 
 use lines::Lines;
 use parser::{Detected, Parser};
@@ -30,59 +31,6 @@ use crate::Error;
 
 /// Told how much more of some work is done.
 pub type Progress<'a> = &'a (dyn Fn(u64) + Sync);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Format {
-    Msr,
-    Spc,
-    Arc,
-    Fio,
-    Blkparse,
-}
-
-impl fmt::Display for Format {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Msr => "MSR Cambridge CSV",
-            Self::Spc => "SPC",
-            Self::Arc => "ARC format",
-            Self::Fio => "fio iolog",
-            Self::Blkparse => "blkparse text",
-        })
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Read,
-    Write,
-    /// A write with FUA.
-    DurableWrite,
-    Flush,
-    Discard,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request {
-    /// Since the first request. It never decreases.
-    pub time: Duration,
-    pub kind: Kind,
-    /// In bytes, in the one volume that holds all the trace's disks.
-    pub offset: u64,
-    pub len: u64,
-}
-
-impl Request {
-    pub fn new(time: Duration, kind: Kind, offset: u64, len: u64) -> Self {
-        Self {
-            time,
-            kind,
-            offset,
-            len,
-        }
-    }
-}
 
 pub struct Trace {
     summary: Summary,
@@ -151,13 +99,6 @@ impl Trace {
                 Ok(request)
             })),
         }
-    }
-}
-
-fn unreadable(name: &str) -> impl Fn(io::Error) -> Error {
-    |cause| Error::Io {
-        trace: name.to_owned(),
-        cause,
     }
 }
 

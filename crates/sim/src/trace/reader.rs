@@ -33,7 +33,7 @@ pub(super) struct Intake {
 impl Intake {
     pub fn read(name: &str, mut lines: Lines, mut parser: Parser) -> Result<Self, Error> {
         let (mut intake, format) = (Self::default(), parser.format());
-        while let Some((number, line)) = lines.next().map_err(super::unreadable(name))? {
+        while let Some((number, line)) = lines.next().map_err(crate::error::unreadable(name))? {
             let bad_line = |problem| Error::BadLine {
                 trace: name.to_owned(),
                 line: number,

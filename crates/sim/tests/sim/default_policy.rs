@@ -52,25 +52,25 @@ fn a_scan_of_ten_times_the_cache_leaves_the_hot_set_in_place() {
         ("random, on a full cache", &junk, CACHE / 2, &random),
         ("writes", &[], CACHE / 2, &written),
     ] {
-        let left = survivors(PolicyName::Hotplate, before, hot, scan);
+        let left = survivors(PolicyName::HOTPLATE, before, hot, scan);
         println!("{name}: {left:.3}");
         assert!(left >= 0.99, "{name}: {left}");
     }
-    let left = survivors(PolicyName::Lru, &[], CACHE / 2, &sequential);
+    let left = survivors(PolicyName::LRU, &[], CACHE / 2, &sequential);
     assert!(left < 0.1, "the scan does not even flush lru: {left}");
 }
 
 #[test]
 fn data_that_is_read_once_wears_flash_little_more_than_filling_it() {
     let once = shuffled(requests(Kind::Read, 0..10 * CACHE, 4), 1);
-    assert!(run(PolicyName::Hotplate, once).flash_written_bytes < 3 * CACHE * BLOCK / 2);
+    assert!(run(PolicyName::HOTPLATE, once).flash_written_bytes < 3 * CACHE * BLOCK / 2);
 }
 
 #[test]
 fn a_loop_larger_than_the_cache_is_partly_kept() {
     // LRU misses every time, and nothing can miss less than 1/8 + 7/8 · 1/3 = 0.42.
     let passes = (0..8).flat_map(|_| requests(Kind::Read, 0..CACHE * 3 / 2, 4));
-    let misses = run(PolicyName::Hotplate, passes.collect()).read_miss_ratio;
+    let misses = run(PolicyName::HOTPLATE, passes.collect()).read_miss_ratio;
     assert!(misses < 0.7, "{misses}");
 }
 
@@ -79,6 +79,6 @@ fn a_working_set_that_keeps_moving_is_followed() {
     // Each set is read three times: one miss in three is the least, and two if admission waits.
     let set = |number: u64| requests(Kind::Read, number * CACHE / 2..(number + 1) * CACHE / 2, 4);
     let phases = (0..16).flat_map(|number| [set(number), set(number), set(number)].concat());
-    let misses = run(PolicyName::Hotplate, phases.collect()).read_miss_ratio;
+    let misses = run(PolicyName::HOTPLATE, phases.collect()).read_miss_ratio;
     assert!(misses < 0.45, "{misses}");
 }

@@ -44,7 +44,7 @@ fn passes(kinds: &[Kind]) -> Trace {
 
 fn lru(dram_mib: u64, flash_mib: u64) -> CacheSetup {
     let mut setup = CacheSetup::new(dram_mib * MIB, flash_mib * MIB);
-    setup.settings.policy.policy = PolicyName::Lru;
+    setup.settings.policy.policy = PolicyName::LRU;
     setup.settings.policy.prefetch = Prefetch::Off;
     setup
 }

@@ -3,9 +3,10 @@
 use anyhow::Result;
 use clap::{Args, value_parser};
 
+use super::setting::{CacheSize, MIB, Runs, array};
 use super::steady::{Load, Run};
-use super::{CacheSize, MIB, Runs, array, verdict};
-use crate::Bench;
+use crate::bench::Bench;
+use crate::comparison::verdict;
 use crate::servers::ModelledDisk;
 
 const CACHE: CacheSize = CacheSize::of(128);

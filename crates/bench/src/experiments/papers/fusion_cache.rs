@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 
+use super::latency_log::percent_over;
+use super::setting::{CacheSize, MIB, Runs, array, power_of_two};
 use super::steady::{Load, Run};
-use super::{CacheSize, MIB, Runs, array, percent_over, power_of_two, verdict};
-use crate::Bench;
+use crate::bench::Bench;
 use crate::chart::{Bar, Chart, Tone};
+use crate::comparison::verdict;
 use crate::process::command;
 use crate::servers::{FuseFile, Hotplate, ModelledDisk, Peer};
 

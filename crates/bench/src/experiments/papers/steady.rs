@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use hotplate_cache::VolumeStatus;
 use tempfile::TempDir;
 
-use super::latency_log::Served;
+use super::latency_log::Completed;
 use crate::process::{CpuTicks, command};
 use crate::servers::{Hotplate, ModelledDisk};
 
@@ -37,7 +37,7 @@ pub struct Load<'a> {
 }
 
 pub struct Run {
-    pub served: Served,
+    pub served: Completed,
     /// The most CPU time that a hypervisor withheld in any of the seconds, in percent.
     pub stolen: u64,
     /// At the start and at the end.
@@ -82,7 +82,7 @@ impl Load<'_> {
             let room = self.cache_bytes.min(self.data_bytes);
             if cache.as_ref().is_none_or(|ends| is_steady(ends, room)) {
                 let millis = |second| epoch.as_millis() as u64 + second * 1000;
-                let served = Served::during(&fio.stop()?, millis(first)..millis(second))?;
+                let served = Completed::during(&fio.stop()?, millis(first)..millis(second))?;
                 let seconds = ticks[first as usize..].windows(2);
                 let stolen = seconds
                     .map(|ends| ends[1].stolen_since(&ends[0]))

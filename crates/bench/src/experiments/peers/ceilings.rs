@@ -4,8 +4,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{RANDOM_READS, RANDOM_WRITES, SCATTERED_WRITES};
-use crate::Bench;
+use super::loads::{RANDOM_READS, RANDOM_WRITES, SCATTERED_WRITES};
+use crate::bench::Bench;
 use crate::clients::{Load, fio, iscsi_perf, qemu_img_for};
 use crate::comparison::{Sample, alternate};
 use crate::servers::{Hotplate, Peer};

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use hotplate_device::DiskArray;
 
 use super::flash::Flash;
-use super::{ALL_FROM_DRAM, RANDOM_READS, measure_reads};
-use crate::Bench;
+use super::loads::{ALL_FROM_DRAM, RANDOM_READS, measure_reads};
+use crate::bench::Bench;
 use crate::clients::{fio, run_fio};
 use crate::comparison::{Contender, Sample, Verdict, alternate};
 use crate::process::Process;

@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use tempfile::TempDir;
 
-use super::{ALL_FROM_DRAM, RANDOM_READS, RANDOM_WRITES, SCATTERED_WRITES, measure_reads, race};
-use crate::Bench;
+use super::loads::{
+    ALL_FROM_DRAM, RANDOM_READS, RANDOM_WRITES, SCATTERED_WRITES, measure_reads, race,
+};
+use crate::bench::Bench;
 use crate::clients::{Load, fio, iscsi_perf, qemu_img_for, touch_all};
 use crate::comparison::{Contender, Sample, Verdict, alternate};
 use crate::servers::{Hotplate, Peer, random_file};

@@ -9,10 +9,10 @@ use anyhow::{Context, Result, ensure};
 use hotplate_device::DiskArray;
 
 use super::dram::InMemory;
-use super::{
+use super::loads::{
     ALL_FROM_DRAM, NEARLY_ALL_FROM_FLASH, RANDOM_READS, SCATTERED_WRITES, measure_reads, race,
 };
-use crate::Bench;
+use crate::bench::Bench;
 use crate::clients::{Load, fio, fio_file, iscsi_perf, qemu_img_for, run_fio};
 use crate::comparison::{Contender, Sample, Verdict, alternate};
 use crate::servers::{Hotplate, ModelledDisk, Peer, random_file};

@@ -4,8 +4,8 @@ use std::fs::File;
 
 use anyhow::{Result, ensure};
 
-use super::{ALL_FROM_DRAM, NEARLY_ALL_FROM_FLASH, measure_reads, race};
-use crate::Bench;
+use super::loads::{ALL_FROM_DRAM, NEARLY_ALL_FROM_FLASH, measure_reads, race};
+use crate::bench::Bench;
 use crate::clients::{iscsi_perf, run_fio};
 use crate::comparison::Verdict;
 use crate::servers::{Hotplate, hollow};

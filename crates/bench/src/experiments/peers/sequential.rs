@@ -7,8 +7,8 @@ use anyhow::Result;
 use rustix::fs::{Advice, fadvise};
 
 use super::dram::{InMemory, nbdkit_memory};
-use super::race;
-use crate::Bench;
+use super::loads::race;
+use crate::bench::Bench;
 use crate::clients::{qemu_img, qemu_img_for};
 use crate::comparison::{Contender, Sample, Verdict};
 use crate::servers::{Hotplate, Peer, random_file};

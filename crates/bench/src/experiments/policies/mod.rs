@@ -9,7 +9,6 @@ use clap::Args;
 use hotplate_export::WriteCache;
 use hotplate_policy::{Limit, PolicyName, Prefetch};
 use hotplate_sim::{CacheSetup, Rig, Run, Trace, replay};
-
 use ideal::Ideal;
 
 use crate::traces::find;
@@ -115,14 +114,15 @@ fn measure(name: &str, trace: &Trace, options: &Options) -> Result<Row> {
         uncached: play(None)?,
         plain: play(Some(&plain))?,
         runs: PolicyName::ALL
-            .into_iter()
+            .iter()
+            .copied()
             .map(under)
             .collect::<Result<_>>()?,
     })
 }
 
 fn report(rows: &[Row]) {
-    let policies = PolicyName::ALL.map(PolicyName::as_str);
+    let policies = Vec::from_iter(PolicyName::ALL.iter().map(|name| name.as_str()));
     table(
         "Read miss ratio, with prefetch and bypass off",
         &[
@@ -173,7 +173,7 @@ fn report(rows: &[Row]) {
         rows,
         |row| {
             let wear = |run: &Run| run.flash_written_bytes as f64 / MIB as f64;
-            let ratio = wear(row.of(PolicyName::Hotplate)) / wear(row.of(PolicyName::Lru));
+            let ratio = wear(row.of(PolicyName::HOTPLATE)) / wear(row.of(PolicyName::LRU));
             row.runs
                 .iter()
                 .map(wear)

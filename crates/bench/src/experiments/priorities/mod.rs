@@ -84,7 +84,7 @@ fn bursty_streams() -> Result<()> {
     ];
     for outcome in (Trial {
         bypass: false,
-        ..trial(PolicyName::Lru, 40)
+        ..trial(PolicyName::LRU, 40)
     })
     .run(tenants)?
     {
@@ -114,7 +114,7 @@ fn equal_workloads() -> Result<()> {
     println!(
         "\nTwo equal workloads, each 16 KiB uniform reads over 256 MiB (target: 3 times the cache at 8:1)"
     );
-    for policy in [PolicyName::Hotplate, PolicyName::Lru] {
+    for policy in [PolicyName::HOTPLATE, PolicyName::LRU] {
         for priority in [1, 2, 4, 8] {
             let outcomes = trial(policy, 600).run(vec![
                 uniform(priority, 256 * MIB, 1),
@@ -160,9 +160,9 @@ fn database_beside_search(folder: &Path) -> Result<()> {
     };
     let shared = rates(Trial {
         shared: true,
-        ..trial(PolicyName::Lru, 600)
+        ..trial(PolicyName::LRU, 600)
     })?;
-    for policy in [PolicyName::Lru, PolicyName::Hotplate] {
+    for policy in [PolicyName::LRU, PolicyName::HOTPLATE] {
         let divided = rates(trial(policy, 600))?;
         let [oltp, search, overall] = [0, 1, 2].map(|n| (divided[n] / shared[n] - 1.0) * 100.0);
         println!(
@@ -177,9 +177,9 @@ fn scanning_neighbour() -> Result<()> {
         "\nHit ratio of uniform reads over 120 MiB at priority 8, with a scan at priority 1 (target: within 5 points)"
     );
     for (policy, bypass) in [
-        (PolicyName::Hotplate, true),
-        (PolicyName::Hotplate, false),
-        (PolicyName::Lru, false),
+        (PolicyName::HOTPLATE, true),
+        (PolicyName::HOTPLATE, false),
+        (PolicyName::LRU, false),
     ] {
         let hit_ratio = |scans: bool| -> Result<f64> {
             let mut reader = uniform(8, 120 * MIB, 1);

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use super::{Claim, Worth};
+use super::claim::{Claim, Worth};
 use crate::file::sysfs::BlockDevice;
 use crate::file::{bystanders, ioctl};
 use crate::likeness::{is_placeholder, without_mapping_name};

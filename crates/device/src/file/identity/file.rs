@@ -5,7 +5,7 @@ use std::io;
 
 use rustix::fs::{AtFlags, StatxFlags, fstat, fstatfs, fstatvfs, statx};
 
-use super::{Claim, Worth};
+use super::claim::{Claim, Worth};
 use crate::file::filesystem::{BCACHEFS, BTRFS, CEPH, EXT4, F2FS, NFS, OVERLAY, TMPFS, XFS, ZFS};
 use crate::file::ioctl;
 use crate::likeness::{FileClaim, PASSING_INODES};

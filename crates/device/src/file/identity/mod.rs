@@ -3,6 +3,7 @@
 //! These strings are stored on flash, so `likeness` must go on knowing every form that has ever
 //! been made here, and `former` must stay exactly what version 1 made.
 
+pub(crate) mod claim;
 mod disk;
 mod file;
 
@@ -10,31 +11,17 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
+use disk::Machine;
 use rustix::fs::{major, minor};
 
+use self::claim::{Claim, Worth};
 use super::sysfs::{Backing, BlockDevice, MAX_LAYERS};
-use disk::Machine;
 
 pub(super) struct Identity {
     pub text: String,
     pub is_proof: bool,
     /// As version 1 stored it, if that differs.
     pub former: Option<String>,
-}
-
-/// What a file or a whole disk says of itself.
-struct Claim {
-    text: String,
-    former: Option<String>,
-    worth: Worth,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Worth {
-    Proof,
-    /// No other device has it now, but one may have had it before.
-    UniqueForNow,
-    Nothing,
 }
 
 impl Identity {

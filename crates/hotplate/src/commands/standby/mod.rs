@@ -17,7 +17,7 @@ use hotplate_server::standby::{Acknowledge, Setup};
 use super::Common;
 use crate::flags::{given, value_of};
 
-/// Keep the second copy of another server's log, ready to be taken over
+/// Keep the second copy of another server's cache, ready to be taken over
 ///
 /// The primary names this standby with `--flash-mirror nbds://HOST:PORT?tls-certificates=DIR`.
 /// To take over, stop the standby and run `hotplate serve --take-over` on its flash.

@@ -16,13 +16,21 @@ use forecast::{Forecast, HORIZON};
 use ghosts::Ghosts;
 use scan::Scan;
 
+use self::scan::TICKS_PER_SHARE;
 use super::dram_split::DramSplit;
 use super::saved;
+use crate::rule::Rule;
+use crate::settings::Description;
 use crate::{Access, Capacity, Heat, Leaving, Occupancy, Policy, Queue, Tier, Verdict};
 
+pub(super) const POLICY: Description = Description {
+    name: "hotplate",
+    build: |_, capacity| Box::new(Hotplate::new(capacity)),
+    destaging: Rule::OriginIdle,
+    destages_on_logout: false,
+};
+
 const SAVED_AS: saved::Name = b"hotplat\x01";
-/// Ticks in which as many blocks miss as the volume's share holds.
-const TICKS_PER_SHARE: u64 = 32;
 const MIN_SHARE_BLOCKS: u64 = 512;
 const ECHOES: usize = 256;
 /// Leaves the forecast room to see a whole lap ahead of a block that is already old.

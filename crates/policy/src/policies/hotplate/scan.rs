@@ -1,7 +1,5 @@
 //! Notices a scan at once, where the forecast would need a lap of evidence and lose the cache.
 
-use super::TICKS_PER_SHARE;
-
 /// A tick is barren if there are this many misses for each return. False ghosts stay well under it.
 const MISSES_PER_RETURN: u64 = 25;
 
@@ -43,3 +41,6 @@ impl Scan {
         self.barren_ticks > self.false_alarms[0].min(self.false_alarms[1])
     }
 }
+
+/// Ticks in which as many blocks miss as the volume's share holds.
+pub(crate) const TICKS_PER_SHARE: u64 = 32;

@@ -11,7 +11,7 @@ use hotplate_device::IoFuture;
 use rustix::fs::{Mode, OFlags};
 use tokio::task::spawn_blocking;
 
-use super::blocking;
+use super::blocking::blocking;
 use crate::created::Created;
 use crate::machine::{Folder, Guard, Outcome};
 

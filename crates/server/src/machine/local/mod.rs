@@ -1,5 +1,6 @@
 //! The machine that this process really runs on.
 
+mod blocking;
 pub(crate) mod ceph;
 mod devices;
 mod fence;
@@ -7,6 +8,7 @@ mod folder;
 pub mod memory;
 mod witness;
 
+use self::blocking::blocking;
 use std::convert::Infallible;
 use std::io::{self, Write};
 use std::path::Path;
@@ -84,7 +86,7 @@ impl Machine for Local {
     fn is_away(&self, spec: &DeviceSpec, error: &anyhow::Error) -> bool {
         match spec {
             DeviceSpec::Path(path) => matches!(path.try_exists(), Ok(false)) || is_dead(error),
-            _ => !ceph::is_in_use(error),
+            _ => !crate::devices::is_image_in_use(error),
         }
     }
 
@@ -155,7 +157,7 @@ impl Machine for Local {
 
     fn end(&self, error: anyhow::Error) -> BoxFuture<'static, Infallible> {
         report_failure(&error);
-        hotplate_rbd::exit_at_once(1)
+        hotplate_device::exit_at_once(1)
     }
 }
 
@@ -173,12 +175,6 @@ fn is_dead(error: &anyhow::Error) -> bool {
         Errno::NOTCONN,
     ];
     Errno::from_io_error(cause).is_some_and(|errno| dead.contains(&errno))
-}
-
-fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Outcome<'static, T> {
-    Box::pin(async { spawn_blocking(work).await? })
 }
 
 fn ask(question: &str) -> Result<bool> {

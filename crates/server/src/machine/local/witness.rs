@@ -9,7 +9,8 @@ use hotplate_rbd::RbdDevice;
 use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
 use rustix::io::Errno;
 
-use super::{blocking, ceph};
+use super::blocking::blocking;
+use super::ceph;
 use crate::config::DeviceSpec;
 use crate::devices::Opened;
 use crate::machine::{Outcome, WitnessPlace};

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use super::workload::iolog;
-use crate::Bench;
+use crate::bench::Bench;
 use crate::process::{command, output};
 use crate::servers::Transfer;
 
@@ -61,7 +61,7 @@ impl Guest {
         qemu.arg(format!(
             "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check block_sectors={} depth={}",
             cache.block_kib * 2,
-            super::DEPTH
+            super::workload::DEPTH
         ));
         for file in [cache.origin_url, "flash", "metadata"] {
             let drive = format!("file={file},format=raw,if=virtio,cache=unsafe");

@@ -19,19 +19,18 @@ use tempfile::NamedTempFile;
 
 use self::dm_cache::{DmCache, Guest};
 use self::workload::{
-    DATA_MIB, HOT_PERCENT, HOT_SET_MIB, MEASURED_REQUESTS, ORIGIN_BYTES, PHASE_REQUESTS,
-    READ_PERCENT, TAIL_REQUESTS,
+    CACHE, DATA_MIB, DEPTH, HOT_PERCENT, HOT_SET_MIB, MEASURED_REQUESTS, ORIGIN_BYTES,
+    PHASE_REQUESTS, READ_PERCENT, TAIL_REQUESTS,
 };
-use super::{CacheSize, MIB, array, percent_over, power_of_two, verdict};
-use crate::Bench;
+use super::latency_log::percent_over;
+use super::setting::{MIB, array, power_of_two};
+use crate::bench::Bench;
 use crate::chart::{Bar, Chart, Tone};
 use crate::clients::fio_replay;
+use crate::comparison::verdict;
 use crate::process::output;
 use crate::servers::{ModelledDisk, Transfer};
 
-const CACHE: CacheSize = CacheSize::of(DATA_MIB / 5);
-
-const DEPTH: usize = 32;
 /// The paper has 9% for reads and 10.5% for writes.
 const PUBLISHED_GAIN: f64 = 10.0;
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 
-use super::super::MIB;
+use crate::experiments::papers::setting::{CacheSize, MIB};
 use crate::servers::Transfer;
 
 pub const BLOCK: u64 = 4096;
@@ -23,7 +23,7 @@ const WARM_UP: [usize; 4] = [0, 1, 2, 3];
 const MEASURED: [usize; 5] = [0, 4, 1, 5, 2];
 pub const MEASURED_REQUESTS: usize = MEASURED.len() * PHASE_REQUESTS;
 
-pub const TAIL_REQUESTS: usize = 2 * super::DEPTH;
+pub const TAIL_REQUESTS: usize = 2 * super::workload::DEPTH;
 
 /// Each hot set is made of extents of `extent_bytes`, anywhere in the data. Before and after the
 /// measured phases comes a read that no cache can hold, and that so shows in the origin's traffic.
@@ -76,6 +76,10 @@ pub fn iolog(requests: &[Transfer], file: &str, per_second: u64) -> String {
     }
     log
 }
+
+pub(crate) const CACHE: CacheSize = CacheSize::of(DATA_MIB / 5);
+
+pub(crate) const DEPTH: usize = 32;
 
 #[cfg(test)]
 mod tests {

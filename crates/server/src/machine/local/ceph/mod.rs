@@ -2,41 +2,32 @@
 //!
 //! Ceph fences a whole client, and that ends the whole process, so what is here is process-wide.
 
+mod held;
 mod shared_state;
 
-use std::sync::{Arc, LazyLock, Weak};
+use self::held::HELD;
+use self::held::SESSION;
+pub use self::held::held;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use hotplate_device::Device;
 use hotplate_export::Lease;
 use hotplate_flash::{Attributes, Id};
-use hotplate_rbd::{Access, OpenError, Problem, RbdDevice, RbdUrl, Session};
+use hotplate_rbd::{Access, RbdUrl};
 use parking_lot::Mutex;
 
 use crate::config::{Config, DeviceSpec, VolumeConfig};
 use crate::devices::{Opened, Use};
 use crate::machine::{Guard, Images, Outcome};
 use crate::records::Record;
-use crate::report::report_failure;
-use crate::state::{Changes, State, StateDir};
+use crate::state::{Changes, State};
 
 const SLOW_OPEN: Duration = Duration::from_secs(10);
 
-static SESSION: LazyLock<Session> = LazyLock::new(|| Session::new(end_fenced));
-static HELD: Mutex<Vec<Weak<RbdDevice>>> = Mutex::new(Vec::new());
 /// Set while a waiting gateway opens the devices of its configuration.
 static WAITING: Mutex<bool> = Mutex::new(false);
-
-/// Runs before the engine can take the fence for a failed flash and carry on from the origin,
-/// and before a client can be told of an error where it should reconnect.
-fn end_fenced(why: &str) {
-    report_failure(&anyhow!(
-        "fenced: {why}. Another gateway may be serving these volumes now; flushed writes are \
-         safe. Start this one again with --wait-to-take-over"
-    ));
-    hotplate_rbd::exit_at_once(1)
-}
 
 /// Holds back all replies while the lease has lapsed, since even a cached block may be stale then.
 pub fn reply_lease() -> Lease {
@@ -75,18 +66,7 @@ pub async fn open(url: &RbdUrl, access: Use) -> Result<Arc<dyn Device>> {
     Ok(image)
 }
 
-pub fn held(identity: &str) -> Option<Arc<RbdDevice>> {
-    let held = HELD.lock().clone();
-    let mut images = held.iter().filter_map(Weak::upgrade);
-    images.find(|image| image.identity() == identity)
-}
-
 /// Whether the image is there, but somebody holds it.
-pub fn is_in_use(error: &anyhow::Error) -> bool {
-    let problem = error.downcast_ref().map(|error: &OpenError| &error.problem);
-    matches!(problem, Some(Problem::InUse(_) | Problem::AlreadyOpen))
-}
-
 /// Blocks.
 pub fn grow(origin: &Opened, size: u64) -> Result<()> {
     let image = held(&origin.identity).context("the image is not held")?;
@@ -133,16 +113,20 @@ impl Images for Ceph {
         Ok(Box::new(Startup::begin(config)?))
     }
 
-    fn adopt_record<'a>(&'a self, state: &'a StateDir, origin: &'a Opened) -> Outcome<'a, ()> {
-        Box::pin(shared_state::adopt_record(state, origin))
+    fn record_of<'a>(
+        &'a self,
+        origin: &'a Opened,
+        known: Arc<State>,
+    ) -> Outcome<'a, Option<Record>> {
+        Box::pin(shared_state::record_of(origin, known))
     }
 
-    fn refresh_records<'a>(
+    fn peek_record<'a>(
         &'a self,
-        state: &'a StateDir,
-        which: &'a (dyn Fn(&Record) -> bool + Sync),
-    ) -> Outcome<'a, ()> {
-        Box::pin(shared_state::refresh_records(state, which))
+        local: &'a Record,
+        known: Arc<State>,
+    ) -> Outcome<'a, Option<Record>> {
+        Box::pin(shared_state::peek_record(local, known))
     }
 
     fn attributes<'a>(&'a self, identity: &'a str) -> Outcome<'a, Option<(Id, Attributes)>> {
@@ -165,12 +149,12 @@ impl Images for Ceph {
     fn keep_changes_on<'a>(
         &'a self,
         flash: Option<&'a Opened>,
-        state: &'a StateDir,
+        state: Arc<State>,
     ) -> Outcome<'a, ()> {
         Box::pin(shared_state::keep_changes_on(flash, state))
     }
 
     fn share(&self, old: Arc<State>, new: Arc<State>) -> Outcome<'_, ()> {
-        super::blocking(move || shared_state::share(&old, &new))
+        super::blocking::blocking(move || shared_state::share(&old, &new))
     }
 }

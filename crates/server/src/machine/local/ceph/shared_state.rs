@@ -13,10 +13,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::task::spawn_blocking;
 
-use super::{SESSION, held};
+use super::held;
+use super::held::SESSION;
 use crate::devices::Opened;
 use crate::records::{Record, version_1};
-use crate::state::{Changes, Format, State, StateDir};
+use crate::state::{Changes, Format, State};
 
 const RECORD_KEY: &str = "hotplate.origin";
 const CHANGES_KEY: &str = "hotplate.changes";
@@ -34,11 +35,10 @@ const ATTRIBUTES_FORMAT: Format = CHANGES_FORMAT;
 
 static HOME_OF_CHANGES: Mutex<Weak<RbdDevice>> = Mutex::new(Weak::new());
 
-pub async fn adopt_record(state: &StateDir, origin: &Opened) -> Result<()> {
+pub async fn record_of(origin: &Opened, known: Arc<State>) -> Result<Option<Record>> {
     let Some(image) = held(&origin.identity) else {
-        return Ok(());
+        return Ok(None);
     };
-    let known = state.get();
     let local = known.origins.find(&origin.identity).cloned();
     let (identity, name) = (origin.identity.clone(), origin.spec.to_string());
     let adopted = spawn_blocking(move || {
@@ -49,45 +49,19 @@ pub async fn adopt_record(state: &StateDir, origin: &Opened) -> Result<()> {
             (stored, _) => Ok(stored),
         }
     });
-    match adopted.await?? {
-        Some(record) => state.update(|state| put(state, record)).await,
-        None => Ok(()),
-    }
+    adopted.await?
 }
 
-/// The image has less room for lost ranges, so under the same mark the folder's are the better.
-fn put(state: &mut State, mut record: Record) {
-    if let Some(local) = state.origins.find(&record.origin_identity).cloned() {
-        if record.custody.is_coarse && record.custody.mark == local.custody.mark {
-            record.custody.losses = local.custody.losses.clone();
-            record.custody.is_coarse = local.custody.is_coarse;
-        }
-        if local.key() != record.key() {
-            state.origins.remove(&local.key());
-        }
-    }
-    state.origins.put(record);
-}
-
-pub async fn refresh_records(state: &StateDir, which: impl Fn(&Record) -> bool) -> Result<()> {
-    for local in state.get().origins.iter() {
-        if !which(local) {
-            continue;
-        }
-        let Ok(url) = local.origin.parse::<RbdUrl>() else {
-            continue;
-        };
-        let known = state.get();
-        let peek = move || match open_if_present(&url, Access::Peek)? {
-            Some(image) => load_record(&image, &known),
-            None => Ok(None),
-        };
-        let stored = spawn_blocking(peek).await??;
-        if let Some(record) = stored.filter(|r| r.origin_identity == local.origin_identity) {
-            state.update(|state| put(state, record)).await?;
-        }
-    }
-    Ok(())
+pub async fn peek_record(local: &Record, known: Arc<State>) -> Result<Option<Record>> {
+    let Ok(url) = local.origin.parse::<RbdUrl>() else {
+        return Ok(None);
+    };
+    let peek = move || match open_if_present(&url, Access::Peek)? {
+        Some(image) => load_record(&image, &known),
+        None => Ok(None),
+    };
+    let stored = spawn_blocking(peek).await??;
+    Ok(stored.filter(|r| r.origin_identity == local.origin_identity))
 }
 
 pub async fn shared_changes(flash: Option<&Opened>) -> Result<Option<Changes>> {
@@ -100,12 +74,11 @@ pub async fn shared_changes(flash: Option<&Opened>) -> Result<Option<Changes>> {
     }
 }
 
-pub async fn keep_changes_on(flash: Option<&Opened>, state: &StateDir) -> Result<()> {
+pub async fn keep_changes_on(flash: Option<&Opened>, state: Arc<State>) -> Result<()> {
     let Some(image) = flash.and_then(|flash| held(&flash.identity)) else {
         return Ok(());
     };
     *HOME_OF_CHANGES.lock() = Arc::downgrade(&image);
-    let state = state.get();
     spawn_blocking(move || store(&image, CHANGES_KEY, &CHANGES_FORMAT, &state.changes)).await?
 }
 

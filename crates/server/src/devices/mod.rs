@@ -1,119 +1,29 @@
 //! Opening devices, and making sure that none is used twice.
 
+mod failure;
+mod opened;
+
+pub use self::failure::Away;
+pub use self::failure::NbdFailure;
+pub use self::failure::is_failing;
+pub use self::failure::is_image_in_use;
+pub use self::failure::is_out_of_reach;
+pub use self::opened::MIRROR_PATIENCE;
+pub use self::opened::Opened;
+pub use self::opened::SIMULATED;
+pub use self::opened::Use;
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
-use std::path::Path;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use anyhow::{Result, bail};
-use hotplate_device::{Device, Footprint, Likeness, OpenError, Runtime};
+use hotplate_device::Runtime;
 use hotplate_policy::Size;
 use parking_lot::Mutex;
 
 use crate::config::{DeviceSpec, VolumeConfig};
 use crate::created::Created;
 use crate::machine::Machine;
-use crate::records::{Record, Records};
 use crate::status::VolatileDevice;
-
-/// Starts the identity of every simulated device.
-pub const SIMULATED: &str = "sim:";
-/// How long clients wait for a mirror that does not answer.
-pub const MIRROR_PATIENCE: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Use {
-    Read,
-    Write,
-    /// For a read-only volume, which may still have data to destage.
-    WriteIfPossible,
-    /// Like `Write`, but a lost connection stays lost.
-    Mirror,
-}
-
-/// Marks the error of a device that is not there now, but may appear.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Away(pub String);
-
-/// Why an NBD server could not be used.
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-pub struct NbdFailure(pub std::io::Error);
-
-/// Whether the error is that of a device that may be in good order, but is not ours to use.
-pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
-    let is_local = match error.downcast_ref() {
-        Some(OpenError::InUse { .. }) => true,
-        Some(OpenError::Io { cause, .. }) => cause.kind() == ErrorKind::PermissionDenied,
-        _ => false,
-    };
-    let is_newer = matches!(
-        error.downcast_ref(),
-        Some(hotplate_cache::Error::Flash(
-            hotplate_flash::Error::NewerFormat { .. }
-        ))
-    );
-    is_local || is_newer || crate::machine::local::ceph::is_in_use(error)
-}
-
-/// Whether the error is that of a device that is there but fails, and so may recover.
-pub fn is_failing(error: &anyhow::Error) -> bool {
-    error.chain().any(|cause| {
-        let by_engine = matches!(cause.downcast_ref(), Some(hotplate_cache::Error::Io(_)));
-        by_engine
-            || cause.is::<hotplate_export::IoError>()
-            || cause.is::<std::io::Error>()
-            || cause.is::<rustix::io::Errno>()
-    })
-}
-
-pub struct Opened {
-    pub device: Arc<dyn Device>,
-    pub spec: DeviceSpec,
-    pub identity: String,
-    /// Such as "the flash".
-    role: String,
-    footprint: Option<Footprint>,
-    volatile: Option<VolatileDevice>,
-}
-
-impl Opened {
-    /// The record of this device as an origin. An identity that proves nothing needs the path too.
-    pub fn record_among<'a>(&self, records: &'a Records) -> Option<&'a Record> {
-        let info = self.device.info();
-        let is_it = |record: &&Record| match info.likeness(&record.origin_identity) {
-            Likeness::Same => true,
-            Likeness::Alike => {
-                record.origin_identity == self.identity || self.is_named(&record.origin)
-            }
-            Likeness::Unknown | Likeness::Other => false,
-        };
-        records
-            .iter()
-            .filter(is_it)
-            .max_by_key(|record| record.custody.mark)
-    }
-
-    /// Whether `name` leads to this device, or to one that overlaps it.
-    pub fn is_named(&self, name: &str) -> bool {
-        match name.parse() {
-            Ok(DeviceSpec::Path(path)) => self.is_at(&path),
-            other => other.is_ok_and(|spec| spec == self.spec),
-        }
-    }
-
-    /// Only a device of the local machine has a footprint, so no other makes this look at a path.
-    pub(crate) fn is_at(&self, path: &Path) -> bool {
-        let overlaps =
-            |ours: &Footprint| Footprint::of(path).is_ok_and(|there| ours.overlaps(&there));
-        match &self.footprint {
-            Some(ours) => overlaps(ours),
-            None => matches!(&self.spec, DeviceSpec::Path(ours) if ours == path),
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct Devices {

@@ -133,7 +133,7 @@ fn clean_copies_are_forgotten_once_the_origin_was_served_without_them() {
 fn abandon_says_what_is_lost_asks_first_and_keeps_the_old_flash_out() {
     let site = Site::new();
     dirty(&site, Server::kill);
-    site.refuses("hotplate abandon --yes", "`hotplate drain` can save");
+    site.refuses("hotplate abandon --yes", "`hotplate drain` can give the origin");
     rename(&site, "flash.img", "away.img");
     site.refuses("hotplate abandon other --yes", "nothing to abandon");
     site.refuses("hotplate abandon disk0", "every write that is on flash");
@@ -188,7 +188,7 @@ fn abandon_never_takes_a_healthy_flash_for_an_absent_one() {
     site.configure("");
     site.refuses(
         "hotplate abandon disk0 --yes --config hotplate.toml",
-        "`hotplate drain` can save",
+        "`hotplate drain` can give the origin",
     );
     let _server = site.serve("--origin unrelated.img --origin-size 1M --flash none");
     site.refuses(
@@ -217,7 +217,7 @@ fn abandon_through_a_server_also_spares_what_can_be_drained() {
     let _server = site.serve("--config hotplate.toml");
     assert_has(
         &site.expect(1, "hotplate abandon --yes"),
-        "`hotplate drain` can save",
+        "`hotplate drain` can give the origin",
     );
     let post =
         "curl -sS --unix-socket hotplate-data/admin.sock -X POST http://localhost/v1/volumes";

@@ -104,7 +104,9 @@ impl Disk for Volume {
     fn flush<'a>(&'a self, patience: Patience<'a>) -> DiskFuture<'a, ()> {
         Box::pin(async move {
             let started = self.engine.runtime.now();
-            Hold::new(self, patience).repeat(|| self.flush()).await?;
+            Hold::new(self, patience)
+                .repeat(|| self.flush_acknowledged())
+                .await?;
             self.with_attached(|state| state.count_request(self.id(), Kind::Flush, 0, started))
         })
     }

@@ -10,6 +10,7 @@ use hotplate_device::{Runtime, Waiters};
 use hotplate_flash::{BlockSize, CopyLedger, Driver, Host, Opening, Store};
 use parking_lot::Mutex;
 
+use crate::hits::{Hit, Notes, Shelf, worker};
 use crate::state::{Job, State};
 use crate::{CacheOptions, Ledger};
 
@@ -24,7 +25,9 @@ pub(crate) struct Engine {
     pub flash: Driver,
     /// Held while the set of volumes, their catalog entries or the flash are changed.
     pub admin: async_lock::Mutex<()>,
-    state: Mutex<State>,
+    pub shelf: Arc<Shelf>,
+    notes: Notes,
+    state: Box<Mutex<State>>,
     start: Starter,
     this: Weak<Self>,
     check_every: Option<NonZeroU64>,
@@ -49,7 +52,9 @@ impl Engine {
             block_size: state.block_size,
             ledger: options.ledger.clone(),
             admin: ().into(),
-            state: Mutex::new(state),
+            shelf: state.dram.shelf().clone(),
+            notes: Notes::default(),
+            state: Box::new(Mutex::new(state)),
             start,
             this: this.clone(),
             check_every: options.check_every,
@@ -63,6 +68,7 @@ impl Engine {
     pub fn with<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let now = self.runtime.now();
         let mut state = self.state.lock();
+        self.notes.read(worker(), |page| state.take_notes(page));
         state.now = state.now.max(now);
         let result = change(&mut state);
         state.handle_events();
@@ -78,6 +84,22 @@ impl Engine {
             (self.start)(self.this.upgrade().expect("it is in use"), job);
         }
         result
+    }
+
+    /// For a read that the shelf has served. It never waits for the lock.
+    pub fn note_hit(&self, hit: Hit) {
+        let worker = worker();
+        if self.notes.add(worker, hit) {
+            match self.state.try_lock() {
+                Some(mut state) => self.notes.read(worker, |page| state.take_notes(page)),
+                None => self.notes.condense(worker),
+            }
+        }
+    }
+
+    /// Brings the counters up to date with every worker's hits.
+    pub fn take_all_notes(&self) {
+        self.with(|state| self.notes.read_all(|page| state.take_notes(page)));
     }
 
     /// Runs `step` under the lock, again each time that the waiters it gives up on are woken.

@@ -22,6 +22,8 @@ pub(crate) fn write_cache_limit(attributes: &Attributes) -> WriteCache {
 
 pub(crate) struct LiveVolume {
     pub id: VolumeId,
+    /// Tells this from every other time that a volume had this number.
+    pub attachment: u64,
     pub name: String,
     pub origin: Origin,
     pub size: AtomicU64,
@@ -48,7 +50,9 @@ pub(crate) struct LiveVolume {
 
 impl LiveVolume {
     pub fn new(spec: &VolumeSpec, entry: &CatalogEntry, block_size: BlockSize) -> Self {
+        static ATTACHMENTS: AtomicU64 = AtomicU64::new(0);
         let live = Self {
+            attachment: ATTACHMENTS.fetch_add(1, Relaxed),
             id: VolumeId(entry.number),
             name: spec.name.clone(),
             origin: Origin::new(spec.origin.clone(), block_size),

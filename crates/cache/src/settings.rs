@@ -13,8 +13,10 @@ use crate::{BadSetting, Error, Ledger};
 
 #[derive(Clone)]
 pub struct CacheOptions {
-    /// Blank flash is formatted. `None` caches in DRAM alone.
-    pub flash: Option<Arc<dyn Device>>,
+    /// Blank flash is formatted. With none it caches in DRAM alone.
+    pub flash: Vec<Arc<dyn Device>>,
+    /// Whether blank devices among those join the cache, and room that its devices have gained.
+    pub may_grow: bool,
     pub dram_bytes: u64,
     /// `None` takes the flash's, or 4 KiB. A size that differs from the flash's is refused.
     pub block_size: Option<u32>,
@@ -32,21 +34,24 @@ pub struct CacheOptions {
     pub ledger: Option<Arc<dyn Ledger>>,
     /// Follows the loading of the checkpoint.
     pub progress: Option<Progress>,
-    /// Opens flash whose metadata is damaged beyond repair, with the dirty data that is left.
+    /// Opens flash whose metadata is damaged beyond repair, or that lacks one of its devices, with
+    /// the dirty data that is left.
     pub accept_damage: bool,
     /// Treats the flash as failed from the start, and never writes to it: its dirty data is
     /// rescued to the origins. For an SSD that has worn out and turned read-only.
     pub rescue: bool,
-    /// How fast flash is read in the background to find damage. Zero for never.
-    pub scrub_bytes_per_second: u64,
+    /// How fast flash is read in the background to find damage. Zero for never, and
+    /// `None` for a rate that suits its size.
+    pub scrub_bytes_per_second: Option<u64>,
     /// Has all the state recounted at every so many changes to it. This is slow, and for simulations.
     pub check_every: Option<NonZeroU64>,
 }
 
 impl CacheOptions {
-    pub fn new(flash: Option<Arc<dyn Device>>, dram_bytes: u64) -> Self {
+    pub fn new(flash: impl IntoIterator<Item = Arc<dyn Device>>, dram_bytes: u64) -> Self {
         Self {
-            flash,
+            flash: flash.into_iter().collect(),
+            may_grow: true,
             dram_bytes,
             block_size: None,
             chunk_size: 512 << 10,
@@ -58,7 +63,7 @@ impl CacheOptions {
             progress: None,
             accept_damage: false,
             rescue: false,
-            scrub_bytes_per_second: 0,
+            scrub_bytes_per_second: Some(0),
             check_every: None,
         }
     }

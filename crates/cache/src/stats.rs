@@ -46,8 +46,12 @@ pub(crate) enum Kind {
 
 impl Requests {
     pub fn record(&mut self, bytes: u64, started: Duration, now: Duration) {
+        self.record_many(1, bytes, now - started, now);
+    }
+
+    pub fn record_many(&mut self, count: u64, bytes: u64, each_took: Duration, now: Duration) {
         const HOUR: u64 = 3_600_000_000;
-        self.count += 1;
+        self.count += count;
         self.bytes += bytes;
         let window = now.as_secs() / WINDOW_SECONDS;
         let passed = window - std::mem::replace(&mut self.window, window);
@@ -58,7 +62,10 @@ impl Requests {
         let new = || Histogram::new_with_max(HOUR, 1).expect("the bounds are constant");
         self.microseconds[0]
             .get_or_insert_with(new)
-            .saturating_record((now - started).as_micros() as u64);
+            .saturating_record_n(
+                each_took.as_micros() as u64,
+                count.try_into().unwrap_or(u32::MAX),
+            );
     }
 
     pub fn latency(&self, now: Duration) -> Latency {

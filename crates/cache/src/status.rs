@@ -2,7 +2,7 @@
 
 use hotplate_device::Health;
 use hotplate_export::WriteCache;
-use hotplate_flash::{MirrorStatus, StoredVolume};
+use hotplate_flash::{MemberStatus, MirrorStatus, StoredVolume};
 use serde::{Deserialize, Serialize};
 
 use crate::Mode;
@@ -12,7 +12,7 @@ pub struct CacheStatus {
     pub block_size: u32,
     pub dram_bytes: u64,
     pub dram_used_bytes: u64,
-    /// The whole device; zero with no flash.
+    /// Of all its devices; zero with no flash.
     pub flash_bytes: u64,
     pub flash_used_bytes: u64,
     pub flash_read_bytes: u64,
@@ -25,6 +25,8 @@ pub struct CacheStatus {
     pub checksum_errors: u64,
     pub scrubbed_bytes: u64,
     pub flash_health: Health,
+    #[serde(default)]
+    pub flash_devices: Vec<MemberStatus>,
     /// The flash was given up, and the volumes go on from its mirror or without it.
     pub flash_failed: bool,
     /// Raised by each take-over; zero with no flash.

@@ -1,6 +1,7 @@
 //! Walks over a range of a volume's blocks, in steps that keep the lock short.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hotplate_device::breathe;
 use hotplate_flash::{Block, Blocks, Masks, Slot, VolumeId};
@@ -117,5 +118,40 @@ impl Engine {
             }
         }
         Some(any_left)
+    }
+}
+
+impl Engine {
+    /// Durably frees every slot of a volume that is not served, many chunks in each commit. False
+    /// if the flash has failed, and so may still have them.
+    pub async fn empty_volume(self: &Arc<Self>, id: VolumeId) -> bool {
+        let ticket = self.with(|state| {
+            state.store.begin_emptying(id);
+            state.store.draw_ticket()
+        });
+        self.flash.wait_for(ticket).await;
+        // On a flash that has failed, no ticket tells that the commits in flight have ended.
+        self.flash
+            .until(|store| store.is_working() || !store.is_busy())
+            .await;
+        drop(self.with(|state| state.dram.take_index(id)));
+        while let Some(ticket) = self.with(|state| {
+            state
+                .store
+                .empty_some(id)
+                .then(|| state.store.draw_ticket())
+        }) {
+            self.flash.wait_for(ticket).await;
+            // What is left of a step is in use for a moment.
+            if self.with(|state| {
+                state.table().tally(id).live == 0 && state.table().chunk_count(id) > 0
+            }) {
+                self.runtime.sleep(Duration::from_millis(10)).await;
+            }
+            breathe().await;
+        }
+        self.with(|state| {
+            state.store.is_working() || state.volumes[id].rescue.stage() == Stage::WithoutFlash
+        })
     }
 }

@@ -37,6 +37,7 @@ impl Volume {
 
     /// Never waits for I/O.
     pub fn status(&self) -> VolumeStatus {
+        self.engine.take_all_notes();
         let status = self.with_attached(|state| state.volume_status(&self.live));
         status.unwrap_or_else(|_| VolumeStatus {
             name: self.name().to_owned(),

@@ -1,7 +1,7 @@
 //! What a volume's destager remembers between its steps, and what makes it hurry.
 //!
-//! - A volume has one destager at most, which has one batch in flight at most.
-//! - A block of that batch stays listed until its being clean is durable, so that no write goes
+//! - A volume has one destager at most, whose batches in flight share no block.
+//! - A block of such a batch stays listed until its being clean is durable, so that no write goes
 //!   around it meanwhile (invariant 5).
 //! - A write is not acknowledged from the cache during a drain, or while the mirror is lacking.
 
@@ -11,6 +11,8 @@ use std::time::Duration;
 use hotplate_device::Waiters;
 use hotplate_export::IoError;
 use hotplate_flash::{Block, Blocks, DirtyChunk};
+
+use crate::pace::DevicePace;
 
 /// How the destager has fared.
 #[derive(Default)]
@@ -44,8 +46,7 @@ pub(crate) struct WriteBack {
     has_spilled_last: bool,
     unflushed_since: Option<Duration>,
     setbacks: Setbacks,
-    /// What a block has recently taken; zero until measured.
-    block_time: Duration,
+    pace: DevicePace,
 }
 
 /// What others ask of the destager.
@@ -124,7 +125,7 @@ impl WriteBack {
     }
 
     pub fn block_time(&self) -> Duration {
-        self.block_time
+        self.pace.block_time()
     }
 
     pub fn check(&self) {
@@ -185,9 +186,8 @@ impl WriteBack {
         self.window_end.filter(|_| self.has_window_failed)
     }
 
-    pub fn set_window(&mut self, mut blocks: Vec<Block>, end: Option<DirtyChunk>) {
-        blocks.sort_unstable();
-        (self.window, self.window_end, self.has_window_failed) = (blocks.into(), end, false);
+    pub fn set_window(&mut self, sorted: Vec<Block>, end: Option<DirtyChunk>) {
+        (self.window, self.window_end, self.has_window_failed) = (sorted.into(), end, false);
     }
 
     /// They stay listed until the step ends.
@@ -197,19 +197,35 @@ impl WriteBack {
         self.writing.sort();
     }
 
-    pub fn note_batch(&mut self, written: u32, has_failures: bool, took: Duration) {
+    pub fn note_batch(
+        &mut self,
+        written: u32,
+        has_failures: bool,
+        started: Duration,
+        now: Duration,
+    ) {
         self.has_window_failed |= has_failures;
         self.owed_blocks = self.owed_blocks.saturating_sub(written.into());
-        if written > 0 {
-            let (before, now) = (self.block_time, took / written);
-            // Small batches say little about the rate.
-            let weight = if before.is_zero() {
-                1.0
-            } else {
-                f64::from(written.min(256)) / 1024.0
-            };
-            self.block_time = before.mul_f64(1.0 - weight) + now.mul_f64(weight);
-        }
+        self.pace.note(written, started, now);
+    }
+
+    /// A batch has ended while its step goes on.
+    pub fn end_writing(&mut self, sorted: &[Block]) {
+        self.writing
+            .retain(|block| sorted.binary_search(block).is_err());
+        (self.setbacks.in_a_row, self.unflushed_since) = (0, None);
+    }
+
+    pub fn blocks_in_flight(&self) -> u64 {
+        self.writing.len() as u64
+    }
+
+    pub fn has_window(&self) -> bool {
+        !self.window.is_empty()
+    }
+
+    pub fn has_window_failed(&self) -> bool {
+        self.has_window_failed
     }
 
     /// An error means that the step achieved nothing.

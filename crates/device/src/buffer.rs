@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{Layout, handle_alloc_error};
+use std::cell::RefCell;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
@@ -41,13 +42,7 @@ impl Buf {
     pub fn new(len: usize) -> Self {
         assert!(len <= Self::MAX_LEN, "buffer of {len} bytes");
         let class = len.div_ceil(PAGE).next_power_of_two().ilog2() as usize;
-        let mut free = FREE[class].lock();
-        let memory = loop {
-            match free.pop() {
-                Some(memory) => break memory,
-                None => free.extend(new_slab(PAGE << class)),
-            }
-        };
+        let memory = with_stock(|stock| stock.take(class));
         Self {
             memory,
             len: len as u32,
@@ -81,6 +76,52 @@ impl Buf {
     }
 }
 
+/// A thread's own free buffers, so that it seldom needs the pool's lock.
+#[derive(Default)]
+struct Stock([Vec<Memory>; CLASSES]);
+
+impl Stock {
+    /// How many go to or from the pool at once.
+    fn batch(class: usize) -> usize {
+        (256 << 10) / (PAGE << class)
+    }
+
+    fn take(&mut self, class: usize) -> Memory {
+        let own = &mut self.0[class];
+        if own.is_empty() {
+            let mut free = FREE[class].lock();
+            if free.is_empty() {
+                free.extend(new_slab(PAGE << class));
+            }
+            let first = free.len().saturating_sub(Self::batch(class));
+            own.extend(free.drain(first..));
+        }
+        own.pop().expect("it has just been stocked")
+    }
+
+    fn put(&mut self, class: usize, memory: Memory) {
+        let own = &mut self.0[class];
+        own.push(memory);
+        if own.len() >= 2 * Self::batch(class) {
+            FREE[class].lock().extend(own.drain(..Self::batch(class)));
+        }
+    }
+}
+
+impl Drop for Stock {
+    fn drop(&mut self) {
+        (FREE.iter().zip(&mut self.0)).for_each(|(free, own)| free.lock().append(own));
+    }
+}
+
+fn with_stock<R>(work: impl Fn(&mut Stock) -> R) -> R {
+    thread_local! {
+        static STOCK: RefCell<Stock> = RefCell::default();
+    }
+    let own = STOCK.try_with(|stock| work(&mut stock.borrow_mut()));
+    own.unwrap_or_else(|_thread_is_ending| work(&mut Stock::default()))
+}
+
 fn new_slab(piece: usize) -> impl Iterator<Item = Memory> {
     let protection = ProtFlags::READ | ProtFlags::WRITE;
     // SAFETY: a fresh anonymous mapping at an address of the kernel's choice aliases nothing.
@@ -103,9 +144,7 @@ fn new_slab(piece: usize) -> impl Iterator<Item = Memory> {
 
 impl Drop for Buf {
     fn drop(&mut self) {
-        FREE[usize::from(self.class)]
-            .lock()
-            .push(Memory(self.memory.0));
+        with_stock(|stock| stock.put(self.class.into(), Memory(self.memory.0)));
     }
 }
 

@@ -57,6 +57,20 @@ pub trait Device: Send + Sync + 'static {
 
     fn write(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()>;
 
+    /// A write that is durable when it ends, as with FUA. It says nothing of other writes, but its
+    /// failure is as bad as that of a flush.
+    fn write_through(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            self.write(offset, data).await?;
+            self.flush().await
+        })
+    }
+
+    /// Whether a write to a hole is slow to make durable, since space must be found for it first.
+    fn allocates_on_write(&self) -> bool {
+        false
+    }
+
     /// Makes the range read as zeroes. Like a write, it is durable at the next flush.
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()>;
 

@@ -56,6 +56,20 @@ impl Monitor {
         self.observe("writing", Some(offset), device.write(offset, data).await)
     }
 
+    pub async fn write_through(
+        &self,
+        device: &dyn Device,
+        offset: u64,
+        data: Vec<Bytes>,
+    ) -> Result<(), DeviceError> {
+        self.written_bytes.fetch_add(total_len(&data), Relaxed);
+        self.observe(
+            "writing",
+            Some(offset),
+            device.write_through(offset, data).await,
+        )
+    }
+
     pub fn observe<T>(
         &self,
         action: &'static str,

@@ -16,6 +16,8 @@ const MAX_PIECES: usize = 1024;
 pub(crate) enum Action {
     Read(Vec<Buf>),
     Write(Vec<Bytes>),
+    /// With `RWF_DSYNC`.
+    WriteThrough(Vec<Bytes>),
     Sync,
 }
 
@@ -45,6 +47,11 @@ impl Syscall {
             Action::Write(data) => {
                 let pieces: Vec<_> = unwritten(data, self.done).map(IoSlice::new).collect();
                 rustix::io::pwritev(&*self.file, &pieces, position)?
+            }
+            Action::WriteThrough(data) => {
+                let pieces: Vec<_> = unwritten(data, self.done).map(IoSlice::new).collect();
+                let flags = rustix::io::ReadWriteFlags::DSYNC;
+                rustix::io::pwritev2(&*self.file, &pieces, position, flags)?
             }
             Action::Sync => self.file.sync_data().map(|()| 0)?,
         })

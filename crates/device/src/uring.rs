@@ -204,6 +204,7 @@ fn describe(call: &mut Syscall) -> (squeue::Entry, Vec<libc::iovec>) {
         iov_base: start.cast(),
         iov_len,
     };
+    let is_through = matches!(call.action, Action::WriteThrough(_));
     match &mut call.action {
         Action::Read(bufs) if bufs.len() == 1 => {
             let rest = &mut bufs[0][call.done..];
@@ -216,13 +217,14 @@ fn describe(call: &mut Syscall) -> (squeue::Entry, Vec<libc::iovec>) {
             let read = opcode::Readv::new(file, pieces.as_ptr(), pieces.len() as u32);
             (read.offset(position).build(), pieces)
         }
-        Action::Write(data) => {
+        Action::Write(data) | Action::WriteThrough(data) => {
             let rests = unwritten(data, call.done);
             let pieces: Vec<_> = rests
                 .map(|rest| piece(rest.as_ptr().cast_mut(), rest.len()))
                 .collect();
             let write = opcode::Writev::new(file, pieces.as_ptr(), pieces.len() as u32);
-            (write.offset(position).build(), pieces)
+            let flags = if is_through { libc::RWF_DSYNC } else { 0 };
+            (write.offset(position).rw_flags(flags).build(), pieces)
         }
         Action::Sync => {
             let sync = opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC);

@@ -1,81 +1,136 @@
-//! A device that is meant as the second copy, and whether it may be overwritten.
+//! The devices that are meant as the second copy, and whether they may be overwritten.
 
 use std::sync::Arc;
 
-use hotplate_device::Device;
+use hotplate_device::{Device, Runtime};
 
-use crate::format::geometry::Geometry;
-use crate::format::superblock::{Formatted, Superblock};
+use crate::drives::Drives;
+use crate::error::{Error, Unfit};
+use crate::format::header::Role;
+use crate::format::placement::{Member, Placement};
+use crate::format::planning::Plan;
+use crate::format::superblock::{Superblock, Updates};
+use crate::label::Kinship;
+use crate::ledger::CopyLedger;
 use crate::media::Media;
-use crate::{CopyLedger, Error, Kinship, MirrorOptions, Role, Unfit};
+use crate::mirror::MirrorOptions;
+use crate::survey::{Formatted, Survey};
 
-pub struct Candidate {
-    pub device: Arc<dyn Device>,
-    /// `None` if it is blank.
-    pub formatted: Option<Formatted>,
-}
+pub struct Candidate(pub Survey);
 
 impl Candidate {
     pub async fn connect(options: &MirrorOptions) -> Result<Self, Error> {
-        Self::read(options.open().await?).await
+        Self::read(&options.open().await?).await
     }
 
-    pub async fn read(device: Arc<dyn Device>) -> Result<Self, Error> {
-        let formatted = Superblock::find(&device).await?;
-        Ok(Self { device, formatted })
+    pub async fn read(devices: &[Arc<dyn Device>]) -> Result<Self, Error> {
+        Survey::of(devices).await.map(Self)
     }
 
-    pub fn into_media(self, geometry: Geometry) -> Arc<Media> {
-        let turns = self.formatted.map(|found| found.superblock.turns);
-        Arc::new(Media::new(self.device, geometry).with_turns(turns.unwrap_or_default()))
+    pub async fn read_again(media: &Media) -> Result<Self, Error> {
+        let drives = media.drives();
+        let devices = drives.written().map(|(_, drive)| drive.device().cloned());
+        Self::read(&devices.collect::<Result<Vec<_>, _>>()?).await
+    }
+
+    pub fn name(&self) -> String {
+        Vec::from_iter(self.0.given.iter().map(|given| given.device.info().name)).join(" + ")
+    }
+
+    pub fn size(&self) -> u64 {
+        self.0.usable().map(|given| given.device.info().size).sum()
     }
 
     /// The other copy of the cache that `own` belongs to, if that is what it holds.
-    pub fn twin(&self, own: &Superblock) -> Option<&Superblock> {
-        let other = &self.formatted.as_ref()?.superblock;
-        (other.cache_id == own.cache_id).then_some(other)
+    pub fn twin(&self, own: &Superblock) -> Option<&Formatted> {
+        self.0
+            .formatted
+            .as_ref()
+            .filter(|other| other.superblock.cache_id == own.cache_id)
+    }
+
+    /// The twin, if all its members work, and it has the chunks of `lead`.
+    pub fn whole_twin(&self, own: &Superblock, lead: &Placement) -> Option<&Formatted> {
+        self.twin(own).filter(|twin| {
+            let placement = &twin.drives.placement;
+            twin.superblock.geometry == own.geometry
+                && placement.chunks() == lead.chunks()
+                && placement.members.iter().all(Member::is_working)
+        })
     }
 
     /// The twin, if it was the current mirror of `own` when that was last written.
-    pub fn twin_in_step(&self, own: &Superblock) -> Option<&Superblock> {
-        self.twin(own).filter(|twin| {
-            let has_checkpoint = twin.checkpoints[0].number == own.checkpoints[0].number;
-            (own.role, twin.role) == (Role::Primary, Role::Mirror)
-                && (twin.opening, twin.geometry) == (own.opening, own.geometry)
-                && twin.mark.epoch == own.mark.epoch
-                && (twin.mark == own.mark || has_checkpoint)
-        })
+    pub fn twin_in_step(&self, own: &Superblock, lead: &Placement) -> Option<&Formatted> {
+        self.whole_twin(own, lead).filter(
+            |Formatted {
+                 superblock: twin, ..
+             }| {
+                let has_checkpoint = twin.checkpoints[0].number == own.checkpoints[0].number;
+                (own.role, twin.role) == (Role::Primary, Role::Mirror)
+                    && twin.opening == own.opening
+                    && twin.mark.epoch == own.mark.epoch
+                    && (twin.mark == own.mark || has_checkpoint)
+            },
+        )
     }
 
     /// Fails if the cache has gone on there, without `own`.
     pub fn check_not_newer(&self, own: &Superblock) -> Result<(), Error> {
         match self.twin(own) {
-            Some(twin) if twin.mark > own.mark => Err(Error::Superseded {
-                newer: self.device.info().name,
-            }),
+            Some(twin) if twin.superblock.mark > own.mark => {
+                Err(Error::Superseded { newer: self.name() })
+            }
             _ => Ok(()),
         }
     }
 
-    /// Fails unless the device has room for a copy of `own`, and can be written.
-    pub fn check_fit(&self, own: &Superblock) -> Result<(), Error> {
-        let info = self.device.info();
-        let (name, size, needs) = (&info.name, info.size, own.geometry.end());
-        if info.read_only {
-            return Err(Unfit::ReadOnlyMirror.of(name));
+    /// Lays a copy of `lead` out on the devices. Fails unless they have room, and can be written.
+    pub fn lay_out(
+        &self,
+        runtime: &dyn Runtime,
+        own: &Superblock,
+        lead: &Placement,
+    ) -> Result<Media, Error> {
+        if let Some(given) = self.0.usable().find(|given| given.device.info().read_only) {
+            return Err(Unfit::ReadOnlyMirror.of(&given.device.info().name));
         }
-        if size < needs {
-            return Err(Unfit::SmallMirror { size, needs }.of(name));
+        // Left where it is, an old copy can still give a block that the lead has lost.
+        let is_on_all = |twin: &&Formatted| twin.drives.all().len() == self.0.usable().count();
+        if let Some(twin) = self.whole_twin(own, lead).filter(is_on_all) {
+            return Ok(twin.media());
         }
-        Ok(())
+        let blanks = Vec::from_iter(self.0.usable().map(|given| given.as_blank(runtime)));
+        let plan =
+            Plan::copy(own.geometry, lead, &blanks).map_err(|reason| reason.of(&self.name()))?;
+        let drives = Vec::from_iter(
+            self.0
+                .usable()
+                .zip(&blanks)
+                .map(|(given, blank)| given.drive(blank.id)),
+        );
+        let last = self
+            .0
+            .given
+            .iter()
+            .map(|given| given.update)
+            .max()
+            .unwrap_or(0);
+        Ok(Media::new(
+            Drives::new(own.geometry, plan.placement, &drives),
+            Updates { last, settled: 0 },
+        ))
     }
 
-    /// Fails unless the device can be made a copy of `own` with nothing lost.
-    pub fn check(&self, own: &Superblock, ledger: Option<&dyn CopyLedger>) -> Result<(), Error> {
-        self.check_not_newer(own)?;
-        self.check_fit(own)?;
-        let name = &self.device.info().name;
-        let label = self.formatted.as_ref().map(Formatted::label);
+    /// Fails unless the devices can be made a copy of `own` with nothing lost.
+    pub fn check_spare(
+        &self,
+        own: &Superblock,
+        ledger: Option<&dyn CopyLedger>,
+    ) -> Result<(), Error> {
+        let (name, label) = (
+            &self.name(),
+            self.0.formatted.as_ref().map(Formatted::label),
+        );
         let Some(label) = label.filter(|label| label.kinship(own.mark) != Kinship::Follower) else {
             return Ok(());
         };

@@ -26,6 +26,12 @@ pub enum Error {
         "the flash has {has} bytes for its volumes' names and reservations, and these need {needs}"
     )]
     CatalogFull { has: u64, needs: usize },
+    #[error("the cache lacks {}, which may hold dirty data", names.join(" and "))]
+    MembersMissing { names: Vec<String> },
+    #[error("flash {device} has {bytes} bytes of dirty data that cannot be read")]
+    Stranded { device: String, bytes: u64 },
+    #[error("the mirror must be current for that")]
+    MirrorNotCurrent,
     #[error("it has been erased")]
     MirrorErased,
     /// The ledger's words, which say what to do too.
@@ -58,6 +64,20 @@ pub enum Unfit {
     ReadOnlyMirror,
     #[error("is too small for the second copy: it has {size} bytes and needs {needs}")]
     SmallMirror { size: u64, needs: u64 },
+    #[error("belongs to another cache than flash {other}")]
+    OtherCache { other: String },
+    #[error("is a copy of flash {other}")]
+    Duplicate { other: String },
+    #[error("would be one too many: a cache has at most {most} devices")]
+    TooManyMembers { most: usize },
+    #[error("would need more room than the mirror has left")]
+    NoRoomOnMirror,
+    #[error("would divide the cache into too many pieces")]
+    TooOftenGrown,
+    #[error("is not part of the cache")]
+    NoMember,
+    #[error("is the only device of the cache that works")]
+    LastMember,
     #[error("cannot be used")]
     Missing,
 }

@@ -2,9 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::attributes::Attributes;
 use crate::format::catalog::CatalogEntry;
-use crate::format::superblock::{Formatted, Superblock};
-use crate::{Attributes, Id, Losses, Mark, Role};
+use crate::format::header::Role;
+use crate::format::superblock::Superblock;
+use crate::losses::Losses;
+use crate::mark::{Id, Mark};
+use crate::survey::Formatted;
 
 /// A volume as the flash knows it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,6 +32,8 @@ pub struct FlashLabel {
     pub is_stand_in: bool,
     /// Whether it has been opened since it was formatted.
     pub is_used: bool,
+    /// The names that the copy's other devices had, of those that were not given.
+    pub absent_devices: Vec<String>,
     /// With no count of their bytes, which takes reading the whole table.
     pub volumes: Vec<KnownVolume>,
 }
@@ -74,12 +80,18 @@ impl Formatted {
     pub fn label(&self) -> FlashLabel {
         let Superblock { mark, role, .. } = self.superblock;
         let volumes = self.catalog.iter().map(|entry| entry.known(mark.cache));
+        let absent = self
+            .drives
+            .all()
+            .iter()
+            .filter(|drive| drive.device().is_err());
         FlashLabel {
             mark,
             role,
             may_lack_writes: self.superblock.was_volatile,
             is_stand_in: self.superblock.is_stand_in,
             is_used: self.superblock.opening > 0,
+            absent_devices: Vec::from_iter(absent.map(|drive| drive.name().to_owned())),
             volumes: volumes.collect(),
         }
     }

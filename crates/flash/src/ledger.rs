@@ -14,6 +14,8 @@ pub struct Pairing {
     pub mirror_leads: bool,
     /// A copy that may have been current until now does not get this mark.
     pub leaves_a_copy: bool,
+    /// So does one of the devices of the copy that leads.
+    pub leaves_a_member: bool,
     /// This is the first mark of a new epoch, in which no mirror has been current before.
     pub is_take_over: bool,
 }

@@ -1,29 +1,26 @@
-//! All I/O to the flash device: checked reads and durable writes.
+//! One copy of the cache: checked reads of its slots, with its mirror to fall back on.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::pin::pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use futures::future::{Either, join_all, select};
-use hotplate_device::{Buf, Device, DeviceError, Monitor, Runtime};
-use parking_lot::Mutex;
+use futures::future::join_all;
+use hotplate_device::{Buf, DeviceError, Runtime};
+use parking_lot::{Mutex, RwLock};
 
+use crate::drive::{Drive, PATIENCE, no_answer};
+use crate::drives::{Drives, MAX_RUN, Write};
 use crate::format::geometry::Geometry;
-use crate::format::page::{PAGE, crc32c};
+use crate::format::page::crc32c;
+use crate::format::placement::{MemberId, MemberState, Placement};
 use crate::format::slots::Content;
+use crate::format::superblock::{Stored, Superblock, Updates};
 use crate::units::Slot;
 
-/// The longest single request, in blocks.
-const MAX_RUN: usize = 256;
 const MAX_MENDED: usize = 128;
-/// How long a flash may take over a request while a current mirror could take its place.
-pub const PATIENCE: Duration = Duration::from_secs(5);
-
-/// Buffers for one place on the device.
-pub type Write = (u64, Vec<Bytes>);
 
 /// A slot as it was at one moment. It can be read with no lock held, and judged afterwards.
 #[derive(Clone, Copy, Debug)]
@@ -42,69 +39,95 @@ pub enum SlotRead {
     Failed(DeviceError),
 }
 
-/// Which of a device's two superblocks is written next.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Turns {
-    /// Raised at each write; the higher copy is the newer.
-    pub update: u64,
-    /// The other one is known to be whole.
-    pub next: usize,
-}
-
 /// Where a dirty block that is bad on the flash is read from.
 #[derive(Clone)]
 struct Backup {
     media: Arc<Media>,
-    /// Times the flash's reads, once the mirror is current.
-    clock: Option<Arc<dyn Runtime>>,
+    is_current: bool,
 }
 
 pub struct Media {
-    device: Arc<dyn Device>,
-    pub size: u64,
     pub geometry: Geometry,
-    pub monitor: Monitor,
-    pub(crate) turns: Mutex<Turns>,
+    drives: RwLock<Arc<Drives>>,
+    updates: Mutex<Updates>,
     mirror: Mutex<Option<Backup>>,
-    /// Why reads are no longer tried: each would only keep its caller waiting.
-    silence: Mutex<Option<DeviceError>>,
+    /// Times the reads of a device that the cache could do without.
+    clock: OnceLock<Arc<dyn Runtime>>,
     is_given_up: AtomicBool,
     /// Clean blocks in chunks that were opened before this one went to another device.
     first_whole_chunk: AtomicU64,
     /// Good data for slots that were bad on one copy.
     mended: Mutex<Vec<(SlotRef, Bytes)>>,
-    /// One flush at a time, so that none succeeds while another's failure is still unreported.
-    flushing: async_lock::Mutex<()>,
-    failed_flushes: AtomicU64,
+    /// The bytes read from and written to members that have left.
+    former_traffic: [AtomicU64; 2],
 }
 
 impl Media {
-    pub(crate) fn new(device: Arc<dyn Device>, geometry: Geometry) -> Self {
-        let info = device.info();
+    pub(crate) fn new(drives: Drives, updates: Updates) -> Self {
         Self {
-            monitor: Monitor::new(info.name),
-            size: info.size,
-            turns: Mutex::default(),
+            geometry: drives.geometry,
+            drives: Arc::new(drives).into(),
+            updates: updates.into(),
             mirror: Mutex::default(),
-            silence: Mutex::default(),
+            clock: OnceLock::new(),
             is_given_up: false.into(),
             first_whole_chunk: 0.into(),
             mended: Mutex::default(),
-            device,
-            geometry,
-            flushing: async_lock::Mutex::new(()),
-            failed_flushes: AtomicU64::new(0),
+            former_traffic: Default::default(),
         }
     }
 
-    /// For a device whose superblocks will be written.
-    pub(crate) fn with_turns(self, turns: Turns) -> Self {
-        *self.turns.lock() = turns;
-        self
+    pub fn name(&self) -> String {
+        self.drives().name()
     }
 
-    pub(crate) fn device(&self) -> &Arc<dyn Device> {
-        &self.device
+    /// The bytes read and written since it was opened.
+    pub fn traffic(&self) -> [u64; 2] {
+        let mut traffic = self
+            .former_traffic
+            .each_ref()
+            .map(|bytes| bytes.load(Relaxed));
+        for drive in self.drives().all() {
+            traffic[0] += drive.monitor.read_bytes.load(Relaxed);
+            traffic[1] += drive.monitor.written_bytes.load(Relaxed);
+        }
+        traffic
+    }
+
+    pub(crate) fn drives(&self) -> Arc<Drives> {
+        self.drives.read().clone()
+    }
+
+    /// `new` are the drives of members that it did not have. One that has failed meanwhile stays so.
+    pub(crate) fn set_placement(&self, mut placement: Placement, new: &[Arc<Drive>]) {
+        let drives = &mut *self.drives.write();
+        for (member, drive) in drives.iter() {
+            match placement.position(member.id) {
+                Some(at) if !member.is_written() => placement.members[at].state = member.state,
+                Some(_) => {}
+                None => {
+                    self.former_traffic[0]
+                        .fetch_add(drive.monitor.read_bytes.load(Relaxed), Relaxed);
+                    self.former_traffic[1]
+                        .fetch_add(drive.monitor.written_bytes.load(Relaxed), Relaxed);
+                }
+            }
+        }
+        *drives = Arc::new(Drives::new(
+            self.geometry,
+            placement,
+            &[drives.all(), new].concat(),
+        ));
+    }
+
+    /// False, with nothing changed, if no other member works.
+    pub(crate) fn take_out(&self, id: MemberId, state: MemberState) -> bool {
+        let drives = &mut *self.drives.write();
+        let can_spare = drives.can_spare(id);
+        if let Some(at) = drives.placement.position(id).filter(|_| can_spare) {
+            Arc::make_mut(drives).placement.members[at].state = state;
+        }
+        can_spare
     }
 
     pub(crate) fn mirror(&self) -> Option<Arc<Self>> {
@@ -112,20 +135,26 @@ impl Media {
     }
 
     pub(crate) fn set_mirror(&self, mirror: Option<Arc<Self>>) {
-        *self.mirror.lock() = mirror.map(|media| Backup { media, clock: None });
-        *self.silence.lock() = None;
+        *self.mirror.lock() = mirror.map(|media| Backup {
+            media,
+            is_current: false,
+        });
+        self.drives()
+            .all()
+            .iter()
+            .for_each(|drive| drive.set_silence(None));
+    }
+
+    pub(crate) fn set_clock(&self, clock: &Arc<dyn Runtime>) {
+        self.clock.get_or_init(|| clock.clone());
     }
 
     /// From now on a read that hangs is given up, since the mirror has all that matters.
-    pub(crate) fn rely_on_mirror(&self, clock: Arc<dyn Runtime>) {
+    pub(crate) fn rely_on_mirror(&self, clock: &Arc<dyn Runtime>) {
+        self.set_clock(clock);
         if let Some(backup) = &mut *self.mirror.lock() {
-            backup.clock = Some(clock);
+            backup.is_current = true;
         }
-    }
-
-    /// The read that got no answer, if one has.
-    pub(crate) fn silence(&self) -> Option<DeviceError> {
-        self.silence.lock().clone()
     }
 
     /// From now on the first read that times out is the last to be tried.
@@ -143,9 +172,7 @@ impl Media {
     }
 
     pub(crate) fn no_answer(&self, action: &'static str) -> DeviceError {
-        let why = format!("no answer within {PATIENCE:?}");
-        let cause = io::Error::new(ErrorKind::TimedOut, why);
-        DeviceError::new(action, &self.monitor.name, cause)
+        no_answer(action, &self.name(), PATIENCE)
     }
 
     pub(crate) fn take_mended(&self) -> Vec<(SlotRef, Bytes)> {
@@ -171,38 +198,12 @@ impl Media {
         }
     }
 
-    /// Reads metadata. `len` is rounded up to whole pages.
-    pub(crate) async fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>, DeviceError> {
-        let len = len.next_multiple_of(PAGE);
-        if len == 0 {
-            return Ok(Vec::new());
-        }
-        self.monitor.read_bytes.fetch_add(len as u64, Relaxed);
-        self.monitor.observe(
-            "reading",
-            Some(offset),
-            self.device.read_vec(offset, len).await,
-        )
-    }
-
-    /// Reads a few journal pages, around the end of the ring.
-    pub(crate) async fn read_journal(
-        &self,
-        pages: std::ops::Range<u64>,
-    ) -> Result<Vec<u8>, DeviceError> {
-        let mut bytes = Vec::new();
-        for page in pages {
-            bytes.extend(self.read(self.geometry.journal_offset(page), PAGE).await?);
-        }
-        Ok(bytes)
-    }
-
     /// Reads and checks each slot. Neighbours that follow each other share a request.
     pub async fn read_slots(&self, slots: &[SlotRef]) -> Vec<SlotRead> {
         if let [one] = slots {
             return vec![self.read_slot(one).await];
         }
-        let runs = slots.chunk_by(|a, b| a.slot.0 + 1 == b.slot.0);
+        let runs = slots.chunk_by(|a, b| self.geometry.is_followed_by(a.slot, b.slot));
         let reads = runs
             .flat_map(|run| run.chunks(MAX_RUN))
             .map(|run| self.read_run(run));
@@ -212,7 +213,7 @@ impl Media {
     pub async fn read_slot(&self, slot: &SlotRef) -> SlotRead {
         if self.lacks(slot) {
             let cause = io::Error::other("the block was on the flash that failed");
-            return SlotRead::Failed(DeviceError::new("reading", &self.monitor.name, cause));
+            return SlotRead::Failed(DeviceError::new("reading", &self.name(), cause));
         }
         let own = self.read_own_slot(slot).await;
         let needs_mirror = !matches!(own, SlotRead::Good(_)) && slot.content.masks.is_dirty();
@@ -268,87 +269,99 @@ impl Media {
     }
 
     async fn read_blocks(&self, first: Slot, count: usize) -> Result<Vec<Buf>, DeviceError> {
-        let (offset, size) = (
-            self.geometry.slot_offset(first),
-            self.geometry.block_size.bytes(),
-        );
-        if let Some(silence) = self.silence() {
+        let drives = self.drives();
+        let Some((drive, offset)) = drives.locate(first) else {
+            let cause = io::Error::other("the block was on a device that has left");
+            return Err(DeviceError::new("reading", &drives.name(), cause));
+        };
+        if let Some(silence) = drive.silence() {
             return Err(silence);
         }
-        let bufs = (0..count).map(|_| Buf::new(size)).collect();
-        let mut read = pin!(self.monitor.read(&*self.device, offset, bufs));
-        let clock = || self.mirror.lock().as_ref()?.clock.clone();
+        let bufs = (0..count)
+            .map(|_| Buf::new(self.geometry.block_size.bytes()))
+            .collect();
+        let mut read = pin!(drive.read_into(offset, bufs));
+        let clock = || self.clock.get().filter(|_| self.can_do_without(drive.id));
         let result = loop {
             let Some(runtime) = clock() else {
                 break read.await;
             };
-            match select(&mut read, runtime.sleep(PATIENCE)).await {
-                Either::Left((result, _)) => break result,
-                Either::Right(_) if clock().is_some() => break Err(self.no_answer("reading")),
-                Either::Right(_) => {}
+            match runtime.within(PATIENCE, &mut read).await {
+                Some(result) => break result,
+                None if clock().is_some() => {
+                    break Err(no_answer("reading", drive.name(), PATIENCE));
+                }
+                None => {}
             }
         };
         result.inspect_err(|error| {
             if error.is_timeout() && (self.is_given_up.load(Relaxed) || clock().is_some()) {
-                *self.silence.lock() = Some(error.clone());
+                drive.set_silence(Some(error.clone()));
             }
         })
     }
 
-    /// Writes everything at once, then flushes. After an error all of it must be written again.
-    pub(crate) async fn write_durably(&self, writes: Vec<Write>) -> Result<(), DeviceError> {
-        let failed_before = self.failed_flushes.load(Relaxed);
-        let writes = writes
-            .into_iter()
-            .filter(|(_, data)| !data.is_empty())
-            .map(|(offset, data)| self.monitor.write(&*self.device, offset, data));
-        // No write may be left in flight when this returns, so a failure does not end the wait.
-        join_all(writes)
-            .await
-            .into_iter()
-            .collect::<Result<(), _>>()?;
-        let _turn = self.flushing.lock().await;
-        if self.failed_flushes.load(Relaxed) != failed_before {
-            return Err(self.monitor.earlier_flush_failed());
-        }
-        let flushed = self
-            .monitor
-            .observe("flushing", None, self.device.flush().await);
-        self.failed_flushes
-            .fetch_add(flushed.is_err().into(), Relaxed);
-        flushed
+    fn can_do_without(&self, id: MemberId) -> bool {
+        self.mirror
+            .lock()
+            .as_ref()
+            .is_some_and(|backup| backup.is_current)
+            || self.drives.read().can_spare(id)
     }
-}
 
-/// `bytes` in aligned buffers, padded with zeroes to whole pages.
-pub fn pages(bytes: &[u8]) -> Vec<Bytes> {
-    let padded = |piece: &[u8]| {
-        let mut buf = Buf::new(piece.len().next_multiple_of(PAGE));
-        buf[..piece.len()].copy_from_slice(piece);
-        buf[piece.len()..].fill(0);
-        buf.freeze()
-    };
-    bytes.chunks(Buf::MAX_LEN).map(padded).collect()
-}
+    /// With no retries, and no member given up. After an error all of it must be written again.
+    pub(crate) async fn write_durably(&self, writes: &[Write]) -> Result<(), DeviceError> {
+        let shares = self.drives().divide(writes);
+        let writes = shares
+            .into_iter()
+            .map(|(drive, pieces)| async move { drive.write_durably(pieces).await });
+        join_all(writes).await.into_iter().collect()
+    }
 
-/// The writes that put `blocks` in their slots.
-pub(crate) fn slot_writes(geometry: &Geometry, mut blocks: Vec<(Slot, Bytes)>) -> Vec<Write> {
-    blocks.sort_unstable_by_key(|(slot, _)| *slot);
-    let runs = blocks
-        .chunk_by(|a, b| a.0.0 + 1 == b.0.0)
-        .flat_map(|run| run.chunks(MAX_RUN));
-    let write = |run: &[(Slot, Bytes)]| {
-        (
-            geometry.slot_offset(run[0].0),
-            run.iter().map(|(_, data)| data.clone()).collect(),
-        )
-    };
-    runs.map(write).collect()
-}
+    /// What the next superblock of each member says. Two in a row make it `settled`.
+    pub(crate) fn next_superblock(&self, superblock: &Superblock, placement: &Placement) -> Stored {
+        let updates = &mut *self.updates.lock();
+        updates.last += 1;
+        Stored {
+            superblock: superblock.clone(),
+            placement: placement.clone(),
+            member: placement.members[0].id,
+            updates: *updates,
+        }
+    }
 
-/// The writes that put a record in the journal from `page` on, around the end of the ring.
-pub(crate) fn journal_writes(geometry: &Geometry, page: u64, record: &[u8]) -> [Write; 2] {
-    let ring = u64::from(geometry.journal_pages);
-    let (head, wrapped) = record.split_at(record.len().min((ring - page % ring) as usize * PAGE));
-    [(page, head), (0, wrapped)].map(|(page, bytes)| (geometry.journal_offset(page), pages(bytes)))
+    /// Makes the next superblock outrank one that a new member had before.
+    pub(crate) fn skip_updates_to(&self, update: u64) {
+        let updates = &mut *self.updates.lock();
+        updates.last = updates.last.max(update);
+    }
+
+    /// Every member has been given the last two superblocks.
+    pub(crate) fn settle(&self) {
+        let updates = &mut *self.updates.lock();
+        updates.settled = updates.last - 1;
+    }
+
+    /// Both of each member, with no retries.
+    pub(crate) async fn write_superblocks(
+        &self,
+        superblock: &Superblock,
+        catalog: &[u8],
+    ) -> Result<(), DeviceError> {
+        for _ in 0..2 {
+            let drives = self.drives();
+            let stored = self.next_superblock(superblock, &drives.placement);
+            let writes = Vec::from_iter(
+                drives
+                    .written()
+                    .map(|(_, drive)| drive.write_superblock(&stored, catalog)),
+            );
+            join_all(writes)
+                .await
+                .into_iter()
+                .collect::<Result<(), _>>()?;
+        }
+        self.settle();
+        Ok(())
+    }
 }

@@ -1,21 +1,21 @@
 //! The second copy: how it is opened, and what is said of it. Its field names are public, as JSON.
 //!
-//! It holds the metadata and the dirty data, at the same offsets as the flash.
+//! It holds the metadata and the dirty data.
 
 use std::sync::Arc;
 
 use hotplate_device::{Device, DeviceError, IoFuture};
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::error::Error;
 
-/// Opens the mirror device: at the start, and again and again after it is lost.
+/// Opens the mirror's devices: at the start, and again and again after it is lost.
 ///
-/// The device must fail a request within a few seconds rather than hang, and must stay failed
+/// A device must fail a request within a few seconds rather than hang, and must stay failed
 /// if it may have lost anything that it had flushed.
 pub trait MirrorSource: Send + Sync {
     fn name(&self) -> String;
-    fn open(&self) -> IoFuture<'_, Arc<dyn Device>>;
+    fn open(&self) -> IoFuture<'_, Vec<Arc<dyn Device>>>;
 
     /// Why it cannot be used, as its operator should read it.
     fn explain(&self, error: &Error) -> String {
@@ -40,7 +40,7 @@ pub struct MirrorOptions {
 }
 
 impl MirrorOptions {
-    pub(crate) async fn open(&self) -> Result<Arc<dyn Device>, DeviceError> {
+    pub(crate) async fn open(&self) -> Result<Vec<Arc<dyn Device>>, DeviceError> {
         let opened = self.source.open().await;
         opened.map_err(|cause| DeviceError::new("opening", &self.source.name(), cause))
     }

@@ -3,29 +3,41 @@
 //! It opens the copy that it is told to. Whether that copy is current is for the caller to judge,
 //! from the labels and from its own records.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
-use hotplate_device::{Device, Runtime};
+use hotplate_device::{Device, DeviceInfo, Runtime};
 
-use crate::blank::{Layout, blank_superblock, check_block_size};
+use crate::blank::{Layout, check_block_size, check_writable, new_cache};
 use crate::candidate::Candidate;
+use crate::drive::Drive;
+use crate::error::{Error, Unfit};
 use crate::format::geometry::Geometry;
-use crate::format::superblock::{Formatted, Superblock};
-use crate::media::Media;
-use crate::recover::{Progress, Recovered, recover};
+use crate::format::header::Role;
+use crate::format::placement::MemberId;
+use crate::format::planning::Blank;
+use crate::format::superblock::Superblock;
+use crate::label::FlashLabel;
+use crate::mirror::MirrorOptions;
+use crate::recover::Progress;
+use crate::recover::Recovered;
+use crate::recover::recover;
 use crate::store::Store;
 use crate::store::load::{Findings, Indexer};
+use crate::survey::{Formatted, Given, Part, Survey};
 use crate::units::BlockSize;
-use crate::{Error, FlashLabel, MirrorOptions, Role, Unfit};
 
-/// From the superblocks alone. `None` if the device is blank.
-pub async fn label(flash: &Arc<dyn Device>) -> Result<Option<FlashLabel>, Error> {
-    Ok(Superblock::find(flash).await?.map(|found| found.label()))
+/// From the superblocks alone. `None` if the devices are blank.
+pub async fn label(flash: &[Arc<dyn Device>]) -> Result<Option<FlashLabel>, Error> {
+    Ok(Survey::of(flash)
+        .await?
+        .formatted
+        .map(|found| found.label()))
 }
 
 /// The devices of a store.
 pub struct CopyDevices {
-    lead: Arc<dyn Device>,
+    lead: Vec<Arc<dyn Device>>,
     /// An error if it is away.
     follower: Option<Result<Candidate, Error>>,
     /// With whether it leads.
@@ -33,7 +45,7 @@ pub struct CopyDevices {
 }
 
 impl CopyDevices {
-    pub async fn led_by_flash(flash: Arc<dyn Device>, mirror: Option<&MirrorOptions>) -> Self {
+    pub async fn led_by_flash(flash: Vec<Arc<dyn Device>>, mirror: Option<&MirrorOptions>) -> Self {
         let follower = match mirror {
             Some(mirror) => Some(Candidate::connect(mirror).await),
             None => None,
@@ -48,11 +60,11 @@ impl CopyDevices {
     /// `flash`, if it is there, will be filled from the mirror, and then leads.
     pub async fn led_by_mirror(
         mirror: &MirrorOptions,
-        flash: Option<Arc<dyn Device>>,
+        flash: &[Arc<dyn Device>],
     ) -> Result<Self, Error> {
         let follower = match flash {
-            Some(flash) => Candidate::read(flash).await,
-            None => Err(Unfit::Missing.of("device")),
+            [] => Err(Unfit::Missing.of("device")),
+            flash => Candidate::read(flash).await,
         };
         Ok(Self {
             lead: mirror.open().await?,
@@ -61,37 +73,45 @@ impl CopyDevices {
         })
     }
 
-    pub fn lead(&self) -> &Arc<dyn Device> {
-        &self.lead
-    }
-
     /// Reads the superblocks. A blank lead is taken for an empty cache with this layout.
     pub async fn examine(self, runtime: &dyn Runtime, layout: Layout) -> Result<Examined, Error> {
-        let (info, candidate) = (self.lead.info(), self.candidate());
-        let found = match Superblock::find(&self.lead).await? {
+        let (
+            Survey {
+                mut given,
+                formatted,
+            },
+            candidate,
+        ) = (Survey::of(&self.lead).await?, self.candidate());
+        let found = match formatted {
             Some(found) => found,
             None => {
-                let smaller = candidate.map(|mirror| &mirror.device);
-                let smaller = smaller.filter(|mirror| mirror.info().size < info.size);
-                Formatted {
-                    superblock: blank_superblock(runtime, smaller.unwrap_or(&self.lead), layout)?,
-                    catalog: Vec::new(),
-                    one_copy_bad: false,
-                }
+                let largest = given
+                    .iter_mut()
+                    .min_by_key(|given| Reverse(given.device.info().size));
+                let first = largest.expect("there is a device");
+                let found = new_cache(
+                    runtime,
+                    first,
+                    layout,
+                    candidate.map_or(u64::MAX, Candidate::size),
+                )?;
+                first.part = Part::Member(found.drives.all()[0].id);
+                found
             }
         };
         if found.superblock.role == Role::Incomplete {
-            return Err(Unfit::Incomplete.of(&info.name));
+            return Err(Unfit::Incomplete.of(&found.drives.name()));
         }
         if let Some(candidate) = candidate {
             candidate.check_not_newer(&found.superblock)?;
             if !matches!(self.mirror, Some((_, true))) {
-                candidate.check_fit(&found.superblock)?;
+                candidate.lay_out(runtime, &found.superblock, &found.drives.placement)?;
             }
         }
         Ok(Examined {
             devices: self,
             found,
+            given,
         })
     }
 
@@ -100,10 +120,11 @@ impl CopyDevices {
     }
 }
 
-/// CopyDevices whose superblocks have been read.
+/// The devices of a store, once their superblocks have been read.
 pub struct Examined {
     devices: CopyDevices,
     found: Formatted,
+    given: Vec<Given>,
 }
 
 /// What a driver needs to start a store that has been recovered.
@@ -113,24 +134,75 @@ pub struct Opening {
     pub(crate) found: Superblock,
     pub(crate) superblock: Superblock,
     pub(crate) follower: Option<Result<Candidate, Error>>,
+    pub(crate) has_lost_members: bool,
 }
 
 impl Examined {
     /// For looking at one copy, whatever its role. `None` if it is blank.
-    pub async fn alone(flash: &Arc<dyn Device>) -> Result<Option<Self>, Error> {
-        let devices = CopyDevices::led_by_flash(flash.clone(), None).await;
-        Ok(Superblock::find(flash)
-            .await?
-            .map(|found| Self { devices, found }))
+    pub async fn alone(flash: &[Arc<dyn Device>]) -> Result<Option<Self>, Error> {
+        let devices = CopyDevices::led_by_flash(flash.to_vec(), None).await;
+        let Survey { given, formatted } = Survey::of(flash).await?;
+        Ok(formatted.map(|found| Self {
+            devices,
+            found,
+            given,
+        }))
     }
 
-    /// It tells how much memory the store will take.
     pub fn geometry(&self) -> Geometry {
         self.found.superblock.geometry
     }
 
+    /// It tells how much memory the store will take.
+    pub fn slots(&self) -> u64 {
+        let (geometry, drives) = (self.geometry(), &self.found.drives);
+        let new = self
+            .newcomers()
+            .into_iter()
+            .map(|device| device.info().size);
+        geometry
+            .block_size
+            .count_in(geometry.bytes_of_chunks(drives.placement.chunk_count()) + new.sum::<u64>())
+    }
+
+    /// The devices that are blank, and may be added once the store has started.
+    pub fn newcomers(&self) -> Vec<Arc<dyn Device>> {
+        let blank = self.given.iter().filter(|given| given.part == Part::Blank);
+        blank.map(|given| given.device.clone()).collect()
+    }
+
     pub fn check_block_size(&self, wanted: BlockSize) -> Result<(), Error> {
-        check_block_size(&self.devices.lead.info().name, &self.geometry(), wanted)
+        check_block_size(&self.found.drives.name(), &self.geometry(), wanted)
+    }
+
+    /// Fails if a newcomer could not be added, or if a member that must be written cannot be.
+    pub fn check_writable(&self) -> Result<(), Error> {
+        let mut plan = self.found.drives.plan();
+        for (n, device) in self.newcomers().iter().enumerate() {
+            check_writable(device)?;
+            let DeviceInfo { name, size, .. } = device.info();
+            let blank = Blank {
+                id: MemberId(u64::MAX - n as u64),
+                name,
+                size,
+            };
+            plan.add_member(&blank)
+                .map_err(|reason| reason.of(&blank.name))?;
+        }
+        let mut working = self
+            .found
+            .drives
+            .iter()
+            .filter(|(member, _)| member.is_working());
+        let check = |drive: &Drive| check_writable(drive.device()?);
+        let first = working.next().map_or(Ok(()), |(_, drive)| check(drive));
+        // One that has turned read-only is given up at its first write.
+        first.or_else(|error| {
+            working
+                .any(|(_, drive)| check(drive).is_ok())
+                .then_some(())
+                .ok_or(error)
+        })
     }
 
     /// Reads the table, with the help of the other copy if that is current.
@@ -140,43 +212,70 @@ impl Examined {
         progress: Option<&Progress>,
         indexer: &mut impl Indexer,
     ) -> Result<(Store, Opening), Error> {
-        let Self {
-            devices,
-            found:
-                Formatted {
-                    superblock: found,
-                    mut catalog,
-                    one_copy_bad,
-                },
-        } = self;
-        let twin =
-            (devices.candidate()).filter(|candidate| candidate.twin_in_step(&found).is_some());
-        let twin_found = twin.and_then(|twin| twin.formatted.as_ref());
+        let media = Arc::new(self.found.media());
+        let Formatted {
+            superblock: found,
+            mut catalog,
+            one_copy_bad,
+            drives,
+            missing,
+            ..
+        } = self.found;
+        if drives.placement.working().next().is_none() {
+            return Err(Error::MembersMissing { names: missing });
+        }
+        let twin = (self.devices.candidate())
+            .and_then(|candidate| candidate.twin_in_step(&found, &drives.placement));
         // Version 1 could note the failure of a flash only on its mirror.
-        for noted in twin_found.iter().flat_map(|twin| &twin.catalog) {
+        for noted in twin.iter().flat_map(|twin| &twin.catalog) {
             let own = catalog.iter_mut().filter(|own| own.id == noted.id);
             own.for_each(|own| own.outdated |= noted.outdated);
         }
-        let media =
-            Arc::new(Media::new(devices.lead.clone(), found.geometry).with_turns(found.turns));
-        let twin = twin.map(|twin| Media::new(twin.device.clone(), found.geometry));
         let mut recovered = match found.opening {
-            0 => Recovered::empty(&media),
-            _ => recover(&media, twin.as_ref(), &found, &catalog, progress).await?,
+            0 => Recovered::empty(&drives),
+            _ => {
+                recover(
+                    &media,
+                    twin.map(Formatted::media).as_ref(),
+                    &found,
+                    &catalog,
+                    progress,
+                )
+                .await?
+            }
         };
         if one_copy_bad {
-            let what = "one superblock is incomplete; the other was used";
-            recovered.repaired.push(what.into());
+            recovered
+                .repaired
+                .push("one superblock is incomplete; the other was used".into());
         }
-        let superblock = reopened(&found, &recovered, random);
+        let superblock = reopened(
+            &found,
+            &mut recovered,
+            random,
+            drives.placement.journal_pages(),
+        );
         let (mut store, mut findings) =
             Store::load(media, &superblock, catalog, recovered, indexer);
-        let newest = |superblock: &Superblock| superblock.checkpoints[0].number;
-        if twin_found.is_some_and(|twin| newest(&twin.superblock) > newest(&found)) {
-            let behind = "its mirror has a later checkpoint, so it has lost writes";
-            findings.damage.push(behind.into());
+        if twin
+            .is_some_and(|twin| twin.superblock.checkpoints[0].number > found.checkpoints[0].number)
+        {
+            findings
+                .damage
+                .push("its mirror has a later checkpoint, so it has lost writes".into());
         }
-        if let Some((options, leads)) = devices.mirror {
+        let has_lost_members = !missing.is_empty();
+        match twin {
+            Some(_) => findings.notes.extend(missing.iter().map(|name| format!("{name} is missing; going on without it, with the mirror's copy of its dirty data"))),
+            None => findings.missing = missing,
+        }
+        findings
+            .notes
+            .extend(self.given.into_iter().filter_map(|given| match given.part {
+                Part::Ignored(why) => Some(format!("{why}, so it is not used")),
+                Part::Member(_) | Part::Blank => None,
+            }));
+        if let Some((options, leads)) = self.devices.mirror {
             store.copies_mut().set_mirror(options, leads);
         }
         Ok((
@@ -185,13 +284,15 @@ impl Examined {
                 findings,
                 found,
                 superblock,
-                follower: devices.follower,
+                follower: self.devices.follower,
+                has_lost_members,
             },
         ))
     }
 }
 
-fn reopened(found: &Superblock, recovered: &Recovered, random: u64) -> Superblock {
+/// The superblock of the next opening. The changes of inline records go into the ring before it.
+fn reopened(found: &Superblock, recovered: &mut Recovered, random: u64, ring: u64) -> Superblock {
     let mut superblock = found.clone();
     if recovered.base.number != found.checkpoints[0].number {
         superblock.checkpoints.swap(0, 1);
@@ -200,6 +301,13 @@ fn reopened(found: &Superblock, recovered: &Recovered, random: u64) -> Superbloc
     // of them wrote from passing for the other's, should it later become that one's mirror.
     let count = (found.opening as u32).saturating_add(1);
     superblock.opening = (random % (1 << 28)) << 32 | u64::from(count);
+    recovered.needs_checkpoint |= !recovered.repaired.is_empty()
+        || !recovered.damage.is_empty()
+        || found.role == Role::Mirror
+        || found.lacks_clean;
+    recovered.carry_inline_changes(&superblock, ring);
     superblock.proven_page = recovered.next_page;
+    superblock.has_whole_areas &= found.is_at_rest;
+    (superblock.is_at_rest, superblock.was_removed) = (false, false);
     superblock
 }

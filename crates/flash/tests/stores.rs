@@ -23,7 +23,7 @@ impl Indexer for Slots {
     fn build<I: Iterator<Item = (Block, Slot)>>(
         &mut self,
         _: VolumeId,
-        blocks: impl Fn() -> I,
+        blocks: impl Fn() -> I + Sync,
     ) -> Vec<Slot> {
         self.0.extend(blocks());
         Vec::new()
@@ -54,7 +54,8 @@ struct Shelf {
 
 impl Shelf {
     async fn open(runtime: Arc<dyn Runtime>, media: &Media) -> Self {
-        let devices = CopyDevices::led_by_flash(media.open(runtime.clone(), Timing::Instant), None);
+        let devices =
+            CopyDevices::led_by_flash(vec![media.open(runtime.clone(), Timing::Instant)], None);
         let examined = devices.await.examine(&*runtime, LAYOUT).await.unwrap();
         let mut slots = Slots::default();
         let recovered = examined.recover(runtime.random(), None, &mut slots).await;
@@ -69,7 +70,7 @@ impl Shelf {
         let host: Weak<Keeper> = Arc::downgrade(&keeper);
         let driver = Driver::new(host, runtime, None, Some(&opening));
         driver.start(opening, Mark::default(), false).await.unwrap();
-        assert_eq!(keeper.0.lock().next_job(), Some(StoreJob::Commit));
+        assert!(keeper.0.lock().is_running(StoreJob::Commit));
         Self {
             keeper,
             driver,

@@ -128,9 +128,27 @@ pub fn for_flash(error: &FlashError) -> Option<String> {
             Unfit::BlockSize { .. } => "Use that size, or drain it and format it again",
             Unfit::Incomplete => "Serve the other copy",
             Unfit::Used => return Some(format!("Run `hotplate format --flash {device}`")),
+            Unfit::OtherCache { .. } => {
+                return Some(format!(
+                    "Leave it out, or drain it and run `hotplate format --flash {device}`"
+                ));
+            }
+            Unfit::Duplicate { .. } => "Leave one of them out",
+            Unfit::TooManyMembers { .. } => "Remove another first",
+            Unfit::NoRoomOnMirror => "Enlarge the mirror first, and restart the server",
+            Unfit::TooOftenGrown => "Drain the cache, and format it again",
+            Unfit::NoMember => "`hotplate flash list` shows those that are",
+            Unfit::LastMember => "Add another first, or stop the server and drain it",
             Unfit::Missing => "Replace it",
         },
         FlashError::CatalogFull { .. } => LARGER_FLASH,
+        FlashError::MembersMissing { .. } => {
+            "Connect it, and name it with another --flash if its name has changed"
+        }
+        FlashError::Stranded { .. } => {
+            "Mend it and restart the server, or add --force to give that data up"
+        }
+        FlashError::MirrorNotCurrent => "Mend the mirror, or wait until it is filled",
         FlashError::MirrorErased => "Find out what else writes to it",
         FlashError::BeingFilled => "Wait for that to finish",
         FlashError::CopiesChanging => "Try again",

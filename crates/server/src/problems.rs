@@ -2,7 +2,7 @@
 
 use hotplate_cache::{CacheStatus, VolumeStatus};
 use hotplate_device::Health;
-use hotplate_flash::StoredVolume;
+use hotplate_flash::{MemberState, MemberStatus, StoredVolume};
 
 use crate::output::bytes;
 use crate::status::{AwaitedCache, ExportStatus, FailedVolume, Status};
@@ -36,9 +36,7 @@ fn of_flash(cache: &CacheStatus) -> Vec<String> {
             "the flash was given up ({why}); `hotplate flash attach DEVICE` takes a new one"
         ));
     } else {
-        let failing = failure(&cache.flash_health);
-        problems
-            .extend(failing.map(|why| format!("{why}; run `hotplate drain`, and check the flash")));
+        problems.extend(cache.flash_devices.iter().filter_map(of_member));
     }
     problems.extend(cache.mirror.as_ref().and_then(crate::mirror::problem));
     if let count @ 1.. = cache.checksum_errors {
@@ -47,6 +45,20 @@ fn of_flash(cache: &CacheStatus) -> Vec<String> {
         ));
     }
     problems
+}
+
+fn of_member(member: &MemberStatus) -> Option<String> {
+    let (device, lost) = (&member.device, bytes(member.lost_bytes));
+    match member.state {
+        MemberState::Failed if member.lost_bytes > 0 => Some(format!(
+            "flash {device} has failed with {lost} of dirty data; mend it and restart the server, or give that up with `hotplate flash remove --force {device}`"
+        )),
+        MemberState::Failed => Some(format!(
+            "flash {device} has failed, and its dirty data is moving to the others"
+        )),
+        _ => failure(&member.health)
+            .map(|why| format!("{why}; run `hotplate drain`, and check the flash")),
+    }
 }
 
 fn of_volume((volume, export): (&VolumeStatus, &ExportStatus)) -> Vec<String> {

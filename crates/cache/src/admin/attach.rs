@@ -144,7 +144,10 @@ impl Engine {
             Keep::DirtyData => masks.only_dirty(),
             Keep::Everything => masks,
         };
-        let is_narrowed = plan.known && plan.keep != Keep::Everything;
+        if plan.known && plan.keep == Keep::Nothing && !self.empty_volume(id).await {
+            return;
+        }
+        let is_narrowed = plan.known && !matches!(plan.keep, Keep::Nothing | Keep::Everything);
         if is_narrowed && self.narrow_all(id, Blocks::ALL, keep).await.is_none() {
             // The flash has failed, and the rescue leaves it out of date whatever it holds.
             self.flash.until(|store| !store.is_busy()).await;

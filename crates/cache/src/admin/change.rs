@@ -92,17 +92,28 @@ impl Volume {
             } else {
                 stored
             };
-            (capacity, history, state.table().chunks_by_age(id))
+            (capacity, history, state.table().next_opened())
         });
-        let Ok((capacity, history, chunks)) = begun else {
+        let Ok((capacity, history, end)) = begun else {
             return;
         };
         let mut deciders = Deciders::new(settings, capacity);
-        let mut blocks = Vec::new();
-        for step in chunks.chunks(CHUNKS_PER_STEP) {
-            self.engine.with(|state| {
-                blocks.extend((step.iter()).flat_map(|&chunk| state.table().heats_in(chunk, id)));
+        let (mut blocks, mut last) = (Vec::new(), None);
+        loop {
+            let goes_on = self.with_attached(|state| {
+                let older = state
+                    .table()
+                    .chunks_by_age(id, last.take())
+                    .take_while(|&(opened, _)| opened < end);
+                for (opened, chunk) in older.take(CHUNKS_PER_STEP) {
+                    blocks.extend(state.table().heats_in(chunk, id));
+                    last = Some((opened, chunk));
+                }
+                last.is_some()
             });
+            if !matches!(goes_on, Ok(true)) {
+                break;
+            }
             blocks
                 .drain(..)
                 .for_each(|(block, heat)| deciders.policy.restore(block.0, Heat(heat)));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hotplate_export::IoError;
 use hotplate_flash::{
-    Blocks, CatalogEntry, Id, Losses, Masks, OriginFingerprint, Probe, StoreJob, VolumeId,
+    Blocks, CatalogEntry, Id, Losses, OriginFingerprint, Probe, StoreJob, VolumeId,
 };
 
 use super::origin_check;
@@ -114,8 +114,13 @@ impl Cache {
     /// Slots go first, so that none ever belongs to a volume that the catalog lacks.
     async fn forget(&self, id: VolumeId) -> Result<(), Error> {
         let engine = &self.engine;
-        let emptied = engine.narrow_all(id, Blocks::ALL, |_, _| Masks::NONE).await;
-        emptied.ok_or_else(|| engine.with(|state| state.store.copies().failure()))?;
+        // What a flash that has failed holds is still of use to a rescue.
+        let is_usable = |state: &mut State| {
+            state.store.is_working() || state.volumes[id].rescue.stage() == Stage::WithoutFlash
+        };
+        if !engine.with(is_usable) || !engine.empty_volume(id).await {
+            return Err(engine.with(|state| state.store.copies().failure()).into());
+        }
         engine.with(|state| {
             state.store.remove_volume(id);
             state.drop_volume(id);

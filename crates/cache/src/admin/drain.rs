@@ -124,7 +124,13 @@ impl Volume {
                     }
                     Location::Flash(_) => (Sectors::NONE, Sectors::NONE),
                 };
-                let picked = pick(state.masks_at(location), unpersisted, in_dram);
+                let masks = match state.dram.slot_at(location) {
+                    Some(slot) if state.table().is_stranded(slot) => {
+                        state.masks_at(location).and(Masks::UNREADABLE)
+                    }
+                    _ => state.masks_at(location),
+                };
+                let picked = pick(masks, unpersisted, in_dram);
                 ranges.extend(state.block_size.ranges(block, picked));
             });
         walk.await;

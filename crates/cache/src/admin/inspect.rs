@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hotplate_device::Device;
-use hotplate_flash::{ChunkId, Examined, Findings, FlashLabel, Progress, SlotRead, StoredVolume};
+use hotplate_flash::{Examined, Findings, FlashLabel, Progress, SlotRead, StoredVolume};
 use rangemap::RangeSet;
 use serde::Serialize;
 
@@ -46,18 +46,24 @@ pub struct VolumeCheck {
 
 impl Cache {
     /// From the flash's superblocks alone. `None` if it is blank.
-    pub async fn label(flash: Arc<dyn Device>) -> Result<Option<FlashLabel>, Error> {
-        Ok(hotplate_flash::label(&flash).await?)
+    pub async fn label(flash: &[Arc<dyn Device>]) -> Result<Option<FlashLabel>, Error> {
+        Ok(hotplate_flash::label(flash).await?)
     }
 
     /// Reads the flash's metadata and writes nothing. `None` if it is blank.
-    pub async fn inspect(flash: Arc<dyn Device>) -> Result<Option<FlashSummary>, Error> {
-        let Some((state, cache_id, findings)) = read_only(&flash).await? else {
+    pub async fn inspect(flash: &[Arc<dyn Device>]) -> Result<Option<FlashSummary>, Error> {
+        let Some((state, cache_id, findings)) = read_only(flash).await? else {
             return Ok(None);
         };
+        if !findings.missing.is_empty() {
+            return Err(hotplate_flash::Error::MembersMissing {
+                names: findings.missing,
+            }
+            .into());
+        }
         if !findings.damage.is_empty() {
             return Err(hotplate_flash::Error::Damaged {
-                device: flash.info().name,
+                device: state.store.copies().lead().expect("it was read").name(),
                 what: findings.damage.join("; "),
             }
             .into());
@@ -76,16 +82,19 @@ impl Cache {
 
     /// Reads all that the flash holds, checks it, and writes nothing. `None` if it is blank.
     pub async fn check(
-        flash: Arc<dyn Device>,
+        flash: &[Arc<dyn Device>],
         progress: Option<Progress>,
     ) -> Result<Option<FlashCheck>, Error> {
         let Some((
             state,
             cache_id,
             Findings {
-                repaired, damage, ..
+                repaired,
+                mut damage,
+                missing,
+                ..
             },
-        )) = read_only(&flash).await?
+        )) = read_only(flash).await?
         else {
             return Ok(None);
         };
@@ -94,7 +103,8 @@ impl Cache {
             .copies()
             .lead()
             .expect("it was loaded from flash");
-        let block_size = state.block_size;
+        let (block_size, is_unproved) = (state.block_size, !damage.is_empty());
+        damage.extend(missing.iter().map(|name| format!("{name} is missing")));
         let (mut volumes, mut done) = (Vec::new(), 0);
         let total = state
             .volumes
@@ -104,7 +114,12 @@ impl Cache {
         for id in state.volumes.ids() {
             let (mut bad_clean_blocks, mut lost, mut unproved) =
                 (0, RangeSet::new(), RangeSet::new());
-            let mut chunks: Vec<ChunkId> = state.table().chunks_by_age(id);
+            let mut chunks = Vec::from_iter(
+                state
+                    .table()
+                    .chunks_by_age(id, None)
+                    .map(|(_, chunk)| chunk),
+            );
             chunks.sort_unstable();
             for chunk in chunks {
                 let slots = state.table().slots_in(chunk);
@@ -115,7 +130,7 @@ impl Cache {
                     lost.extend(
                         block_size.ranges(block, if good { masks.lost() } else { masks.dirty }),
                     );
-                    if good && !damage.is_empty() {
+                    if good && is_unproved {
                         unproved.extend(block_size.ranges(block, masks.destageable()));
                     }
                 }
@@ -140,7 +155,7 @@ impl Cache {
     }
 }
 
-async fn read_only(flash: &Arc<dyn Device>) -> Result<Option<(State, u128, Findings)>, Error> {
+async fn read_only(flash: &[Arc<dyn Device>]) -> Result<Option<(State, u128, Findings)>, Error> {
     let Some(examined) = Examined::alone(flash).await? else {
         return Ok(None);
     };

@@ -1,6 +1,6 @@
 //! Whether DRAM and the index fit in memory.
 
-use hotplate_flash::Geometry;
+use hotplate_flash::BlockSize;
 use hotplate_policy::Size;
 
 use crate::{BadSetting, CacheOptions, Error};
@@ -11,10 +11,14 @@ const MIN_FRAMES: u64 = 8;
 /// The index has 31 bits for a frame, and requests in flight need some too.
 const MAX_FRAMES: u64 = 1 << 30;
 
-pub(super) fn check_memory(options: &CacheOptions, geometry: &Geometry) -> Result<(), Error> {
-    let (dram, block_size) = (options.dram_bytes, geometry.block_size);
+pub(super) fn check_memory(
+    options: &CacheOptions,
+    block_size: BlockSize,
+    slots: u64,
+) -> Result<(), Error> {
+    let dram = options.dram_bytes;
     let mebibytes = |bytes: u64| Size(bytes.next_multiple_of(1 << 20));
-    let index = geometry.slots() * RAM_PER_SLOT;
+    let index = slots * RAM_PER_SLOT;
     let least = (2 * u64::from(options.chunk_size)).max(block_size.bytes_of(MIN_FRAMES));
     if dram < least {
         return Err(BadSetting::LittleDram {

@@ -7,6 +7,7 @@ mod change;
 mod detach;
 mod drain;
 pub(crate) mod inspect;
+mod members;
 mod memory;
 mod new_flash;
 pub(crate) mod open;

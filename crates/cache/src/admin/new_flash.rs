@@ -10,15 +10,15 @@ use crate::state::State;
 use crate::{Cache, Error, Volume};
 
 impl Cache {
-    /// The device must have been formatted, and never used since.
+    /// The devices must have been formatted, and never used since.
     ///
-    /// If the mirror leads, the device is filled from it in the background, and then takes the
-    /// lead. Otherwise it becomes a new cache, with a mark above `floor`, and absent volumes stay
+    /// If the mirror leads, they are filled from it in the background, and then take the
+    /// lead. Otherwise they become a new cache, with a mark above `floor`, and absent volumes stay
     /// with the old one.
-    pub async fn attach_flash(&self, flash: Arc<dyn Device>, floor: Mark) -> Result<(), Error> {
+    pub async fn attach_flash(&self, flash: &[Arc<dyn Device>], floor: Mark) -> Result<(), Error> {
         let engine = &self.engine;
         let _admin = engine.admin.lock().await;
-        let name = flash.info().name;
+        let name = Vec::from_iter(flash.iter().map(|device| device.info().name)).join(" + ");
         let Some(flash) = engine.flash.take_new_flash(flash).await? else {
             return Ok(());
         };
@@ -27,6 +27,7 @@ impl Cache {
             healing_stopped.push(volume.live.recording.lock().await);
         }
         let replace = |flash: &Replacement| engine.with(|state| replace_flash(state, flash));
+        let newcomers = flash.newcomers.clone();
         engine.flash.install(flash, replace).await?;
         let ids: Vec<VolumeId> = volumes.iter().map(Volume::id).collect();
         if let Err(error) = engine.claim(&ids, floor).await {
@@ -39,6 +40,8 @@ impl Cache {
             return Err(error);
         }
         drop(healing_stopped);
+        // If that fails, so has the flash, which shows below.
+        let _ = engine.welcome(&newcomers).await;
         for volume in &volumes {
             volume.renew_deciders(&volume.settings()).await;
         }

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use hotplate_device::{DeviceError, Runtime};
+use hotplate_device::{Device, DeviceError, Runtime};
 use hotplate_flash::{
-    self as flash, Block, BlockSize, CopyDevices, Examined, Geometry, Indexer, Layout, Mark,
+    self as flash, Block, BlockSize, CopyDevices, Examined, Findings, Indexer, Layout, Mark,
     Opening, PerVolume, Slot, Store, VolumeId,
 };
 
@@ -24,13 +24,18 @@ pub struct Recovery {
     options: CacheOptions,
     /// `None` with no flash.
     opening: Option<Opening>,
+    /// Blank devices that join the cache once it has started.
+    newcomers: Vec<Arc<dyn Device>>,
 }
 
 impl Cache {
     /// Makes `options.flash` an empty cache, whatever it holds.
     pub async fn format(runtime: Arc<dyn Runtime>, options: &CacheOptions) -> Result<(), Error> {
-        let device = options.flash.as_ref().ok_or(BadSetting::NoFlash)?;
-        Ok(flash::format(runtime.as_ref(), device, layout(options)?).await?)
+        options.flash.first().ok_or(BadSetting::NoFlash)?;
+        for device in &options.flash {
+            flash::format(runtime.as_ref(), device, layout(options)?).await?;
+        }
+        Ok(())
     }
 
     /// For a caller that keeps no records: recovers the cache and attaches `volumes`, in that
@@ -52,18 +57,19 @@ impl Cache {
         runtime: Arc<dyn Runtime>,
         options: CacheOptions,
     ) -> Result<Recovery, Error> {
-        let layout = layout(&options)?;
+        let (layout, mut newcomers) = (layout(&options)?, Vec::new());
         let (state, opening) = match devices(&options).await? {
             Some(devices) => {
-                if !options.rescue {
-                    flash::check_writable(devices.lead())?;
-                }
                 let examined = devices.examine(runtime.as_ref(), layout).await?;
+                if !options.rescue {
+                    examined.check_writable()?;
+                }
+                newcomers = examined.newcomers();
                 let (state, opening) = load(examined, &options, runtime.random()).await?;
                 (state, Some(opening))
             }
             None => {
-                check_memory(&options, &Geometry::empty(layout.block_size))?;
+                check_memory(&options, layout.block_size, 0)?;
                 let store = Store::without_flash(layout.block_size);
                 (
                     State::new(store, PerVolume::default(), options.dram_bytes),
@@ -76,6 +82,7 @@ impl Cache {
             cache: Self { engine },
             options,
             opening,
+            newcomers,
         })
     }
 }
@@ -86,21 +93,35 @@ impl Recovery {
         &self.cache
     }
 
-    /// Damage to metadata that neither its redundancy nor the mirror makes up for.
-    pub fn damage(&self) -> Option<String> {
-        let damage = &self.opening.as_ref()?.findings.damage;
-        (!damage.is_empty()).then(|| damage.join("; "))
+    /// What keeps it from starting unless damage is accepted: damage to metadata that neither its
+    /// redundancy nor the mirror makes up for, or a device of the cache that is missing.
+    pub fn check_whole(&self) -> Result<(), Error> {
+        let Some(Findings {
+            missing, damage, ..
+        }) = self.opening.as_ref().map(|opening| &opening.findings)
+        else {
+            return Ok(());
+        };
+        let lead = self.cache.engine.with(|state| state.store.copies().lead());
+        match (&missing[..], &damage[..]) {
+            ([], []) => Ok(()),
+            ([], _) => Err(flash::Error::Damaged {
+                device: lead.expect("it was read").name(),
+                what: damage.join("; "),
+            }
+            .into()),
+            _ => Err(flash::Error::MembersMissing {
+                names: missing.clone(),
+            }
+            .into()),
+        }
     }
 
     /// Gives the copies a mark above `floor`, and starts the cache with no volume attached.
     pub async fn start(self, floor: Mark) -> Result<Cache, Error> {
-        let (damage, engine, options) = (self.damage(), &self.cache.engine, &self.options);
-        if let Some(what) = damage.filter(|_| !options.accept_damage) {
-            let lead = engine
-                .with(|state| state.store.copies().lead())
-                .expect("it was read");
-            let device = lead.monitor.name.clone();
-            return Err(flash::Error::Damaged { device, what }.into());
+        let (engine, options) = (&self.cache.engine, &self.options);
+        if !options.accept_damage {
+            self.check_whole()?;
         }
         match self.opening {
             Some(_) if options.rescue => {
@@ -112,13 +133,24 @@ impl Recovery {
                 });
             }
             Some(opening) => {
-                let started = engine.flash.start(opening, floor, options.take_over).await;
+                let started = async {
+                    engine
+                        .flash
+                        .start(opening, floor, options.take_over)
+                        .await?;
+                    if options.may_grow {
+                        engine.flash.grow().await?;
+                        engine.welcome(&self.newcomers).await?;
+                    }
+                    Ok::<_, flash::Error>(())
+                };
+                let started = started.await;
                 // No job may go on writing to a cache that did not open.
                 started.inspect_err(|_| engine.with(|state| state.store.halt()))?;
             }
             None => {}
         }
-        if options.scrub_bytes_per_second > 0 {
+        if options.scrub_bytes_per_second != Some(0) {
             let scrub = scrub::run(engine.clone(), options.scrub_bytes_per_second);
             engine.runtime.spawn(Box::pin(scrub));
         }
@@ -140,16 +172,14 @@ fn layout(options: &CacheOptions) -> Result<Layout, BadSetting> {
 }
 
 async fn devices(options: &CacheOptions) -> Result<Option<CopyDevices>, Error> {
-    Ok(Some(
-        match (options.flash.clone(), options.mirror.as_ref()) {
-            (flash, Some(mirror)) if options.mirror_leads => {
-                CopyDevices::led_by_mirror(mirror, flash).await?
-            }
-            (Some(flash), mirror) => CopyDevices::led_by_flash(flash, mirror).await,
-            (None, None) if !options.take_over => return Ok(None),
-            (None, _) => return Err(BadSetting::NoFlash.into()),
-        },
-    ))
+    Ok(Some(match (&options.flash[..], options.mirror.as_ref()) {
+        (flash, Some(mirror)) if options.mirror_leads => {
+            CopyDevices::led_by_mirror(mirror, flash).await?
+        }
+        ([], None) if !options.take_over => return Ok(None),
+        ([], _) => return Err(BadSetting::NoFlash.into()),
+        (flash, mirror) => CopyDevices::led_by_flash(flash.to_vec(), mirror).await,
+    }))
 }
 
 /// Recovers the store, and builds each volume's index.
@@ -161,7 +191,7 @@ pub(super) async fn load(
     if options.block_size.is_some() {
         examined.check_block_size(layout(options)?.block_size)?;
     }
-    check_memory(options, &examined.geometry())?;
+    check_memory(options, examined.geometry().block_size, examined.slots())?;
     let (mut indexes, progress) = (Indexes::default(), options.progress.as_ref());
     let (store, mut opening) = examined.recover(random, progress, &mut indexes).await?;
     let mut state = State::new(store, indexes.0, options.dram_bytes);
@@ -177,7 +207,7 @@ pub(super) async fn load(
 struct Indexes(PerVolume<Index>);
 
 impl Indexer for Indexes {
-    fn build<I>(&mut self, volume: VolumeId, blocks: impl Fn() -> I) -> Vec<Slot>
+    fn build<I>(&mut self, volume: VolumeId, blocks: impl Fn() -> I + Sync) -> Vec<Slot>
     where
         I: Iterator<Item = (Block, Slot)>,
     {

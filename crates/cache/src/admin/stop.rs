@@ -32,7 +32,7 @@ impl Cache {
         }
         engine.flash.retire().await;
         let history = engine.with(|state| history(state));
-        engine.flash.checkpoint(history).await?;
+        engine.flash.last_checkpoint(history).await?;
         result
     }
 }
@@ -82,8 +82,8 @@ fn admit_some(state: &mut State, id: VolumeId, left: &mut u64) -> bool {
 
 /// Each policy's history, with room in proportion to what its volume has cached.
 fn history(state: &State) -> Vec<u8> {
-    let room = (state.table().geometry().history_bytes() as usize)
-        .saturating_sub(state.volumes.count() * HISTORY_HEAD);
+    let room =
+        (state.store.history_bytes() as usize).saturating_sub(state.volumes.count() * HISTORY_HEAD);
     let cached: u64 = state
         .volumes
         .iter()

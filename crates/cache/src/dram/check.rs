@@ -13,6 +13,11 @@ impl Dram {
         let frames = self
             .frames
             .check(self.volumes.iter().map(|(_, own)| &own.lists));
+        let shelved = frames
+            .iter()
+            .flatten()
+            .filter(|&&frame| self[frame].is_shelved);
+        assert_eq!(self.shelf.count(), shelved.count(), "blocks on the shelf");
         for ((id, volume), frames) in self.volumes.iter().zip(frames) {
             self.check_index(id, frames.len(), table);
             frames
@@ -59,7 +64,10 @@ impl Dram {
             }
         }
         assert_eq!(in_dram, frames, "the index lacks a frame");
-        assert_eq!(on_flash, table.tally(id).live, "the index lacks a slot");
+        assert!(
+            on_flash == table.tally(id).live || table.is_volume_being_emptied(id),
+            "the index lacks a slot"
+        );
     }
 
     fn check_frame(&self, volume: VolumeId, id: FrameId, table: &Table) {
@@ -79,6 +87,15 @@ impl Dram {
         assert!(
             frame.list != List::Leaving || frame.persisting,
             "{id:?} would never leave"
+        );
+        let shelved = self
+            .shelf
+            .get(volume, frame.block, 0..frame.data.len())
+            .map(|data| data.as_ptr());
+        assert_eq!(
+            shelved,
+            frame.is_shelved.then(|| frame.data.as_ptr()),
+            "the shelf is behind {id:?}"
         );
         let is_dirty = frame.is_unpersisted() && !table.masks(frame.slot).is_dirty();
         assert_eq!(frame.counted_dirty, is_dirty, "{id:?} is counted wrongly");

@@ -81,6 +81,7 @@ pub(crate) struct Frame {
     /// The slot's is used instead while there is one.
     pub heat: Heat,
     pub referenced: bool,
+    pub is_shelved: bool,
     pub reason: Reason,
     pub list: List,
     /// Whether the volume's count of blocks that are dirty in DRAM alone includes it.
@@ -206,6 +207,7 @@ impl Frames {
             fill: None,
             heat: Heat::default(),
             referenced: false,
+            is_shelved: false,
             reason: Reason::Wanted,
             list,
             counted_dirty: false,

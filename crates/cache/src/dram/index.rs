@@ -4,6 +4,7 @@
 //! A leaf packs only the blocks that are present, at five bytes each.
 
 use std::ops::Range;
+use std::thread;
 
 use hotplate_flash::{Block, Blocks, Slot};
 
@@ -12,6 +13,8 @@ use super::id::FrameId;
 const LEAF_BITS: u32 = 12;
 const NODE_LEAVES: usize = 512;
 const BUCKETS: usize = 16;
+const BLOCKS_WORTH_THREADS: usize = 1 << 20;
+const MAX_THREADS: usize = 8;
 const IN_DRAM: u32 = 1 << 31;
 
 /// A block in both tiers points to its frame, which points to its slot.
@@ -202,9 +205,60 @@ impl Index {
         })
     }
 
-    /// Builds an index from unordered blocks, with 4 MiB at most beyond the result. Goes through
-    /// them twice. Of slots that claim one block, the first is kept and the others returned.
-    pub fn load<I>(blocks: impl Fn() -> I) -> (Self, Vec<Slot>)
+    /// Builds an index from unordered blocks, on all cores if they are many. Of slots that claim one
+    /// block, the first is kept and the others returned.
+    pub fn load<I>(blocks: impl Fn() -> I + Sync) -> (Self, Vec<Slot>)
+    where
+        I: Iterator<Item = (Block, Slot)>,
+    {
+        let is_large = blocks().nth(BLOCKS_WORTH_THREADS).is_some();
+        let threads =
+            thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
+        if !is_large || threads == 1 {
+            return Self::load_alone(blocks);
+        }
+        // Each thread goes through all blocks, which costs far less than placing its share of them.
+        let share = |n: usize| {
+            Self::load_alone(|| {
+                blocks().filter(move |(block, _)| (path(*block).0 ^ path(*block).1) % threads == n)
+            })
+        };
+        thread::scope(|scope| {
+            let others = Vec::from_iter((1..threads).map(|n| {
+                (
+                    n,
+                    thread::Builder::new().spawn_scoped(scope, move || share(n)),
+                )
+            }));
+            let (mut index, mut twins) = share(0);
+            for (n, thread) in others {
+                let (part, more) = thread.map_or_else(
+                    |_| share(n),
+                    |thread| thread.join().expect("loading does not panic"),
+                );
+                index.absorb(part);
+                twins.extend(more);
+            }
+            (index, twins)
+        })
+    }
+
+    /// `other` has none of the same leaves.
+    fn absorb(&mut self, other: Self) {
+        for (node_at, node) in other.root.into_iter().enumerate() {
+            let leaves = node
+                .into_iter()
+                .flat_map(|node| node.leaves.into_iter().enumerate());
+            for (leaf_at, leaf) in leaves.filter_map(|(at, leaf)| Some((at, leaf?))) {
+                *self.leaf_for(Block(
+                    ((node_at * NODE_LEAVES + leaf_at) as u64) << LEAF_BITS,
+                )) = *leaf;
+            }
+        }
+    }
+
+    /// Takes 4 MiB at most beyond the result, and goes through the blocks twice.
+    fn load_alone<I>(blocks: impl Fn() -> I) -> (Self, Vec<Slot>)
     where
         I: Iterator<Item = (Block, Slot)>,
     {

@@ -2,8 +2,9 @@
 
 use hotplate_flash::BlockSize;
 
-/// What a block in DRAM costs besides its data: its frame, and its buffer's reference count.
-const FRAME_OVERHEAD: u64 = 192;
+/// What a block in DRAM costs besides its data: its frame, its buffer's reference count, and its
+/// place on the shelf.
+const FRAME_OVERHEAD: u64 = 256;
 const MIN_STAGING: u64 = 4 << 20;
 
 #[derive(Clone, Copy)]

@@ -5,6 +5,7 @@
 //! - A frame is in exactly one list, and is forgotten only when it is idle: it has no write that
 //!   is durable nowhere, no job is writing it, and no fill is under way.
 //! - A frame's data is never changed in place, since replies and writes in flight share it.
+//! - The shelf has the newest data of the frames that are marked as shelved, and nothing else.
 //! - A block counts as dirty here only if its slot does not count it already.
 //!
 //! To *persist* a write is to make it durable: by a commit to flash, or by a spill to the origin.
@@ -32,6 +33,7 @@ use self::id::FrameId;
 use self::index::{Index, Location};
 use self::limits::DramLimits;
 use self::writes::{Unpersisted, Writes};
+use crate::hits::Shelf;
 
 /// A frame as a commit or a spill picked it up.
 pub(crate) struct Snapshot {
@@ -56,6 +58,7 @@ struct Share {
 pub(crate) struct Dram {
     limits: DramLimits,
     frames: Frames,
+    shelf: Arc<Shelf>,
     volumes: PerVolume<Share>,
     dirty_blocks: u64,
 }
@@ -73,6 +76,10 @@ impl std::ops::Index<FrameId> for Dram {
 impl Dram {
     pub fn limits(&self) -> DramLimits {
         self.limits
+    }
+
+    pub fn shelf(&self) -> &Arc<Shelf> {
+        &self.shelf
     }
 
     pub fn index_of(&self, id: VolumeId) -> &Index {
@@ -141,6 +148,7 @@ impl Dram {
     pub fn new(limits: DramLimits) -> Self {
         Self {
             limits,
+            shelf: Arc::new(Shelf::new(limits.total)),
             frames: Frames::with_capacity((limits.total + 2 * limits.staging) as usize),
             volumes: PerVolume::default(),
             dirty_blocks: 0,
@@ -167,6 +175,12 @@ impl Dram {
         self.volumes.remove(id);
     }
 
+    /// For a volume that has no frames, and whose slots are all about to be freed.
+    pub fn take_index(&mut self, id: VolumeId) -> Index {
+        assert_eq!(self.lengths(id).total(), 0, "a frame would be in no index");
+        std::mem::take(&mut self.volumes[id].index)
+    }
+
     /// The block's frame; a new, empty one if it has none.
     pub fn frame_for(&mut self, id: VolumeId, block: Block, location: Option<Location>) -> FrameId {
         let slot = match location {
@@ -191,6 +205,9 @@ impl Dram {
     pub fn forget(&mut self, id: FrameId) {
         let frame = &self.frames[id];
         assert!(frame.is_idle(), "dropping a busy frame");
+        if frame.is_shelved {
+            self.shelf.take(frame.volume, frame.block);
+        }
         let volume = &mut self.volumes[frame.volume];
         match frame.slot {
             Some(slot) => volume.index.set(frame.block, Location::Flash(slot)),
@@ -224,6 +241,15 @@ impl Dram {
 
     pub fn set_reason(&mut self, id: FrameId, reason: Reason) {
         self.frames[id].reason = reason;
+    }
+
+    /// Lets reads have the frame without the lock. All its sectors must be valid.
+    pub fn shelve(&mut self, id: FrameId) {
+        let frame = &mut self.frames[id];
+        if !std::mem::replace(&mut frame.is_shelved, true) {
+            self.shelf
+                .put(frame.volume, frame.block, frame.data.clone());
+        }
     }
 
     pub fn mark_referenced(&mut self, id: FrameId) {
@@ -269,6 +295,7 @@ impl Dram {
         );
         if keep {
             (frame.data, frame.valid) = (data.clone(), valid);
+            follow(&self.shelf, frame);
         }
         Some((data, valid))
     }
@@ -279,6 +306,7 @@ impl Dram {
         (frame.valid - written).copy(&frame.data, &mut buf);
         frame.data = buf.freeze();
         frame.valid |= written;
+        follow(&self.shelf, frame);
         written
     }
 
@@ -287,6 +315,7 @@ impl Dram {
         let frame = &mut self.frames[id];
         frame.valid.copy(&frame.data, &mut buf);
         (frame.data, frame.valid) = (buf.freeze(), frame.valid | sectors);
+        follow(&self.shelf, frame);
     }
 }
 
@@ -438,5 +467,12 @@ impl Dram {
         let volume = &mut self.volumes[frame.volume];
         volume.dirty_blocks = volume.dirty_blocks.strict_add_signed(change);
         self.dirty_blocks = self.dirty_blocks.strict_add_signed(change);
+    }
+}
+
+/// After a frame has been given new data.
+fn follow(shelf: &Shelf, frame: &Frame) {
+    if frame.is_shelved {
+        shelf.put(frame.volume, frame.block, frame.data.clone());
     }
 }

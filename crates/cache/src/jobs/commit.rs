@@ -1,6 +1,7 @@
 //! Group commit: chooses the frames of each commit, and tells the index what has become durable.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hotplate_flash::{Applied, BlockData, Commit, Content, Masks, StoreJob, Stored, VolumeId};
 
@@ -10,15 +11,29 @@ use crate::dram::id::FrameId;
 use crate::engine::Engine;
 use crate::state::State;
 
+/// While clients wait for commits, each has only so much else in it, and only one at a time has any.
+const BACKGROUND_BYTES: u64 = 256 << 10;
+/// How long after the last they are expected to wait for another.
+const AWAITED_FOR: Duration = Duration::from_millis(20);
+
+/// Several of these may run. Whichever finds the oldest commit written finishes it.
 pub(super) async fn run(engine: Arc<Engine>) {
-    while let Some((mut commit, frames)) = engine.with(next_commit) {
-        let result = engine.flash.commit(&mut commit).await;
-        engine.with(|state| {
-            if result.is_ok() && state.store.is_working() {
-                return finish(state, commit, frames);
+    let mut next = engine.with(next_commit);
+    while let Some((mut commit, frames)) = next {
+        let started = engine.runtime.now();
+        // It fails only with the flash.
+        let _ = engine.flash.commit(&mut commit).await;
+        next = engine.with(|state| {
+            if state.block_size.bytes_of(frames.len() as u64) >= 2 * BACKGROUND_BYTES {
+                state
+                    .flash_pace
+                    .note(frames.len() as u32, started, state.now);
             }
-            state.store.undo_commit(commit);
-            (frames.iter()).for_each(|frame| state.end_persisting(frame, false));
+            state.written.insert(commit.number(), (commit, frames));
+            while let Some((commit, frames)) = state.written.remove(&state.store.next_to_finish()) {
+                finish(state, commit, frames);
+            }
+            next_commit(state)
         });
     }
 }
@@ -43,15 +58,26 @@ fn next_commit(state: &mut State) -> Option<(Commit, Vec<Snapshot>)> {
 /// Writes that someone waits for come first, then evicted blocks.
 fn gather_frames(state: &mut State, commit: &mut Commit) -> Vec<Snapshot> {
     let (is_admitting, volumes) = (state.admissions_due(), state.committers_in_turn());
-    let mut added = Vec::new();
+    let (mut room, mut due, mut added) = (commit.room(), Vec::new(), Vec::new());
     for &id in &volumes {
-        let due = state.dram.frames_due(id, commit.room());
-        add_frames(state, commit, due, &mut added);
+        let mut frames = state.dram.frames_due(id, room);
+        frames.retain(|&frame| !state.store.is_changing(state.dram[frame].slot));
+        room -= frames.len();
+        due.extend((!frames.is_empty()).then_some((id, frames)));
     }
+    if let ([(id, frames)], false) = (&due[..], is_admitting) {
+        state.store.try_inline(commit, *id, frames.len());
+    }
+    for (_, frames) in due {
+        add_frames(state, commit, frames, &mut added);
+        state.awaited_until = state.now + AWAITED_FOR;
+    }
+    commit.go_on_in_background(background_blocks(state));
     for id in volumes {
         let room = if is_admitting { commit.room() } else { 0 };
-        let evicted = state.dram.frames_in(id, List::ToFlash).take(room).collect();
-        add_frames(state, commit, evicted, &mut added);
+        let evicted = state.dram.frames_in(id, List::ToFlash).take(room);
+        let evicted = evicted.filter(|&frame| !state.store.is_changing(state.dram[frame].slot));
+        add_frames(state, commit, evicted.collect(), &mut added);
         if !state.dram.writes(id).has_due() && state.dram.lengths(id).of(List::ToFlash) == 0 {
             state.note_nothing_to_commit(id);
         }
@@ -60,6 +86,19 @@ fn gather_frames(state: &mut State, commit: &mut Commit) -> Vec<Snapshot> {
         }
     }
     added
+}
+
+/// How many blocks that no client waits for the next commit may have.
+fn background_blocks(state: &State) -> usize {
+    let table = state.table();
+    // Else the clients would soon be waiting for room.
+    let is_behind = table.free_chunks() < table.free_chunks_wanted() / 2
+        || state.dram.total_lengths().outgoing() >= state.outgoing_limit() * 3 / 4;
+    match state.store.has_background_in_flight() {
+        _ if state.now >= state.awaited_until || is_behind => usize::MAX,
+        true => 0,
+        false => state.block_size.count_in(BACKGROUND_BYTES) as usize,
+    }
 }
 
 /// The frames are one volume's.
@@ -108,6 +147,10 @@ fn add_frames(
 }
 
 fn finish(state: &mut State, mut commit: Commit, frames: Vec<Snapshot>) {
+    if !state.store.is_working() {
+        state.store.undo_commit(commit);
+        return (frames.iter()).for_each(|frame| state.end_persisting(frame, false));
+    }
     let (mut frames, mut volumes) = (frames.into_iter(), Vec::<VolumeId>::new());
     while let Some(applied) = state.store.apply_next(&mut commit) {
         let id = match applied {
@@ -115,6 +158,13 @@ fn finish(state: &mut State, mut commit: Commit, frames: Vec<Snapshot>) {
                 let frame = frames.next().expect("each block that was added has one");
                 finish_frame(state, &stored, &frame);
                 stored.volume
+            }
+            Applied::Voided => {
+                let frame = frames.next().expect("each block that was added has one");
+                let id = state.dram[frame.frame].volume;
+                state.end_persisting(&frame, false);
+                state.start_persisting(id);
+                id
             }
             Applied::Moved(stored) => {
                 state.dram.note_stored(&stored, state.store.table());

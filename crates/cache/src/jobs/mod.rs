@@ -8,7 +8,7 @@ pub(crate) mod scrub;
 use std::sync::Arc;
 
 use futures::FutureExt;
-use hotplate_flash::StoreJob::{Checkpoint, Commit, Reclaim, Seal};
+use hotplate_flash::StoreJob::{Checkpoint, Commit, Groom, Reclaim, Reshape, Seal};
 
 use crate::Volume;
 use crate::engine::Engine;
@@ -22,6 +22,8 @@ pub(crate) fn start(engine: Arc<Engine>, job: Job) {
         Job::Flash(Reclaim) => reclaim::run(engine).boxed(),
         Job::Flash(Seal) => async move { engine.flash.run_seal().await }.boxed(),
         Job::Flash(Checkpoint) => async move { engine.flash.run_checkpoint().await }.boxed(),
+        Job::Flash(Groom) => async move { engine.flash.run_groom().await }.boxed(),
+        Job::Flash(Reshape) => async move { engine.flash.run_reshape().await }.boxed(),
         Job::Destage(live) => destage::run(Volume { engine, live }).boxed(),
         Job::Fill(live, fills) => fill::run(fills, Volume { engine, live }).boxed(),
     });

@@ -20,7 +20,7 @@ const PAUSE_WHEN_STUCK: Duration = Duration::from_millis(100);
 
 struct Round {
     media: Arc<Media>,
-    victims: Vec<(VolumeId, ChunkId)>,
+    victims: Vec<ChunkId>,
     to_read: Vec<SlotRef>,
 }
 
@@ -65,8 +65,13 @@ fn plan_round(state: &mut State) -> Option<Round> {
         victims: Vec::new(),
         to_read: Vec::new(),
     };
-    for (id, chunks) in state.flash_debtors(wanted) {
-        for _ in 0..chunks.min(u64::from(most) - round.victims.len() as u64) {
+    let ordinary = if state.store.is_evacuating() {
+        most.div_ceil(2)
+    } else {
+        most
+    };
+    for (id, chunks) in state.flash_debtors(wanted.min(ordinary)) {
+        for _ in 0..chunks.min(u64::from(ordinary) - round.victims.len() as u64) {
             take_victim(state, &mut round, id, false);
         }
     }
@@ -82,8 +87,26 @@ fn plan_round(state: &mut State) -> Option<Round> {
             .flat_map(|desperate| ids.iter().map(move |&id| (id, desperate)));
         tries.find(|&(id, desperate)| take_victim(state, &mut round, id, desperate));
     }
+    if state.store.is_evacuating() && free >= (state.table().free_chunks_wanted() / 2).max(2) {
+        take_evacuees(state, &mut round, most as usize);
+    }
     state.store.begin_reclaiming(round.victims.len());
     (!round.victims.is_empty()).then_some(round)
+}
+
+fn take_evacuees(state: &mut State, round: &mut Round, most: usize) {
+    if !state.store.may_move_dirty_blocks() {
+        state
+            .volumes
+            .ids()
+            .into_iter()
+            .for_each(|id| press_destager(state, id));
+    }
+    while round.victims.len() < most
+        && let Some((id, chunk, ground)) = state.store.take_evacuee()
+    {
+        sort_out(state, round, id, chunk, ground);
+    }
 }
 
 fn take_victim(state: &mut State, round: &mut Round, id: VolumeId, desperate: bool) -> bool {
@@ -91,15 +114,29 @@ fn take_victim(state: &mut State, round: &mut Round, id: VolumeId, desperate: bo
         press_destager(state, id);
         return false;
     };
-    round.victims.push((id, chunk));
+    let kept = sort_out(state, round, id, chunk, ground);
+    state.store.note_kept(kept);
+    true
+}
+
+/// Decides on each block of a victim, and returns how many are kept.
+fn sort_out(
+    state: &mut State,
+    round: &mut Round,
+    id: VolumeId,
+    chunk: ChunkId,
+    ground: Ground,
+) -> u32 {
+    round.victims.push(chunk);
     let geometry = state.table().geometry();
     let (barren, starved) = (state.store.barren_victims(), state.store.is_starved());
-    let overruled = barren >= geometry.chunks || (starved && barren >= BARREN_WHILE_STARVED);
+    let overruled =
+        barren >= state.table().open_chunks() || (starved && barren >= BARREN_WHILE_STARVED);
     let most_kept = match ground {
         _ if state.table().free_chunks() == 0 => 0,
-        Ground::Unfilled => 0,
+        Ground::Unfilled | Ground::Failed => 0,
         Ground::Oldest if overruled => geometry.chunk_slots() / 2,
-        Ground::Oldest | Ground::Sparse => geometry.chunk_slots(),
+        Ground::Oldest | Ground::Sparse | Ground::Vacated => geometry.chunk_slots(),
     };
     let occupancy = state.occupancy(id);
     let (mut kept, mut kept_dirty) = (0, 0);
@@ -108,6 +145,7 @@ fn take_victim(state: &mut State, round: &mut Round, id: VolumeId, desperate: bo
             continue;
         };
         let wanted = ground == Ground::Sparse
+            || (ground == Ground::Vacated && occupancy.flash_has_room)
             || state.with_heat(id, Location::Flash(slot), |policy, heat| {
                 policy.keep(block.0, heat, &occupancy)
             });
@@ -127,15 +165,14 @@ fn take_victim(state: &mut State, round: &mut Round, id: VolumeId, desperate: bo
     if kept_dirty > 0 && ground == Ground::Oldest {
         hurry_destager(state, id, kept_dirty);
     }
-    state.store.note_kept(kept);
-    true
+    kept
 }
 
 fn rewrite(state: &mut State, then: &SlotRef, read: SlotRead) {
     let Some(mut from) = state.table().still_current(then) else {
         return;
     };
-    if state.judge(&from, &read).is_err() {
+    if state.judge(&from, &read).is_err() && !state.store.note_unreadable(from.slot) {
         return;
     }
     let data = match read {

@@ -160,6 +160,16 @@ impl Origin {
         self.unflushed.lock().owed()
     }
 
+    /// A direct change is about to be acknowledged, though it may not be durable.
+    pub fn acknowledge(&self) {
+        self.unflushed.lock().acknowledge();
+    }
+
+    /// Whether a client's flush must wait for the origin.
+    pub fn owes_clients(&self) -> bool {
+        self.unflushed.lock().owes_clients()
+    }
+
     pub fn needs_flush(&self) -> bool {
         self.owed().is_some()
     }

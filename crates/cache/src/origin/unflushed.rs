@@ -61,6 +61,8 @@ pub(super) struct Unflushed {
     begun: u64,
     ended: Watermark,
     last_held: Watermark,
+    /// The same, as it was when a client was last answered before its change was durable.
+    acknowledged: Watermark,
     flushed: Watermark,
     adopted: Watermark,
     pub failed_flushes: u64,
@@ -112,6 +114,14 @@ impl Unflushed {
     /// The end of the changes that a client's flush must still make durable.
     pub fn owed(&self) -> Option<Watermark> {
         Some(self.last_held).filter(|&mark| !self.is_durable(mark))
+    }
+
+    pub fn acknowledge(&mut self) {
+        self.acknowledged = self.last_held;
+    }
+
+    pub fn owes_clients(&self) -> bool {
+        !self.is_durable(self.acknowledged)
     }
 
     /// Whether the origin or the cache durably has what was held up to `mark`.

@@ -82,6 +82,8 @@ impl Volume {
                 drop(claim);
                 if done && durable {
                     self.flush_origin().await?;
+                } else if done {
+                    self.live.origin.acknowledge();
                 }
                 return Ok(done);
             }

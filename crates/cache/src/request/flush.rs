@@ -15,6 +15,14 @@ impl Volume {
         persisted.and(flushed)
     }
 
+    /// The same for a client, who need not wait for direct writes that are flushed before their answer.
+    pub(crate) async fn flush_acknowledged(&self) -> Result<(), IoError> {
+        match self.live.origin.owes_clients() {
+            true => self.flush().await,
+            false => self.persist(None).await,
+        }
+    }
+
     /// Makes durable the acknowledged writes that went straight to the origin: there, or on flash
     /// if the origin fails or stalls and the volume writes back.
     pub(crate) async fn flush_origin(&self) -> Result<(), IoError> {

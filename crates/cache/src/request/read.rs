@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,8 +14,10 @@ use super::STEP_BLOCKS;
 use super::fill::{has_too_many_fills, prefetch, start_fills};
 use crate::Volume;
 use crate::dram::fill::Fill;
+use crate::dram::frames::Reason;
 use crate::dram::id::FrameId;
 use crate::dram::index::Location;
+use crate::hits::{Hit, Reader};
 use crate::state::State;
 use crate::state::blocks::Touch;
 use crate::stats::Kind;
@@ -36,6 +39,10 @@ struct Read {
 }
 
 impl Read {
+    fn is_done(&self) -> bool {
+        !self.data.iter().any(Bytes::is_empty)
+    }
+
     fn wanted(&self, block: Block) -> Sectors {
         self.block_size.sectors_within(block, &self.bytes)
     }
@@ -67,15 +74,45 @@ impl Read {
 impl Volume {
     pub(crate) fn read_from_dram(&self, bytes: Range<u64>, out: &mut Vec<Bytes>) -> bool {
         let started = self.engine.runtime.now();
-        self.with_open(|state| read_from_dram(state, self.id(), bytes, out, started))
-            .unwrap_or(false)
+        self.read_from_shelf(&bytes, out, started)
+            || self
+                .with_open(|state| read_from_dram(state, self.id(), bytes, out, started))
+                .unwrap_or(false)
+    }
+
+    fn read_from_shelf(&self, bytes: &Range<u64>, out: &mut Vec<Bytes>, at: Duration) -> bool {
+        let (engine, id, before) = (&*self.engine, self.id(), out.len());
+        let blocks = engine.block_size.touching(bytes);
+        let piece = |block| {
+            engine
+                .shelf
+                .get(id, block, engine.block_size.within(block, bytes))
+        };
+        out.extend(blocks.iter().take(STEP_BLOCKS).map_while(piece));
+        // Asked last, since the number is another volume's only after this one was closed.
+        if blocks.is_empty() || out.len() - before < blocks.len() || self.live.closed.load(Relaxed)
+        {
+            out.truncate(before);
+            return false;
+        }
+        let reader = Reader {
+            id,
+            attachment: self.live.attachment,
+        };
+        engine.note_hit(Hit {
+            reader,
+            bytes: bytes.clone(),
+            blocks: blocks.len() as u64,
+            at,
+        });
+        true
     }
 
     /// `counted` is false for reads that are not a client's own.
     pub(crate) async fn read(
         &self,
         bytes: Range<u64>,
-        counted: bool,
+        mut counted: bool,
     ) -> Result<Vec<Bytes>, IoError> {
         let (id, block_size, started) =
             (self.id(), self.engine.block_size, self.engine.runtime.now());
@@ -92,7 +129,7 @@ impl Volume {
             fills: Vec::new(),
         };
         let mut announce = counted;
-        while read.data.iter().any(Bytes::is_empty) {
+        while !read.is_done() {
             let mut media = None;
             for step in blocks.pieces(STEP_BLOCKS) {
                 self.until_open(|state| {
@@ -104,7 +141,7 @@ impl Volume {
                         return None;
                     }
                     if std::mem::take(&mut announce) {
-                        read.touch = Some(announce_read(state, id, &bytes));
+                        read.touch = Some(state.announce_read(id, &bytes));
                     }
                     let looked_up = look_up(state, &mut read, step);
                     if read.touch.is_some() && step.end == blocks.end {
@@ -122,7 +159,14 @@ impl Volume {
                 let slots = std::mem::take(&mut read.slots);
                 let results = media.read_slots(&slots).await;
                 for (slots, results) in slots.chunks(STEP_BLOCKS).zip(results.chunks(STEP_BLOCKS)) {
-                    self.with_open(|state| take_slots(state, &mut read, slots, results))??;
+                    self.with_open(|state| {
+                        take_slots(state, &mut read, slots, results)?;
+                        // Most reads from flash end here, and need the lock no more.
+                        if read.is_done() && std::mem::take(&mut counted) {
+                            state.count_request(id, Kind::Read, bytes.end - bytes.start, started);
+                        }
+                        Ok::<_, IoError>(())
+                    })??;
                 }
             }
             for (block, fill, own) in std::mem::take(&mut read.fills) {
@@ -140,14 +184,6 @@ impl Volume {
         }
         Ok(read.data)
     }
-}
-
-fn announce_read(state: &mut State, id: VolumeId, bytes: &Range<u64>) -> Touch {
-    let volume = &mut state.volumes[id];
-    let len = bytes.end - bytes.start;
-    let streamed = volume.decide.streams.request(bytes.start, len, false);
-    volume.stats.bypassed_bytes += if streamed { len } else { 0 };
-    Touch::new(bytes, false, streamed)
 }
 
 fn read_from_dram(
@@ -175,7 +211,7 @@ fn read_from_dram(
     {
         return false;
     }
-    let touch = announce_read(state, id, &bytes);
+    let touch = state.announce_read(id, &bytes);
     for block in blocks.iter() {
         let frame = if block == blocks.first {
             first
@@ -188,11 +224,22 @@ fn read_from_dram(
                 .slice(state.block_size.within(block, &bytes)),
         );
         state.touch(id, block, Location::Dram(frame), Tier::Dram, touch);
+        shelve_if_whole(state, frame);
     }
     prefetch(state, id);
     state.volumes[id].stats.dram_hits += blocks.len() as u64;
     state.count_request(id, Kind::Read, bytes.end - bytes.start, started);
     true
+}
+
+fn shelve_if_whole(state: &mut State, id: FrameId) {
+    let frame = &state.dram[id];
+    let span = state.block_size.span(Blocks::one(frame.block));
+    // A hit on any other frame has something to tell at once.
+    let is_plain = frame.reason == Reason::Wanted && frame.valid == state.block_size.sectors();
+    if is_plain && !state.volumes[frame.volume].rescue.lost().overlaps(&span) {
+        state.dram.shelve(id);
+    }
 }
 
 /// Takes what DRAM has of `step`, and notes where the rest must come from.

@@ -143,7 +143,10 @@ impl Volume {
                     drop((claim, data));
                     return hold.repeat(|| self.flush_origin()).await;
                 }
-                Ok(()) => return Ok(()),
+                Ok(()) => {
+                    self.live.origin.acknowledge();
+                    return Ok(());
+                }
                 Err(Detour::Failed(error)) if !self.writes_back() => hold.outlast(error).await?,
                 Err(_) => break,
             }

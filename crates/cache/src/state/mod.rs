@@ -12,6 +12,8 @@ mod jobs;
 
 pub(crate) mod blocks;
 
+mod hits;
+
 mod shares;
 
 mod evict;
@@ -22,20 +24,23 @@ pub(crate) mod room;
 mod status;
 pub(crate) mod volume;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hotplate_flash::{BlockSize, CatalogEntry, Masks, PerVolume, Store, StoreJob, Table, VolumeId};
+use hotplate_flash::{
+    BlockSize, CatalogEntry, Commit, Masks, PerVolume, Store, StoreJob, Table, VolumeId,
+};
 use hotplate_policy::{Capacity, Occupancy};
 
 use self::volume::VolumeState;
-use crate::dram::Dram;
 use crate::dram::fill::Fill;
 use crate::dram::frames::List;
 use crate::dram::index::{Index, Location};
 use crate::dram::limits::DramLimits;
+use crate::dram::{Dram, Snapshot};
 use crate::live::LiveVolume;
+use crate::pace::DevicePace;
 
 /// Work in the background. It starts when there is something for it, and ends when there is not.
 pub(crate) enum Job {
@@ -50,6 +55,12 @@ pub(crate) struct State {
     pub dram: Dram,
     pub store: Store,
     pub volumes: PerVolume<VolumeState>,
+    /// Commits that have been written, and wait for earlier ones. By their numbers.
+    pub written: BTreeMap<u64, (Commit, Vec<Snapshot>)>,
+    /// Of large commits.
+    pub flash_pace: DevicePace,
+    /// Until then, clients are expected to wait for commits.
+    pub awaited_until: Duration,
     /// Volumes that may have frames for a commit, and the one whose turn it is to be first.
     committers: (BTreeSet<VolumeId>, VolumeId),
     /// Frames that PARP's last round asked of each volume, and that it has not given up yet.
@@ -69,6 +80,9 @@ impl State {
             dram: Dram::new(DramLimits::new(dram_bytes, block_size)),
             store,
             volumes: PerVolume::default(),
+            written: BTreeMap::new(),
+            flash_pace: DevicePace::default(),
+            awaited_until: Duration::ZERO,
             committers: Default::default(),
             debts: VecDeque::new(),
             checksum_errors: 0,

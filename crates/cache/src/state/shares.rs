@@ -49,7 +49,7 @@ impl State {
     fn max_chunks(&self, volume: &VolumeState) -> u64 {
         // Room for the chunks that it is filling, and one to reclaim.
         volume
-            .max_share_of(self.table().geometry().chunks.into())
+            .max_share_of(self.table().open_chunks().into())
             .max(4)
     }
 
@@ -63,7 +63,7 @@ impl State {
                 ),
                 Shared::Flash => (
                     self.table().chunk_count(id),
-                    self.table().geometry().chunks.into(),
+                    self.table().open_chunks().into(),
                     self.max_chunks(volume),
                 ),
             };
@@ -97,6 +97,7 @@ impl State {
     /// dead, there is room for one more volume's writes.
     pub fn dirty_allowance(&self, id: VolumeId) -> u64 {
         let volume = &self.volumes[id];
+        let leaving = self.table().leaving_dirty_blocks();
         let (tier, others) = if volume.rescue.has_flash() {
             (
                 self.table().capacity(),
@@ -110,6 +111,13 @@ impl State {
             )
         };
         let pool = tier * DIRTY_PERCENT / 100;
+        let elsewhere = leaving.destageable + leaving.lost.min(others);
+        let pool = pool
+            + if volume.rescue.has_flash() {
+                elsewhere
+            } else {
+                0
+            };
         let left = pool.saturating_sub(others);
         let allowance = if self.volumes.count() > 1 {
             left / 2

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hotplate_device::Health;
 use hotplate_flash::{StoredVolume, VolumeId};
 
 use super::State;
@@ -105,18 +106,26 @@ impl State {
             self.store.counters(),
             self.volumes.iter().map(|(id, _)| self.table().tally(id)),
         );
+        let (members, [read_bytes, written_bytes]) = (self.store.members(), lead.traffic());
+        let healths = || members.iter().map(|member| &member.health);
+        let flash_health = Health {
+            failing: healths().any(|health| health.failing),
+            errors: healths().map(|health| health.errors).sum(),
+            last_error: healths().find_map(|health| health.last_error.clone()),
+        };
         CacheStatus {
-            flash_bytes: lead.size,
+            flash_bytes: members.iter().map(|member| member.size_bytes).sum(),
             flash_used_bytes: bytes(tallies.map(|tally| tally.live).sum()),
-            flash_read_bytes: lead.monitor.read_bytes.load(Relaxed),
-            flash_written_bytes: lead.monitor.written_bytes.load(Relaxed),
+            flash_read_bytes: read_bytes,
+            flash_written_bytes: written_bytes,
             flash_rewritten_bytes: bytes(counters.rewritten_blocks),
             commits: counters.commits,
             epoch: mark.epoch,
             mended_blocks: counters.mended_blocks,
             checkpoints: counters.checkpoints,
             scrubbed_bytes: bytes(counters.scrubbed_blocks),
-            flash_health: lead.monitor.health(),
+            flash_health,
+            flash_devices: members,
             flash_failed: !copies.is_working() || copies.mirror_leads(),
             ..status
         }

@@ -60,7 +60,7 @@ fn the_scrub_mends_a_dirty_block_while_dram_still_has_it() {
     let running = rig
         .open(
             CacheOptions {
-                scrub_bytes_per_second: MIB,
+                scrub_bytes_per_second: Some(MIB),
                 ..rig.options()
             },
             rig.spec(),
@@ -84,6 +84,8 @@ fn crashed() -> Rig {
     for block in 0..40 {
         running.write([block], 1);
         running.flush();
+        // Too slowly for inline commits.
+        rig.wait(0.07);
     }
     rig.wait(0.5);
     assert_eq!(
@@ -114,7 +116,7 @@ fn no_single_page_of_metadata_is_needed() {
         let rig = copy_of(&original);
         smash(&rig.flash, page..page + 1);
         let check = rig
-            .run(Cache::check(rig.device(&rig.flash), None))
+            .run(Cache::check(&[rig.device(&rig.flash)], None))
             .unwrap()
             .unwrap();
         assert!(check.damage.is_empty(), "page {page}: {check:?}");
@@ -124,7 +126,7 @@ fn no_single_page_of_metadata_is_needed() {
         running.expect(0..40, 1);
         running.stop();
         let check = rig
-            .run(Cache::check(rig.device(&rig.flash), None))
+            .run(Cache::check(&[rig.device(&rig.flash)], None))
             .unwrap()
             .unwrap();
         assert!(
@@ -138,7 +140,7 @@ fn no_single_page_of_metadata_is_needed() {
 
 #[test]
 fn a_hole_in_the_journal_is_not_taken_for_its_end() {
-    let rig = crashed();
+    let rig = copy_of(&crashed());
     // The records of blocks 34 to 36, of which only the last is repeated.
     smash(&rig.flash, JOURNAL.start + 2..JOURNAL.start + 5);
     let error = rig
@@ -151,7 +153,7 @@ fn a_hole_in_the_journal_is_not_taken_for_its_end() {
         "{error}"
     );
     let check = rig
-        .run(Cache::check(rig.device(&rig.flash), None))
+        .run(Cache::check(&[rig.device(&rig.flash)], None))
         .unwrap()
         .unwrap();
     assert_eq!(
@@ -262,16 +264,17 @@ fn a_hole_of_many_megabytes_in_the_journal_is_found() {
     };
     let running = rig.start();
     for commit in 0..5000 {
-        running.write([commit % 2048], 1);
+        // Too many blocks for an inline commit.
+        running.write((0..9).map(|block| commit % 20 * 9 + block), 1);
         running.flush();
     }
     rig.cut_power();
-    let mut pages = (0..).map(|page| rig.flash.peek(page * BLOCK as u64, 4));
-    let journal = pages.position(|head| head == b"HPJR").unwrap() as u64;
+    let mut pages = (0..10_000).map(|page| rig.flash.peek(page * BLOCK as u64, 4));
+    let journal = pages.position(|head| head == b"HPJ2").unwrap() as u64;
     smash(&rig.flash, journal + 10..journal + 4990);
     let words = "journal pages 10 to 4989 are unreadable";
     let error = rig.open(rig.options(), rig.spec()).err().unwrap();
     assert!(error.to_string().contains(words), "{error}");
-    let check = rig.run(Cache::check(rig.device(&rig.flash), None));
-    assert_eq!(check.unwrap().unwrap().damage, [words]);
+    let check = rig.run(Cache::check(&[rig.device(&rig.flash)], None));
+    assert_eq!(check.unwrap().unwrap().damage[0], words);
 }

@@ -147,7 +147,7 @@ fn writers_that_outrun_the_flash_wait_for_it_while_the_origin_is_dead() {
     };
     let mut options = rig.options();
     let max = Duration::from_millis(300);
-    options.flash = Some((rig.flash).open(rig.simulation.runtime(), Timing::Random { max }));
+    options.flash = vec![(rig.flash).open(rig.simulation.runtime(), Timing::Random { max })];
     let running = rig.open(options, rig.spec()).unwrap();
     rig.origin.set_dead(true);
     running.write([0], 1);

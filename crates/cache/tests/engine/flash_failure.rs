@@ -47,7 +47,7 @@ fn only_what_no_one_else_has_is_lost_and_comes_back_with_the_flash() {
     let running = rig
         .open(
             CacheOptions {
-                flash: None,
+                flash: Vec::new(),
                 ..rig.options()
             },
             rig.spec(),
@@ -85,7 +85,7 @@ fn flash_that_only_refuses_writes_loses_nothing_and_can_be_replaced() {
     rig.run(
         running
             .cache
-            .attach_flash(rig.device(&new), rig.ledger.floor()),
+            .attach_flash(&[rig.device(&new)], rig.ledger.floor()),
     )
     .unwrap();
     running.write([7], 2);
@@ -189,7 +189,7 @@ fn a_flash_that_does_not_answer_is_not_asked_for_each_dirty_block_in_turn() {
     let timeout = Duration::from_secs(2);
     let flash = crate::lead::Timed::new(&rig, &rig.flash, timeout);
     let options = CacheOptions {
-        flash: Some(flash),
+        flash: vec![flash],
         ..rig.options()
     };
     let running = rig.open(options, rig.spec()).unwrap();

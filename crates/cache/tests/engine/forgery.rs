@@ -21,7 +21,7 @@ fn options(flash: &Media) -> CacheOptions {
         chunk_size,
         accept_damage: true,
         memory_limit: Some(1 << 30),
-        ..CacheOptions::new(Some(flash.open_instant()), 32 << 10)
+        ..CacheOptions::new([flash.open_instant() as _], 32 << 10)
     }
 }
 
@@ -73,7 +73,7 @@ pub fn open_forged(edits: &[u8]) -> Option<u64> {
 
     let simulation = Simulation::new(1).with_time_limit(Duration::from_secs(3600));
     simulation.block_on(async {
-        let _ = Cache::check(flash.open_instant(), None).await;
+        let _ = Cache::check(&[flash.open_instant()], None).await;
         let (cache, volumes) = Cache::open(simulation.runtime(), options(&flash), vec![spec()])
             .await
             .ok()?;

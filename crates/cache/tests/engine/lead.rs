@@ -155,10 +155,12 @@ fn a_new_flash_is_filled_and_takes_the_lead_back() {
         let options = CacheOptions::new(Some(rig.device(&new)), MIB);
         rig.run(Cache::format(rig.simulation.runtime(), &options))
             .unwrap();
-        let attaching = running
-            .cache
-            .attach_flash(rig.device(&new), rig.ledger.floor());
-        rig.run(attaching).unwrap();
+        rig.run(
+            running
+                .cache
+                .attach_flash(&[rig.device(&new)], rig.ledger.floor()),
+        )
+        .unwrap();
         rig.wait(2.0);
         assert_eq!(state(&running), MirrorState::Current);
         assert!(!running.cache.status().flash_failed);

@@ -17,8 +17,8 @@ impl MirrorSource for Source {
         self.0.info().name
     }
 
-    fn open(&self) -> IoFuture<'_, Arc<dyn Device>> {
-        Box::pin(async { Ok(self.0.clone()) })
+    fn open(&self) -> IoFuture<'_, Vec<Arc<dyn Device>>> {
+        Box::pin(async { Ok(vec![self.0.clone()]) })
     }
 }
 
@@ -33,7 +33,7 @@ pub fn mirrored(rig: &Rig, mirror: &Media, on_loss: OnMirrorLoss) -> CacheOption
     let source = Arc::new(Source(rig.device(mirror)));
     CacheOptions {
         mirror: Some(MirrorOptions { source, on_loss }),
-        scrub_bytes_per_second: MIB,
+        scrub_bytes_per_second: Some(MIB),
         ..rig.options()
     }
 }
@@ -172,7 +172,7 @@ fn a_stale_mirror_is_refused_beside_the_copy_that_went_on() {
     running.stop();
     mirror.set_dead(false);
     let swapped = CacheOptions {
-        flash: Some(rig.device(&mirror)),
+        flash: vec![rig.device(&mirror)],
         take_over: true,
         ..mirrored(&rig, &rig.flash, OnMirrorLoss::WriteThrough)
     };
@@ -362,7 +362,7 @@ fn a_dirty_block_that_cannot_be_read_keeps_no_mirror_from_becoming_current_and_f
     (rig.flash).inject(Fault::new(&[Operation::Read], Effect::Error).within(bad..bad + 1));
     (rig.origin).inject(Fault::new(&[Operation::Write], Effect::Error));
     let options = CacheOptions {
-        scrub_bytes_per_second: 0,
+        scrub_bytes_per_second: Some(0),
         ..mirrored(&rig, &mirror, OnMirrorLoss::WriteThrough)
     };
     let running = rig.open(options, rig.spec()).unwrap();

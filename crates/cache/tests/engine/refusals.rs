@@ -62,7 +62,7 @@ fn unusable_devices_and_sizes() {
     refused(
         &rig,
         CacheOptions {
-            flash: small,
+            flash: Vec::from_iter(small),
             ..rig.options()
         },
         rig.spec(),
@@ -99,7 +99,7 @@ fn a_newer_format() {
     for field in [12, 16] {
         let rig = with_dirty_block();
         let mut sector = rig.flash.peek(0, 512);
-        sector[field] = 2;
+        sector[field] = 3;
         let crc = crc_fast::crc32_iscsi(&sector[12..]);
         sector[8..12].copy_from_slice(&crc.to_le_bytes());
         rig.flash.poke(0, &sector);

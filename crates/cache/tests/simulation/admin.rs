@@ -1,5 +1,7 @@
 //! An administrator who changes things while the clients work.
 
+use crate::life::name_of;
+use hotplate_flash::Error as Refusal;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -18,7 +20,7 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
             .await;
         let index = rng.usize(..life.setup.volume_sectors.len());
         let volume = life.volume(index);
-        let result = match rng.u8(..8) {
+        let result = match rng.u8(..if life.setup.is_pooled { 11 } else { 8 }) {
             0 | 1 => {
                 // A client could not tell which of two settings its write was made under.
                 let write_cache = volume.info().write_cache;
@@ -40,6 +42,7 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
                 life.replace_flash(cache).await
             }
             5 => Ok(()),
+            8..11 => change_ssds(life, cache, &mut rng).await,
             kind => {
                 let left = if kind == 6 {
                     cache.detach(&volume).await
@@ -67,6 +70,7 @@ pub async fn run(life: &Life<'_>, cache: &Cache, mut rng: Rng) {
             Err(Error::Io(IoError::Device(error)))
                 if error.action == "reaching" && life.weather == Weather::OriginHangs => {}
             Err(Error::Io(cause) | Error::Undrained { cause, .. }) => life.tolerate(&cause),
+            Err(Error::LostData { .. }) if life.weather == Weather::MemberDies => {}
             Err(Error::LostData { ranges, .. }) => life.tolerate(&IoError::Lost {
                 offset: ranges[0].start,
             }),
@@ -91,4 +95,40 @@ async fn grow(life: &Life<'_>, index: usize, sectors: u64) -> Result<(), Error> 
     origin.resize(new * SECTOR as u64);
     origin.poke(old * SECTOR as u64, &ORIGINAL.bytes(index, old..new));
     life.volume(index).grow().await.map(drop)
+}
+
+async fn change_ssds(life: &Life<'_>, cache: &Cache, rng: &mut Rng) -> Result<(), Error> {
+    let members = cache.status().flash_devices;
+    let change = async {
+        if life.flash.borrow().len() < 4 && (members.len() < 2 || rng.bool()) {
+            let ssd = life.blank_flash(rng.u64(14..30));
+            life.flash.borrow_mut().push(ssd.clone());
+            return cache.add_flash(&life.ssd(&ssd)).await;
+        }
+        // The one that is left might be the one that dies.
+        let Some(member) = rng
+            .choice(&members)
+            .filter(|_| life.weather != Weather::MemberDies)
+        else {
+            return Ok(());
+        };
+        cache.remove_flash(&member.device, false).await?;
+        life.flash
+            .borrow_mut()
+            .retain(|ssd| name_of(ssd) != member.device);
+        Ok(())
+    };
+    // An origin that fails may keep dirty data from leaving.
+    match life.runtime.within(Duration::from_secs(300), change).await {
+        None => assert!(
+            life.weather.fails_requests() || life.weather == Weather::OriginHangs,
+            "it does not end"
+        ),
+        Some(Err(Error::Flash(
+            Refusal::Unfit { .. } | Refusal::MirrorNotCurrent | Refusal::CopiesChanging,
+        ))) => {}
+        Some(Err(Error::Flash(Refusal::Stranded { .. }))) => assert!(life.weather.fails_flash()),
+        Some(result) => return result,
+    }
+    Ok(())
 }

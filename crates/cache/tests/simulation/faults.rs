@@ -25,6 +25,8 @@ pub enum Weather {
     FlashErrors,
     FlashFull,
     FlashDies,
+    /// One of several SSDs, until the next life. It costs no data.
+    MemberDies,
     BitRot,
     MisdirectedWrites,
 }
@@ -46,6 +48,7 @@ impl Weather {
                 FlashErrors,
                 FlashFull,
                 FlashDies,
+                MemberDies,
                 BitRot,
                 MisdirectedWrites,
             ],
@@ -76,7 +79,13 @@ impl Weather {
         let everything = [Read, Write, Zero, Flush];
         let origin = &origins[rng.usize(..origins.len())];
         let often = pick(rng, &[0.01, 0.05, 0.3]);
-        let data = METADATA_BYTES.next_multiple_of(setup.chunk_size().into())..flash.size();
+        // With several SSDs, or one that has grown, there is metadata further on too.
+        let end = if setup.is_pooled {
+            flash.size().min(setup.flash_size(10))
+        } else {
+            flash.size()
+        };
+        let data = METADATA_BYTES.next_multiple_of(setup.chunk_size().into())..end;
         let soon = rng.u64(..60);
         match self {
             Self::Fair => {}
@@ -131,6 +140,13 @@ impl Weather {
             }
             Self::FlashFull => flash.inject(Fault::new(&[Write], Effect::NoSpace).after(soon)),
             Self::FlashDies => flash.inject(Fault::new(&everything, Effect::Error).after(soon)),
+            Self::MemberDies => {
+                let (effect, what) = (
+                    pick(rng, &[Effect::Error, Effect::Error, Effect::Hold]),
+                    pick(rng, &[0, 1]),
+                );
+                flash.inject(Fault::new(&everything[what..], effect).after(soon));
+            }
             Self::BitRot | Self::MisdirectedWrites if data.is_empty() => {}
             Self::BitRot => (0..rng.usize(1..20))
                 .for_each(|_| flash.flip_bit(rng.u64(data.clone()), rng.u8(..8))),

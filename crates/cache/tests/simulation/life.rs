@@ -1,5 +1,7 @@
 //! One run of the server: what it is opened with, and what its clients may see.
 
+use crate::world::label_of;
+use hotplate_flash::MemberState;
 use std::cell::RefCell;
 use std::sync::Arc;
 
@@ -13,14 +15,14 @@ use crate::faults::{Change, Weather, Wrapped};
 use crate::setup::draw_settings;
 use crate::world::{Ending, World};
 
-struct AlwaysThere(Arc<dyn Device>);
+struct AlwaysThere(Vec<Arc<dyn Device>>);
 
 impl MirrorSource for AlwaysThere {
     fn name(&self) -> String {
-        self.0.info().name
+        self.0[0].info().name
     }
 
-    fn open(&self) -> IoFuture<'_, Arc<dyn Device>> {
+    fn open(&self) -> IoFuture<'_, Vec<Arc<dyn Device>>> {
         Box::pin(async { Ok(self.0.clone()) })
     }
 }
@@ -102,32 +104,47 @@ impl<'a> Life<'a> {
         self.ledger.complete(spec, cache.mark())
     }
 
-    fn options(&self, flash: Option<&Media>) -> CacheOptions {
-        let flash = flash.map(|media| -> Arc<dyn Device> {
-            let inner = media.open(
-                self.runtime.clone(),
-                Timing::Random {
-                    max: self.setup.flash_delay,
-                },
-            );
-            if self.setup.flash_ignores_flushes {
-                Arc::new(Wrapped {
-                    inner,
-                    change: Change::IgnoresFlushes,
+    pub fn ssd(&self, media: &Media) -> Arc<dyn Device> {
+        let inner = media.open(
+            self.runtime.clone(),
+            Timing::Random {
+                max: self.setup.flash_delay,
+            },
+        );
+        match self.setup.flash_ignores_flushes {
+            true => Arc::new(Wrapped {
+                inner,
+                change: Change::IgnoresFlushes,
+            }),
+            false => inner,
+        }
+    }
+
+    /// The SSD that the weather strikes.
+    pub fn victim(&self, cache: &Cache, rng: &mut Rng) -> Media {
+        let (status, mut ssds) = (cache.status(), self.flash.borrow().clone());
+        if self.weather == Weather::MemberDies {
+            let is_expendable = |name| {
+                status.flash_devices.iter().any(|ssd| {
+                    ssd.device == name && ssd.expendable && ssd.state == MemberState::Working
                 })
-            } else {
-                inner
-            }
-        });
+            };
+            ssds.retain(|ssd| is_expendable(name_of(ssd)));
+        } else if !self.mirror.is_empty() && rng.bool() {
+            ssds.clone_from(&self.mirror);
+        }
+        // A device that was never used would no longer be blank.
+        ssds.retain(|ssd| ssd.peek(0, 8) == b"hotplate");
+        rng.choice(ssds).unwrap_or_else(|| Media::new("none", 0))
+    }
+
+    fn options(&self, flash: &[Media]) -> CacheOptions {
+        let flash = flash.iter().map(|media| self.ssd(media));
+        let mirror = Vec::from_iter(self.mirror.iter().map(|media| self.ssd(media)));
         CacheOptions {
             block_size: Some(self.setup.block_size),
-            mirror: self.mirror.as_ref().map(|media| MirrorOptions {
-                source: Arc::new(AlwaysThere(media.open(
-                    self.runtime.clone(),
-                    Timing::Random {
-                        max: self.setup.flash_delay,
-                    },
-                ))),
+            mirror: (!mirror.is_empty()).then(|| MirrorOptions {
+                source: Arc::new(AlwaysThere(mirror)),
                 on_loss: [OnMirrorLoss::WriteThrough, OnMirrorLoss::Unmirrored]
                     [self.setup.seed as usize / 2 % 2],
             }),
@@ -135,7 +152,7 @@ impl<'a> Life<'a> {
             check_every: std::num::NonZero::new(5),
             chunk_size: self.setup.chunk_size(),
             ledger: Some(self.ledger.clone()),
-            scrub_bytes_per_second: self.setup.seed % 2 * 4096,
+            scrub_bytes_per_second: Some(self.setup.seed % 2 * 4096),
             ..CacheOptions::new(
                 flash,
                 self.setup.dram_blocks * u64::from(self.setup.block_size),
@@ -144,7 +161,7 @@ impl<'a> Life<'a> {
     }
 
     pub async fn open(&self, rng: &mut Rng) -> Cache {
-        let mut options = self.options(self.flash.borrow().as_ref());
+        let mut options = self.options(&self.flash.borrow());
         options.mirror_leads = self.mirror_leads().await;
         let recovery = Cache::recover(self.runtime.clone(), options).await.unwrap();
         let specs: Vec<_> = (0..self.origins.len())
@@ -172,11 +189,8 @@ impl<'a> Life<'a> {
 
     /// Whether the mirror has gone on without the flash.
     async fn mirror_leads(&self) -> bool {
-        let (Some(flash), Some(mirror)) = (self.flash.borrow().clone(), &self.mirror) else {
-            return false;
-        };
-        let label = async |media: &Media| Cache::label(media.open_instant()).await.unwrap();
-        match (label(&flash).await, label(mirror).await) {
+        let flash = self.flash.borrow().clone();
+        match (label_of(&flash).await, label_of(&self.mirror).await) {
             (Some(flash), Some(mirror)) => {
                 mirror.mark > flash.mark || flash.role == Role::Incomplete
             }
@@ -210,18 +224,22 @@ impl<'a> Life<'a> {
                     .get(&volume.name)
                     .is_some_and(|losses| losses.failure_of(cache.id().map(Id)).is_some())
         };
-        if self.mirror.is_some()
+        if !self.mirror.is_empty()
             || status.volumes.len() < self.origins.len()
             || !status.volumes.iter().all(rescued)
         {
             return Ok(());
         }
-        let media = self.blank_flash("flash");
-        let options = self.options(Some(&media));
-        self.flash.replace(Some(media));
+        let flash = vec![self.blank_flash(self.setup.flash_chunks)];
+        let options = self.options(&flash);
+        self.flash.replace(flash);
         Cache::format(self.runtime.clone(), &options).await?;
         cache
-            .attach_flash(options.flash.unwrap(), self.ledger.floor())
+            .attach_flash(&options.flash, self.ledger.floor())
             .await
     }
+}
+
+pub fn name_of(media: &Media) -> String {
+    media.open_instant().info().name
 }

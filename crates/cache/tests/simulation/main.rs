@@ -85,12 +85,35 @@ fn hanging_origins() {
     });
 }
 
+/// SSDs come and go, and one of them dies in every other life.
+#[test]
+fn several_ssds() {
+    for_each_seed("several_ssds", 100, |seed| {
+        lives(Setup::with_several_ssds(seed), |rng| {
+            setup::pick(rng, &[Weather::Fair, Weather::MemberDies])
+        })
+    });
+}
+
 /// Each of these has found a bug that the quick seeds miss.
 #[test]
 fn seeds_that_once_failed() {
     for seed in [800, 1151, 1260, 1592, 1597, 2999, 3140, 3380, 4037, 6636] {
         lives(Setup::draw(seed), Weather::draw);
     }
+}
+
+/// A record that recovery has rejected stays in one SSD's ring, and the next one misses that ring.
+#[test]
+fn very_short_lives_on_several_ssds() {
+    for_each_seed("very_short_lives_on_several_ssds", 20, |seed| {
+        let mut world = World::new(Setup::with_several_ssds(seed));
+        for _ in 0..100 {
+            let nth = world.rng.u64(1..80);
+            world.live(Weather::Fair, Ending::CutAtWrite(nth));
+        }
+        world.finish()
+    });
 }
 
 /// Lives so short that most cuts fall in recovery or in the first commits after it.

@@ -15,6 +15,10 @@ pub struct Setup {
     pub dram_blocks: u64,
     /// Zero for no flash.
     pub flash_chunks: u64,
+    /// The chunks of each further SSD that the flash starts with.
+    pub more_ssds: Vec<u64>,
+    /// Whether SSDs come, go and grow.
+    pub is_pooled: bool,
     /// Each volume's size at the start.
     pub volume_sectors: Vec<u64>,
     pub mirrored: bool,
@@ -38,7 +42,7 @@ impl Setup {
         let chunk_blocks = if large_blocks {
             4
         } else {
-            pick(rng, &[4, 4, 8, 16])
+            pick(rng, &[4, 4, 8, 16, 32])
         };
         let flash_chunks = pick(rng, &[0, 14, 14, 14, 20, 20, 40]);
         let most_blocks = if large_blocks {
@@ -49,12 +53,17 @@ impl Setup {
         let sectors = |rng: &mut Rng| {
             rng.u64(most_blocks / 2..most_blocks) * u64::from(block_size / 512) + pick(rng, &[0, 3])
         };
+        let is_pooled = flash_chunks > 0 && seed % 7 >= 4;
         Self {
             seed,
             block_size,
             chunk_blocks,
             dram_blocks: u64::from(chunk_blocks) * pick(rng, &[2, 2, 4, 16]),
             flash_chunks,
+            more_ssds: (0..is_pooled as usize * rng.usize(..3))
+                .map(|_| rng.u64(14..30))
+                .collect(),
+            is_pooled,
             mirrored: flash_chunks > 0 && seed % 3 == 2,
             volume_sectors: (0..pick(rng, &[1, 1, 2, 3]))
                 .map(|_| sectors(rng))
@@ -68,17 +77,27 @@ impl Setup {
         }
     }
 
+    pub fn with_several_ssds(seed: u64) -> Self {
+        let drawn = Self::draw(seed);
+        Self {
+            is_pooled: true,
+            flash_chunks: drawn.flash_chunks.max(14),
+            more_ssds: vec![14 + seed % 9],
+            ..drawn
+        }
+    }
+
     pub fn chunk_size(&self) -> u32 {
         self.block_size * self.chunk_blocks
     }
 
-    pub fn flash_size(&self) -> u64 {
-        METADATA_BYTES + (self.flash_chunks + 1) * u64::from(self.chunk_size())
+    pub fn flash_size(&self, chunks: u64) -> u64 {
+        METADATA_BYTES + (chunks + 1) * u64::from(self.chunk_size())
     }
 }
 
 /// The superblocks, journal and checkpoints of these small devices take less than this.
-pub const METADATA_BYTES: u64 = 280 << 10;
+pub const METADATA_BYTES: u64 = 312 << 10;
 
 pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]

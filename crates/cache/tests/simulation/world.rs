@@ -1,5 +1,7 @@
 //! The devices and the model, which outlast the server, and how each of its lives goes.
 
+use hotplate_device::Device;
+use hotplate_flash::FlashLabel;
 use std::cell::{Cell, RefCell, RefMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,8 +43,8 @@ pub struct World {
     pub setup: Setup,
     pub rng: Rng,
     pub origins: Vec<Media>,
-    pub flash: RefCell<Option<Media>>,
-    pub mirror: Option<Media>,
+    pub flash: RefCell<Vec<Media>>,
+    pub mirror: Vec<Media>,
     /// Until an opening has succeeded.
     pub taking_over: Cell<bool>,
     power: PowerSupply,
@@ -69,7 +71,7 @@ impl World {
         };
         let sizes = || setup.volume_sectors.iter().enumerate();
         let mut world = Self {
-            mirror: None,
+            mirror: Vec::new(),
             taking_over: false.into(),
             rng: Rng::with_seed(!setup.seed),
             origins: sizes().map(origin).collect(),
@@ -85,22 +87,36 @@ impl World {
             power,
             setup,
         };
-        world
-            .flash
-            .replace((world.setup.flash_chunks > 0).then(|| world.blank_flash("flash")));
-        world.mirror = world.setup.mirrored.then(|| world.blank_flash("mirror"));
+        let Setup {
+            flash_chunks,
+            is_pooled,
+            mirrored,
+            ..
+        } = world.setup;
+        let sizes = [flash_chunks]
+            .into_iter()
+            .chain(world.setup.more_ssds.clone());
+        let flash = sizes
+            .filter(|&chunks| chunks > 0)
+            .map(|chunks| world.blank_flash(chunks));
+        world.flash.replace(flash.collect());
+        let mirror =
+            mirrored.then(|| world.blank_flash(if is_pooled { 120 } else { flash_chunks }));
+        world.mirror.extend(mirror);
         world
     }
 
-    pub fn blank_flash(&self, name: &str) -> Media {
-        let size = Setup {
-            flash_chunks: self.setup.flash_chunks.max(14),
-            ..self.setup.clone()
+    pub fn blank_flash(&self, chunks: u64) -> Media {
+        let media = Media::new(
+            &format!("ssd{}", self.new_value().0),
+            self.setup.flash_size(chunks.max(14)),
+        );
+        let media = media.with_volatile_cache().with_power(&self.power);
+        match self.setup.seed % 11 {
+            0..4 => media.like_a_file(),
+            4..7 => media.with_discard(Leftovers::Anything),
+            _ => media,
         }
-        .flash_size();
-        Media::new(name, size)
-            .with_volatile_cache()
-            .with_power(&self.power)
     }
 
     pub fn model(&self, volume: usize) -> RefMut<'_, Model> {
@@ -145,17 +161,8 @@ impl World {
                 join_all((0..life.origins.len()).map(|volume| clients::verify(&life, volume)))
                     .await;
             }
-            let flash = life
-                .flash
-                .borrow()
-                .clone()
-                .unwrap_or_else(|| Media::new("none", 0));
-            let copy = life
-                .mirror
-                .as_ref()
-                .filter(|_| rng.bool())
-                .unwrap_or(&flash);
-            weather.arrive(&mut rng, &life.setup, copy, &life.origins);
+            let victim = life.victim(&cache, &mut rng);
+            weather.arrive(&mut rng, &life.setup, &victim, &life.origins);
             let users = (0..life.origins.len() * life.setup.clients_per_volume)
                 .map(|user| clients::run(&life, user % life.origins.len(), rng.fork()));
             join(
@@ -174,7 +181,11 @@ impl World {
         let context = Context(&life, ending);
         let finished = simulation.block_on_until(work, || {
             steps += 1;
-            assert!(steps < 3_000_000, "tasks wake each other without end");
+            assert!(
+                steps < 3_000_000,
+                "tasks wake each other without end, at {:?}",
+                simulation.now()
+            );
             life.power.is_cut() || matches!(ending, Ending::KillAfterSteps(last) if steps > last)
         });
         drop(context);
@@ -194,22 +205,33 @@ impl World {
         if self.rng.u8(..3) == 0 {
             self.take_over();
         }
+        if let Some(ssd) = self
+            .rng
+            .choice(self.flash.get_mut().iter())
+            .filter(|_| self.setup.is_pooled)
+            && self.rng.u8(..20) == 0
+        {
+            ssd.resize(ssd.size() + self.setup.flash_size(self.rng.u64(..40)));
+        }
         finished.is_none()
     }
 
     /// If the mirror is current, the next life starts from it.
     fn take_over(&mut self) {
-        let (Some(mirror), Some(flash)) = (&mut self.mirror, self.flash.get_mut()) else {
-            return;
-        };
-        let label = |media: &Media| Simulation::new(0).block_on(Cache::label(media.open_instant()));
+        let (mirror, flash) = (&mut self.mirror, self.flash.get_mut());
+        let label = |copy: &[Media]| Simulation::new(0).block_on(label_of(copy));
         let recorded = *self.ledger.pairing.lock();
-        if let (Some(copy), Some(lead), Some(recorded)) =
-            (label(mirror).unwrap(), label(flash).unwrap(), recorded)
+        if let (Some(copy), Some(lead), Some(recorded)) = (label(mirror), label(flash), recorded)
             && (copy.role, copy.mark, lead.mark) == (Role::Mirror, recorded.mark, recorded.mark)
+            && lead.absent_devices.is_empty()
         {
             std::mem::swap(mirror, flash);
             self.taking_over.set(true);
+            // A mirror is one device.
+            if self.mirror.len() > 1 {
+                self.mirror = vec![self.blank_flash(14)];
+                self.mirror[0].resize(2 * self.flash.get_mut()[0].size());
+            }
         }
     }
 
@@ -251,4 +273,12 @@ impl World {
         }
         self.cuts
     }
+}
+
+pub async fn label_of(copy: &[Media]) -> Option<FlashLabel> {
+    let devices = Vec::from_iter(
+        copy.iter()
+            .map(|media| media.open_instant() as Arc<dyn Device>),
+    );
+    Cache::label(&devices).await.unwrap()
 }

@@ -119,6 +119,23 @@ impl Device for FileDevice {
         })
     }
 
+    fn write_through(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            self.check_writable(offset, total_len(&data))?;
+            match self.write_aligned_through(offset, data).await {
+                Ok(written) => written,
+                Err(data) => {
+                    self.write_any(offset, data).await?;
+                    self.flush().await
+                }
+            }
+        })
+    }
+
+    fn allocates_on_write(&self) -> bool {
+        self.regular
+    }
+
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {
         Box::pin(async move {
             self.check_writable(offset, len)?;

@@ -63,6 +63,21 @@ impl FileDevice {
         self.write_aligned(sectors.start, bounce, guard).await
     }
 
+    /// Gives the data back unless it can go past the page cache as it is.
+    pub(super) async fn write_aligned_through(
+        &self,
+        offset: u64,
+        data: Vec<Bytes>,
+    ) -> Result<io::Result<()>, Vec<Bytes>> {
+        if !self.is_direct() || !self.is_aligned(offset, &data) {
+            return Err(data);
+        }
+        let len = total_len(&data);
+        let guard = self.locks.lock(offset..offset + len, Access::Shared).await;
+        let written = self.transfer(offset, Action::WriteThrough(data), len, Some(guard));
+        Ok(written.await.map(drop))
+    }
+
     /// A direct write of the whole sector would grow the file. The page cache is coherent with
     /// direct writes unless they run together, and its pages can be of any size, so all wait.
     async fn write_last_sector(&self, offset: u64, bytes: Vec<u8>) -> io::Result<()> {

@@ -37,6 +37,7 @@ pub(super) struct State {
     pub write_cache: Option<WriteCache>,
     /// `None` if it has no discard but zeroing.
     pub leftovers: Option<Leftovers>,
+    pub is_like_a_file: bool,
     /// Writes and zeroings that have been submitted but have not taken effect.
     pub in_flight: BTreeMap<u64, Update>,
     pub requests: u64,
@@ -112,6 +113,7 @@ impl Media {
             current: Pages::default(),
             write_cache: None,
             leftovers: None,
+            is_like_a_file: false,
             in_flight: BTreeMap::new(),
             requests: 0,
             changes: 0,
@@ -137,6 +139,12 @@ impl Media {
     /// Gives it a discard that does not zero. What that leaves takes memory.
     pub fn with_discard(self, leftovers: Leftovers) -> Self {
         self.0.lock().leftovers = Some(leftovers);
+        self
+    }
+
+    /// Makes it say that it allocates space as it is written.
+    pub fn like_a_file(self) -> Self {
+        self.0.lock().is_like_a_file = true;
         self
     }
 

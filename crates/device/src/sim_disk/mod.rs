@@ -73,6 +73,22 @@ impl Device for SimDisk {
         })
     }
 
+    /// To faults and the clock it is a write and then a flush.
+    fn write_through(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        Box::pin(async move {
+            let len = total_len(&data);
+            let mut write =
+                Request::submit(self, Operation::Write, offset, len, Some(data)).await?;
+            write.run(&mut []).await?;
+            let flush = Request::submit(self, Operation::Flush, 0, 0, None).await?;
+            flush.only_for(&write).run(&mut []).await
+        })
+    }
+
+    fn allocates_on_write(&self) -> bool {
+        self.media.0.lock().is_like_a_file
+    }
+
     fn zero(&self, offset: u64, len: u64, _how: Zeroing) -> IoFuture<'_, ()> {
         Box::pin(async move {
             let request = Request::submit(self, Operation::Zero, offset, len, None);

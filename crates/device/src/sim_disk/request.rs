@@ -37,6 +37,8 @@ pub(super) struct Request<'a> {
     fault: Option<Effect>,
     releases: u64,
     coverage: Coverage,
+    /// The one write that a flush is for, if it is not for all.
+    only: Option<u64>,
     /// A write or zeroing that has not completed.
     updating: bool,
 }
@@ -113,8 +115,16 @@ impl<'a> Request<'a> {
             fault,
             releases: state.releases,
             coverage: cache.map(|cache| cache.coverage()).unwrap_or_default(),
+            only: None,
             updating,
         })
+    }
+
+    /// Makes a flush the second half of a write with FUA.
+    pub fn only_for(mut self, write: &Self) -> Self {
+        self.disk.media.0.lock().counters.flushes -= 1;
+        self.only = Some(write.id);
+        self
     }
 
     /// `bufs` are a read's.
@@ -174,7 +184,7 @@ impl<'a> Request<'a> {
             (Operation::Flush, Some(cache)) => match self.fault {
                 Some(Effect::LoseUnflushed) => state.current = cache.lose(self.coverage),
                 Some(Effect::Error | Effect::NoSpace | Effect::Unreachable) => {}
-                _ => cache.flush(self.coverage),
+                _ => cache.flush(self.coverage, self.only),
             },
             (Operation::Flush, None) => {}
         }

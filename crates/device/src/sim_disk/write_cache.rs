@@ -72,9 +72,9 @@ impl WriteCache {
         self.changes.iter().filter(|c| !c.flushed).count()
     }
 
-    pub fn flush(&mut self, coverage: Coverage) {
+    pub fn flush(&mut self, coverage: Coverage, only: Option<u64>) {
         for change in &mut self.changes {
-            change.flushed |= change.is_in(coverage);
+            change.flushed |= change.is_in(coverage) && only.is_none_or(|id| id == change.request);
         }
         while let Some(change) = self.changes.pop_front_if(|c| c.flushed) {
             self.durable.copy_from(&change.image, change.range);

@@ -7,12 +7,14 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join_all;
 use hotplate_device::DeviceError;
 
 use super::Driver;
-use crate::Error;
 use crate::candidate::Candidate;
-use crate::media::{Media, PATIENCE};
+use crate::drive::{Drive, PATIENCE, no_answer};
+use crate::error::Error;
+use crate::media::Media;
 
 /// The pauses before a failed write is tried again. After the last, the device is given up.
 const RETRIES: [Duration; 3] = [
@@ -23,9 +25,52 @@ const RETRIES: [Duration; 3] = [
 /// How long a mirror that has the only copy may be away before the volumes go on without it.
 const RECONNECT_FOR: Duration = Duration::from_secs(10);
 const RECONNECT_EVERY: Duration = Duration::from_millis(250);
+/// Less than a copy's, so that one member that hangs does not cost the whole flash.
+const MEMBER_PATIENCE: Duration = Duration::from_secs(4);
 
 impl Driver {
-    pub(super) async fn with_retries<F>(&self, write: impl Fn() -> F) -> Result<(), DeviceError>
+    /// Has each of `shares` written, with retries. A member that fails is given up while another
+    /// works. Until that is recorded, nothing that was written may be taken for durable.
+    pub(super) async fn on_members<T, F>(
+        &self,
+        lead: &Arc<Media>,
+        shares: &[(Arc<Drive>, T)],
+        write: impl Fn(Arc<Drive>, &T) -> F,
+    ) -> Result<(), DeviceError>
+    where
+        F: Future<Output = Result<(), DeviceError>>,
+    {
+        let write = &write;
+        let mut writes = Vec::new();
+        for (drive, share) in shares {
+            writes.push(async move {
+                let can_spare = || lead.drives().can_spare(drive.id);
+                let mut writing = pin!(self.with_retries(|| write(drive.clone(), share)));
+                let result = match drive.silence() {
+                    _ if !can_spare() => return writing.await,
+                    Some(silence) => Err(silence),
+                    None => match self.runtime.within(MEMBER_PATIENCE, &mut writing).await {
+                        Some(result) => result,
+                        None if self.with(|store| store.can_spare(&lead.drives(), drive.id)) => {
+                            Err(no_answer("writing to", drive.name(), MEMBER_PATIENCE))
+                        }
+                        None => writing.await,
+                    },
+                };
+                result.or_else(|error| {
+                    self.with(|store| store.fail_member(lead, drive.id, &error))
+                        .then_some(())
+                        .ok_or(error)
+                })
+            });
+        }
+        match writes.len() {
+            1 => writes.remove(0).await,
+            _ => join_all(writes).await.into_iter().collect(),
+        }
+    }
+
+    async fn with_retries<F>(&self, write: impl Fn() -> F) -> Result<(), DeviceError>
     where
         F: Future<Output = Result<(), DeviceError>>,
     {

@@ -9,6 +9,12 @@ mod write;
 mod checkpoint;
 mod seal;
 
+mod groom;
+
+mod reshape;
+
+mod members;
+
 mod resync;
 
 mod start;
@@ -21,13 +27,15 @@ use std::time::Duration;
 
 use hotplate_device::{DeviceError, Runtime};
 
+use crate::drive::{PATIENCE, no_answer};
+use crate::error::Error;
 use crate::format::superblock::Superblock;
-use crate::media::{Media, PATIENCE};
+use crate::ledger::CopyLedger;
+use crate::media::Media;
 use crate::open::Opening;
 use crate::store::Store;
 use crate::store::jobs::StoreJob;
 use crate::store::journal::Ticket;
-use crate::{CopyLedger, Error};
 
 /// A mirror's source gives up first, and says why.
 const FOLLOWER_PATIENCE: Duration = PATIENCE.saturating_add(Duration::from_secs(1));
@@ -55,10 +63,7 @@ struct CommitsHeld<'a>(&'a Driver);
 
 impl Drop for CommitsHeld<'_> {
     fn drop(&mut self) {
-        self.0.with(|store| {
-            store.end(StoreJob::Commit);
-            store.start(StoreJob::Commit);
-        });
+        self.0.with(Store::let_commits_go_on);
     }
 }
 
@@ -148,5 +153,15 @@ impl Driver {
     ) -> Result<T, E> {
         let result = self.runtime.within(FOLLOWER_PATIENCE, work).await;
         result.unwrap_or_else(|| Err(copy.no_answer("reaching").into()))
+    }
+
+    /// The same for devices that are no copy yet.
+    async fn bounded_on<T, E: From<DeviceError>>(
+        &self,
+        name: &str,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let result = self.runtime.within(FOLLOWER_PATIENCE, work).await;
+        result.unwrap_or_else(|| Err(no_answer("reaching", name, PATIENCE).into()))
     }
 }

@@ -1,19 +1,32 @@
 //! Brings a mirror up to date: a few pages after a restart, or all dirty data after a loss.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use hotplate_device::breathe;
 
 use super::Driver;
+use crate::blank::prime;
 use crate::candidate::Candidate;
-use crate::format::record::{Change, Record};
+use crate::drive::pages;
+use crate::drives::{Place, Write};
+use crate::error::Error;
+use crate::format::header::Role;
+use crate::format::page::PAGE;
+use crate::format::record::Record;
 use crate::format::superblock::Superblock;
-use crate::media::{self, Media, SlotRead, SlotRef, Write};
+use crate::media::{Media, SlotRead, SlotRef};
+use crate::mirror::MirrorState;
+use crate::recover::Recent;
 use crate::store::Store;
 use crate::store::copies::Pair;
+use crate::survey::Part;
 use crate::units::ChunkId;
-use crate::{Error, MirrorState, Role};
+
+const CHUNKS_PER_STEP: usize = 4096;
+const CHUNKS_IN_FLIGHT: usize = 4;
 
 impl Driver {
     /// At opening, before any commit: takes the mirror back if it has all but the last records.
@@ -22,65 +35,75 @@ impl Driver {
         &self,
         candidate: &Candidate,
         found: &Superblock,
+        recent: &[Recent],
     ) -> Option<()> {
-        let twin = candidate.twin_in_step(found)?;
-        (twin.checkpoints[0].number == found.checkpoints[0].number).then_some(())?;
         let media = self.with(|store| store.copies().lead())?;
-        let mirror = Media::new(candidate.device.clone(), media.geometry).with_turns(twin.turns);
-        let mirror = Arc::new(mirror);
-        let writes = self.last_commits(&media, &mirror, found).await?;
-        self.on_mirror(&mirror, mirror.write_durably(writes))
+        let twin = candidate.twin_in_step(found, &media.drives().placement)?;
+        (twin.superblock.checkpoints[0].number == found.checkpoints[0].number).then_some(())?;
+        let mirror = Arc::new(twin.media());
+        let writes = self.last_commits(&media, &mirror, found, recent).await?;
+        self.on_mirror(&mirror, mirror.write_durably(&writes))
             .await?;
         self.with(|store| {
             media.set_mirror(Some(mirror));
-            store
-                .copies_mut()
-                .note_current(self.runtime.clone(), Vec::new());
+            store.copies_mut().note_current(&self.runtime, Vec::new());
         });
         Some(())
     }
 
-    /// The writes of the last two commits. A power cut may have torn the mirror's last flush, and
-    /// one that answers from memory may lack a whole commit besides. `None` if it lacks more.
+    /// The writes of the last commits. A power cut may have torn those that were in flight, and a
+    /// mirror that answers from memory may lack as many again. `None` if it lacks more.
     async fn last_commits(
         &self,
         media: &Media,
         mirror: &Media,
         found: &Superblock,
+        recent: &[Recent],
     ) -> Option<Vec<Write>> {
-        let (last_page, next_page) =
-            self.with(|store| (store.journal().last_page(), store.journal().next_page()));
-        let first_needed = found.checkpoints[0].journal_page.get();
-        if last_page >= next_page {
-            return Some(Vec::new());
+        let first_needed = found.checkpoints[0].journal_page;
+        let (mut writes, mut slots) = (Vec::new(), Vec::new());
+        for (
+            n,
+            Recent {
+                pages: own,
+                dirty_slots,
+            },
+        ) in recent
+            .iter()
+            .enumerate()
+            .filter(|(_, r)| r.pages.start >= first_needed)
+        {
+            slots.extend(dirty_slots);
+            if own.is_empty() {
+                continue;
+            }
+            let bytes = read_record(media, found, own.clone()).await?;
+            if n == 0 && own.start > first_needed {
+                (bytes == read_record(mirror, found, own.clone()).await?).then_some(())?;
+            }
+            writes.push((Place::Journal(own.start), pages(&bytes)));
         }
-        let bytes = media.read_journal(last_page..next_page).await.ok()?;
-        let (last, _) = Record::decode(&bytes, last_page, found.cache_id, &media.geometry)?;
-        if (first_needed..last_page).contains(&last.previous_page) {
-            let pages = last.previous_page..last_page;
-            (pages.end - pages.start <= media.geometry.max_record_pages()).then_some(())?;
-            let own = media.read_journal(pages.clone()).await.ok()?;
-            Record::decode(&own, pages.start, found.cache_id, &media.geometry)?;
-            (own == mirror.read_journal(pages).await.ok()?).then_some(())?;
-        }
-        let mut slots: Vec<_> = self.with(|store| {
-            let changes = last.repeated.iter().chain(&last.changes);
-            let stored = changes.filter_map(|change| match change {
-                Change::Store { slot, .. } => store.table().slot_ref(*slot),
-                Change::Narrow { .. } | Change::Heal { .. } => None,
-            });
-            stored.collect()
+        slots.sort_unstable();
+        slots.dedup();
+        let slots = self.with(|store| {
+            Vec::from_iter(
+                slots
+                    .into_iter()
+                    .filter_map(|slot| store.table().slot_ref(slot)),
+            )
         });
-        slots.sort_by_key(|slot| slot.slot);
-        slots.dedup_by_key(|slot| slot.slot);
+        // What a member took with it is on the mirror, or was never acknowledged.
+        let slots = slots
+            .into_iter()
+            .filter(|slot| !media.drives().has_failed_under(slot.slot))
+            .collect();
         let (blocks, has_all) = read_dirty(media, slots).await;
-        let mut writes = slot_writes(media, blocks);
-        writes.extend(media::journal_writes(&media.geometry, last_page, &bytes));
+        writes.extend(slot_writes(media, blocks));
         has_all.then_some(writes)
     }
 
     /// Makes the device the mirror, which is of no use until `fill_mirror` has filled it.
-    pub(super) async fn begin_resync(&self, candidate: Candidate) -> Result<(), Error> {
+    pub(super) async fn begin_resync(&self, mut candidate: Candidate) -> Result<(), Error> {
         // Labelled incomplete before anything else on it changes.
         let own = self.superblock.lock().await;
         // Until its loss is recorded, the old mirror is a current copy that may yet be needed.
@@ -92,13 +115,25 @@ impl Driver {
         let (Some(own), Some(media)) = (own.as_ref(), media) else {
             return Ok(());
         };
-        candidate.check(own, self.ledger.as_deref())?;
-        let mirror = candidate.into_media(media.geometry);
+        candidate.check_not_newer(own)?;
+        let (runtime, name, lead) = (&*self.runtime, candidate.name(), &media.drives().placement);
+        candidate.lay_out(runtime, own, lead)?;
+        candidate.check_spare(own, self.ledger.as_deref())?;
+        for given in candidate
+            .0
+            .given
+            .iter_mut()
+            .filter(|given| given.part == Part::Blank)
+        {
+            self.bounded_on(&name, prime(runtime, given, &own.geometry))
+                .await?;
+        }
+        let mirror = Arc::new(candidate.lay_out(runtime, own, lead)?);
         let incomplete = Superblock {
             role: Role::Incomplete,
             ..own.clone()
         };
-        self.bounded(&mirror, incomplete.write(&mirror, &[]))
+        self.bounded(&mirror, mirror.write_superblocks(&incomplete, &[]))
             .await?;
         self.with(|store| store.copies_mut().begin_filling(&media, mirror));
         Ok(())
@@ -110,22 +145,18 @@ impl Driver {
             return Ok(());
         };
         // From the next commit on, whatever becomes dirty goes to both.
-        drop(self.hold_commits().await);
-        let mut uncopied = Vec::new();
-        for chunk in (0..self.with(|store| store.table().chunks_used())).map(ChunkId) {
-            match self.copy_chunk(&pair, chunk).await {
-                None => return Ok(()),
-                Some(true) => {}
-                Some(false) => uncopied.push(chunk),
-            }
-        }
-        self.checkpoint(Vec::new()).await?;
+        let begun = self.with(|store| store.commits_begun());
+        self.until(|store| store.next_to_finish() >= begun || !store.is_working())
+            .await;
+        let Some(uncopied) = self.copy_dirty_chunks(&pair).await else {
+            return Ok(());
+        };
+        self.with(|store| store.stamps().doubt_areas());
+        self.checkpoint().await?;
         let is_complete = self.with(|store| {
             let is_complete = goes_on(store, &pair);
             if is_complete {
-                store
-                    .copies_mut()
-                    .note_current(self.runtime.clone(), uncopied);
+                store.copies_mut().note_current(&self.runtime, uncopied);
             }
             is_complete
         });
@@ -136,9 +167,37 @@ impl Driver {
         Ok(())
     }
 
+    /// Returns those that could not be read in full. `None` if the mirror is no longer in use.
+    async fn copy_dirty_chunks(&self, pair: &Pair) -> Option<Vec<ChunkId>> {
+        let (mut uncopied, mut from) = (Vec::new(), Some(0));
+        while let Some(first) = from {
+            let dirty: Vec<ChunkId> = self.with(|store| {
+                let table = store.table();
+                let used = std::iter::successors(table.next_used(first), |last| {
+                    table.next_used(last.0 + 1)
+                });
+                from = None;
+                let used = used
+                    .take(CHUNKS_PER_STEP)
+                    .inspect(|chunk| from = Some(chunk.0 + 1));
+                goes_on(store, pair).then(|| {
+                    used.filter(|&chunk| table.has_dirty_blocks(chunk))
+                        .take(CHUNKS_IN_FLIGHT)
+                        .collect()
+                })
+            })?;
+            let copies = Vec::from_iter(dirty.iter().map(|&chunk| self.copy_chunk(pair, chunk)));
+            for (chunk, has_all) in dirty.iter().zip(join_all(copies).await) {
+                uncopied.extend((!has_all?).then_some(chunk));
+            }
+            breathe().await;
+        }
+        Some(uncopied)
+    }
+
     /// Once the flash has been filled from the mirror that led in its place.
     pub(super) async fn hand_lead_back(&self) -> Result<(), Error> {
-        self.with(|store| store.hand_lead_back(self.runtime.clone()));
+        self.with(|store| store.hand_lead_back(&self.runtime));
         self.record_changed_copies().await
     }
 
@@ -154,21 +213,48 @@ impl Driver {
 
     /// Says whether all its dirty blocks could be read. `None` if the mirror is no longer in use.
     async fn copy_chunk(&self, pair: &Pair, chunk: ChunkId) -> Option<bool> {
-        let (media, mirror) = pair;
+        let ((media, mirror), cache_id) = (pair, self.with(|store| store.copies().cache_id()));
         let slots =
             self.with(|store| goes_on(store, pair).then(|| store.table().slots_in(chunk)))?;
         let (mut blocks, has_all) = read_dirty(media, slots).await;
-        if blocks.is_empty() {
-            breathe().await;
-            return Some(has_all);
-        }
         // No commit may give one of these slots to another block while it is being copied.
-        let _held = self.hold_commits().await;
-        self.with(|store| blocks.retain(|(slot, _)| store.table().holds_same_bytes(slot)));
-        self.on_mirror(mirror, mirror.write_durably(slot_writes(media, blocks)))
-            .await?;
+        let is_pinned = self.with(|store| {
+            blocks.retain(|(slot, _)| goes_on(store, pair) && store.table().holds_same_bytes(slot));
+            (!blocks.is_empty()).then(|| store.pin(chunk)).is_some()
+        });
+        if is_pinned {
+            let copied = self
+                .on_mirror(mirror, mirror.write_durably(&slot_writes(media, blocks)))
+                .await;
+            self.with(|store| {
+                // Unless the flash was replaced meanwhile.
+                if store.copies().cache_id() == cache_id {
+                    store.unpin(chunk);
+                }
+            });
+            copied?;
+        }
         Some(has_all)
     }
+}
+
+/// From the first member that has it whole.
+async fn read_record(media: &Media, own: &Superblock, pages: Range<u64>) -> Option<Vec<u8>> {
+    for (member, drive) in media.drives().written() {
+        let mut bytes = Vec::new();
+        for page in pages.clone().take(own.geometry.record_pages as usize) {
+            bytes.extend(
+                drive
+                    .read(member.journal_offset(page), PAGE)
+                    .await
+                    .unwrap_or_default(),
+            );
+        }
+        if Record::decode(&bytes, pages.start, own.cache_id, &own.geometry).is_some() {
+            return Some(bytes);
+        }
+    }
+    None
 }
 
 fn goes_on(store: &Store, pair: &Pair) -> bool {
@@ -192,5 +278,5 @@ async fn read_dirty(media: &Media, mut slots: Vec<SlotRef>) -> (Vec<(SlotRef, By
 
 fn slot_writes(media: &Media, blocks: Vec<(SlotRef, Bytes)>) -> Vec<Write> {
     let blocks = blocks.into_iter().map(|(slot, data)| (slot.slot, data));
-    media::slot_writes(&media.geometry, blocks.collect())
+    crate::drives::slot_writes(&media.geometry, blocks.collect())
 }

@@ -20,9 +20,12 @@ impl Driver {
             let last_page = self.with(|store| {
                 let journal = store.is_working().then(|| store.journal())?;
                 let (is_unsealed, last_page) = (journal.is_unsealed(), journal.last_page());
-                let is_quiet = seen.replace(journal.next_page()) == Some(journal.next_page());
+                let has_inline = journal.inline_changes() > 0;
+                let is_quiet = seen.replace(journal.end_page()) == Some(journal.end_page());
                 quiet_ticks = if is_unsealed { 0 } else { quiet_ticks + 1 };
-                if is_unsealed && is_quiet && !store.is_running(StoreJob::Commit) {
+                store.tick();
+                // Inline records lie beside their blocks, and could be lost with them unnoticed.
+                if is_unsealed && is_quiet && (has_inline || !store.is_running(StoreJob::Commit)) {
                     store.probe();
                 }
                 Some(last_page).filter(|_| !store.is_stopping())

@@ -4,17 +4,22 @@
 //! record outside the copies ever has a higher mark than a copy that is current.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hotplate_device::DeviceError;
 
 use super::Driver;
+use crate::drive::Drive;
+use crate::error::Error;
 use crate::format::catalog::{self, CatalogEntry};
+use crate::format::header::Role;
 use crate::format::superblock::Superblock;
+use crate::ledger::Pairing;
+use crate::mark::Mark;
 use crate::store::Store;
 use crate::store::copies::Standing;
 use crate::units::VolumeId;
-use crate::{Error, Mark, Pairing, Role};
 
 const LEDGER_RETRY: Duration = Duration::from_secs(1);
 
@@ -41,7 +46,16 @@ impl Driver {
         &self,
         change: impl FnOnce(&mut Superblock),
     ) -> Result<(), Error> {
-        let own = &mut *self.superblock.lock().await;
+        self.write_changed(&mut *self.superblock.lock().await, change)
+            .await
+    }
+
+    /// For a caller that holds the superblock.
+    pub(super) async fn write_changed(
+        &self,
+        own: &mut Option<Superblock>,
+        change: impl FnOnce(&mut Superblock),
+    ) -> Result<(), Error> {
         let current = self.with(|store| {
             store
                 .is_working()
@@ -78,11 +92,22 @@ impl Driver {
             self.until_recorded(|| ledger.reserve(own.mark)).await?;
         }
         for _ in 0..2 {
-            let write = self.with_retries(|| own.write_next_copy(&copies.lead, catalog));
-            if let Err(error) = self.patiently(&copies.lead, write).await {
+            let drives = copies.lead.drives();
+            let stored = &copies.lead.next_superblock(own, &drives.placement);
+            let members = Vec::from_iter(drives.written().map(|(_, drive)| (drive.clone(), ())));
+            let write = |drive: Arc<Drive>, _: &()| async move {
+                drive.write_superblock(stored, catalog).await
+            };
+            if let Err(error) = self
+                .patiently(&copies.lead, self.on_members(&copies.lead, &members, write))
+                .await
+            {
                 self.replace_lead(&copies.lead, error).await?;
                 return Ok(false);
             }
+        }
+        if self.with(|store| store.copies().unrecorded_change()) == copies.change {
+            copies.lead.settle();
         }
         if let Some(mirror) = copies.lead.mirror() {
             let role = if is_current {
@@ -94,7 +119,7 @@ impl Driver {
                 role,
                 ..own.clone()
             };
-            self.on_mirror(&mirror, superblock.write(&mirror, catalog))
+            self.on_mirror(&mirror, mirror.write_superblocks(&superblock, catalog))
                 .await;
         }
         if self.with(|store| store.copies().unrecorded_change()) != copies.change {
@@ -111,6 +136,12 @@ impl Driver {
                 mirror_is_current: copies.mirror_is_current,
                 mirror_leads: copies.mirror_leads,
                 leaves_a_copy: copies.change.is_some(),
+                leaves_a_member: copies.change.is_some()
+                    && copies
+                        .lead
+                        .drives()
+                        .iter()
+                        .any(|(member, _)| !member.is_written()),
                 is_take_over: copies.is_take_over,
             };
             match self.until_recorded(|| ledger.record_pairing(pairing)).await {

@@ -4,8 +4,8 @@
 use std::time::Duration;
 
 use super::Driver;
-use crate::Error;
 use crate::candidate::Candidate;
+use crate::error::Error;
 use crate::store::Store;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -34,10 +34,7 @@ impl Driver {
             return;
         };
         let found = match self.with(|store| store.copies().follower()) {
-            Some(mirror) => {
-                self.bounded(&mirror, Candidate::read(mirror.device().clone()))
-                    .await
-            }
+            Some(mirror) => self.bounded(&mirror, Candidate::read_again(&mirror)).await,
             None => Candidate::connect(&options).await,
         };
         if let Ok(Err(superseded)) = found.map(|found| found.check_not_newer(&own)) {
@@ -51,7 +48,12 @@ impl Driver {
             self.look_for_take_over().await;
             return Ok(());
         };
-        if let Some(silence) = lead.silence() {
+        let drives = lead.drives();
+        if let Some((id, silence)) = drives
+            .written()
+            .find_map(|(member, drive)| Some((member.id, drive.silence()?)))
+            && !self.with(|store| store.fail_member(&lead, id, &silence))
+        {
             return self.replace_lead(&lead, silence).await;
         }
         self.with(Store::rewrite_mended);
@@ -72,8 +74,7 @@ impl Driver {
     /// Frees the clean blocks that only the last lead had.
     async fn drop_unbacked(&self) {
         // The commit that was in flight at the change has some of them.
-        let mut ticket =
-            self.with(|store| (!store.copies().unbacked().is_empty()).then(|| store.draw_ticket()));
+        let mut ticket = self.with(|store| store.copies().unbacked().map(|_| store.draw_ticket()));
         while let Some(drawn) = ticket {
             self.wait_for(drawn).await;
             ticket = self.with(|store| store.drop_some_unbacked().then(|| store.draw_ticket()));
@@ -87,10 +88,11 @@ impl Driver {
         else {
             return Ok(());
         };
-        let read = Candidate::read(mirror.device().clone());
+        let read = Candidate::read_again(&mirror);
         let checked = self.bounded(&mirror, read).await.and_then(|found| {
             found.check_not_newer(own)?;
-            found.twin(own).map(drop).ok_or(Error::MirrorErased)
+            let whole = found.twin(own).filter(|twin| twin.missing.is_empty());
+            whole.map(drop).ok_or(Error::MirrorErased)
         });
         match checked {
             Err(superseded @ Error::Superseded { .. }) => return Err(superseded),

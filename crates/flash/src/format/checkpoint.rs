@@ -17,26 +17,45 @@ pub struct Owner {
 }
 
 /// Reads and writes the entries of one checkpoint.
+///
+/// A segment is written only if it has changed, so each entry has a *stamp*: the number of the
+/// first checkpoint that had the segment as it is. The superblock has the sum of the stamps, which
+/// shows a segment whose last write the device has lost.
 pub struct Codec {
     pub geometry: Geometry,
     pub cache_id: u128,
     pub number: u64,
+    pub is_version_1: bool,
 }
 
-/// The chunks in each segment of a checkpoint of `chunks` chunks.
-pub fn segments(chunks: u32) -> impl Iterator<Item = Range<u32>> {
-    let starts = (0..chunks).step_by(SEGMENT_CHUNKS as usize);
-    starts.map(move |start| start..chunks.min(start + SEGMENT_CHUNKS))
+const OPENED_BYTES: usize = 6;
+
+/// The chunks in each segment of these, which start with one.
+pub fn segments(chunks: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+    let starts = chunks.clone().step_by(SEGMENT_CHUNKS as usize);
+    starts.map(move |start| start..chunks.end.min(start + SEGMENT_CHUNKS))
+}
+
+/// What the segment that starts with `chunk` adds to the sum of the stamps.
+pub fn share_of_sum(chunk: u32, stamp: u32) -> u64 {
+    u64::from(stamp) * u64::from(crc32c_of(&[&chunk.to_le_bytes()]) | 1)
 }
 
 impl Codec {
     /// Fills `entry`, which must be zeroed, all but its checksum.
-    pub fn encode(&self, chunk: ChunkId, owner: Owner, slots: &SlotTable, entry: &mut [u8]) {
+    pub fn encode(
+        &self,
+        chunk: ChunkId,
+        (owner, stamp): (Owner, u32),
+        slots: &SlotTable,
+        entry: &mut [u8],
+    ) {
         entry[4..6].copy_from_slice(&owner.volume.0.to_le_bytes());
-        entry[8..CHUNK_HEAD].copy_from_slice(&owner.opened.to_le_bytes());
+        entry[6..12].copy_from_slice(&owner.opened.to_le_bytes()[..OPENED_BYTES]);
+        entry[12..CHUNK_HEAD].copy_from_slice(&stamp.to_le_bytes());
         for (n, slot) in self.geometry.slots_of(chunk).enumerate() {
             let (packed, masks) = slots.export(slot);
-            entry[CHUNK_HEAD + n * PACKED_SLOT..][..PACKED_SLOT].copy_from_slice(packed);
+            entry[CHUNK_HEAD + n * PACKED_SLOT..][..PACKED_SLOT].copy_from_slice(&packed);
             if let Some(masks) = masks {
                 masks.encode(&mut entry[self.masks_at(n)]);
             }
@@ -48,26 +67,33 @@ impl Codec {
         entry[..4].copy_from_slice(&crc.to_le_bytes());
     }
 
-    /// Puts the chunk's slots in the table, if the entry is whole.
-    pub fn decode(&self, chunk: ChunkId, entry: &[u8], slots: &mut SlotTable) -> Option<Owner> {
-        let mut head = entry;
-        if head.get_u32_le() != self.crc(chunk, entry) {
-            return None;
-        }
-        let volume = VolumeId(head.get_u16_le());
-        head.advance(2);
-        let opened = head.get_u64_le().min(u64::MAX / 2);
-        let packed = head.as_chunks::<PACKED_SLOT>().0;
+    /// `None` unless the entry is whole, and no newer than the checkpoint. Zero in version 1.
+    pub fn stamp_of(&self, chunk: ChunkId, entry: &[u8]) -> Option<u32> {
+        let stamp = if self.is_version_1 {
+            0
+        } else {
+            (&entry[12..]).get_u32_le()
+        };
+        ((&entry[..]).get_u32_le() == self.crc(chunk, entry) && u64::from(stamp) <= self.number)
+            .then_some(stamp)
+    }
+
+    /// Puts the chunk's slots in the table. The entry must have a stamp.
+    pub fn decode(&self, chunk: ChunkId, entry: &[u8], slots: &mut SlotTable) -> Owner {
+        let volume = VolumeId((&entry[4..]).get_u16_le());
+        let opened = (&entry[if self.is_version_1 { 8 } else { 6 }..]).get_uint_le(OPENED_BYTES);
+        let packed = entry[CHUNK_HEAD..].as_chunks::<PACKED_SLOT>().0;
         for (n, slot) in self.geometry.slots_of(chunk).enumerate() {
             slots.import(slot, packed[n], || Masks::decode(&entry[self.masks_at(n)]));
         }
-        Some(Owner { volume, opened })
+        Owner { volume, opened }
     }
 
-    /// Also covers what the entry should be part of, so that a stale or misplaced one fails.
+    /// Also covers what the entry should be part of, so that a foreign or misplaced one fails.
     fn crc(&self, chunk: ChunkId, entry: &[u8]) -> u32 {
         let (id, number) = (self.cache_id.to_le_bytes(), self.number.to_le_bytes());
-        crc32c_of(&[&id, &number, &chunk.0.to_le_bytes(), &entry[4..]])
+        let number = if self.is_version_1 { &number[..] } else { &[] };
+        crc32c_of(&[&id, number, &chunk.0.to_le_bytes(), &entry[4..]])
     }
 
     fn masks_at(&self, n: usize) -> Range<usize> {

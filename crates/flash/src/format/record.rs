@@ -1,44 +1,22 @@
-//! Journal records: one commit's changes to the slot table.
+//! Journal records: the changes of one commit.
 //!
-//! Each record repeats the changes of the one before it, so that one damaged record loses nothing.
+//! A record in the ring repeats the changes of the one before it, so that one damaged record loses
+//! nothing. An *inline* record lies behind its commit's blocks, so that both are one write. It has
+//! the changes of all inline commits since the ring's last record, and the ring's next has them too.
 
-use bytes::Buf as _;
-use zerocopy::little_endian::{U32, U64, U128};
+use zerocopy::little_endian::{U16, U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::change::{Change, NARROW_BYTES, STORE_BYTES};
 use super::geometry::Geometry;
 use super::page::{PAGE, crc32c};
-use super::slots::{Content, Masks};
-use crate::units::{Block, Slot, VolumeId};
 
-const MAGIC: [u8; 4] = *b"HPJR";
-const STORE: u8 = 1;
-const NARROW: u8 = 2;
-const HEAL: u8 = 3;
-const NO_SLOT: u32 = u32::MAX;
-/// A `Store` without its masks.
-const STORE_BYTES: usize = 21;
-const NARROW_BYTES: usize = 5;
-
-/// Applying a change again, or over a checkpoint that is newer than it, does no harm.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
-    /// A slot was written, and the block's earlier slot is free.
-    Store {
-        slot: Slot,
-        replaces: Option<Slot>,
-        volume: VolumeId,
-        content: Content,
-    },
-    /// Sectors became clean or invalid. With empty masks the slot is free.
-    Narrow { slot: Slot, masks: Masks },
-    /// Bytes that an earlier flash lost have been overwritten.
-    Heal {
-        volume: VolumeId,
-        start: u64,
-        end: u64,
-    },
-}
+const IN_RING: [u8; 4] = *b"HPJ2";
+const INLINE: [u8; 4] = *b"HPI2";
+const VERSION_1: [u8; 4] = *b"HPJR";
+pub const NO_PAGE: u64 = u64::MAX;
+/// The most chunks with lanes that a record names.
+pub const MAX_TRACKS: usize = 4;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -49,22 +27,55 @@ struct Header {
     cache_id: U128,
     opening: U64,
     page: U64,
+    rest: [u8; 16],
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Rest {
+    /// These two count back from `page`.
+    previous: U32,
+    durable: U32,
+    /// Of the repeated changes, and of its own.
+    bytes: [U16; 2],
+    settled: [U16; 2],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct RestOfVersion1 {
     previous_page: U64,
-    repeated_bytes: U32,
-    own_bytes: U32,
+    bytes: [U32; 2],
 }
 
 const HEADER: usize = size_of::<Header>();
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub all: Vec<Change>,
+    /// So many at the start were durable already, through inline records.
+    pub settled: usize,
+}
+
+impl Changes {
+    /// Those whose blocks a power cut may have torn.
+    pub fn unsettled(&self) -> &[Change] {
+        &self.all[self.settled..]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     /// Counts the times that the cache was opened.
     pub opening: u64,
-    /// The number of its first page: its sequence number.
+    /// The number of its first page: its sequence number. If it is inline, that of the ring's next.
     pub page: u64,
     pub previous_page: u64,
-    pub repeated: Vec<Change>,
-    pub changes: Vec<Change>,
+    /// Every record before this page was durable when this one was written.
+    pub durable_page: u64,
+    pub is_inline: bool,
+    pub repeated: Changes,
+    pub changes: Changes,
 }
 
 impl Record {
@@ -78,31 +89,63 @@ impl Record {
         )
     }
 
+    /// How many stores an inline record takes. A record in the ring has room for them and more.
+    pub fn inline_limit(geometry: &Geometry) -> usize {
+        (PAGE - HEADER) / (STORE_BYTES + 2 * geometry.block_size.mask_bytes())
+    }
+
+    pub fn pages(&self, geometry: &Geometry) -> u64 {
+        let changes = self.repeated.all.iter().chain(&self.changes.all);
+        (HEADER + changes.map(|change| change.bytes(geometry)).sum::<usize>()).div_ceil(PAGE) as u64
+    }
+
     /// Whole pages.
     pub fn encode(&self, cache_id: u128, geometry: &Geometry) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(PAGE);
         bytes.resize(HEADER, 0);
-        let [repeated_bytes, own_bytes] = [&self.repeated, &self.changes].map(|changes| {
+        let (lists, short) = ([&self.repeated, &self.changes], |n| {
+            U16::new(u16::try_from(n).expect("a record overruns its room"))
+        });
+        let lengths = lists.map(|changes| {
             let start = bytes.len();
             changes
+                .all
                 .iter()
                 .for_each(|change| change.encode(geometry, &mut bytes));
-            U32::new((bytes.len() - start) as u32)
+            short(bytes.len() - start)
         });
+        let previous = self
+            .page
+            .checked_sub(self.previous_page)
+            .and_then(|back| u32::try_from(back).ok());
+        let rest = Rest {
+            previous: previous.unwrap_or(0).into(),
+            durable: ((self.page - self.durable_page) as u32).into(),
+            bytes: lengths,
+            settled: lists.map(|changes| short(changes.settled)),
+        };
         let header = Header {
-            magic: MAGIC,
+            magic: if self.is_inline { INLINE } else { IN_RING },
             crc: 0.into(),
             cache_id: cache_id.into(),
             opening: self.opening.into(),
             page: self.page.into(),
-            previous_page: self.previous_page.into(),
-            repeated_bytes,
-            own_bytes,
+            rest: zerocopy::transmute!(rest),
         };
         bytes[..HEADER].copy_from_slice(header.as_bytes());
         let crc = crc32c(&bytes[8..]);
         bytes[4..8].copy_from_slice(&crc.to_le_bytes());
         bytes.resize(bytes.len().next_multiple_of(PAGE), 0);
+        let pages = (bytes.len() / PAGE) as u64;
+        let most = if self.is_inline {
+            1
+        } else {
+            geometry.max_record_pages()
+        };
+        assert!(
+            pages == self.pages(geometry) && pages <= most,
+            "a record overruns its room"
+        );
         bytes
     }
 
@@ -114,132 +157,93 @@ impl Record {
         cache_id: u128,
         geometry: &Geometry,
     ) -> Option<(Self, u64)> {
+        let (header, _) = Header::ref_from_prefix(bytes).ok()?;
+        (matches!(header.magic, IN_RING | VERSION_1) && header.page == page).then_some(())?;
+        Self::decode_any(bytes, cache_id, geometry)
+    }
+
+    pub fn decode_inline(page: &[u8], cache_id: u128, geometry: &Geometry) -> Option<Self> {
+        let (record, _) = Self::decode_any(
+            page.strip_prefix(&INLINE).and(page.get(..PAGE))?,
+            cache_id,
+            geometry,
+        )?;
+        (record
+            .changes
+            .all
+            .iter()
+            .all(|change| matches!(change, Change::Store { .. })))
+        .then_some(record)
+    }
+
+    fn decode_any(bytes: &[u8], cache_id: u128, geometry: &Geometry) -> Option<(Self, u64)> {
         let (header, body) = Header::ref_from_prefix(bytes).ok()?;
-        if header.magic != MAGIC || header.cache_id != cache_id || header.page != page {
-            return None;
-        }
-        let (repeated, rest) = body.split_at_checked(header.repeated_bytes.get() as usize)?;
-        let own = rest.get(..header.own_bytes.get() as usize)?;
-        let len = HEADER + repeated.len() + own.len();
-        if header.crc != crc32c(&bytes[8..len]) {
-            return None;
-        }
+        let page = Some(header.page.get()).filter(|_| header.cache_id == cache_id)?;
+        let (previous_page, durable_page, lengths, settled) = if header.magic == VERSION_1 {
+            let rest: RestOfVersion1 = zerocopy::transmute!(header.rest);
+            (
+                rest.previous_page.get(),
+                page,
+                rest.bytes.map(|n| n.get() as usize),
+                [0; 2],
+            )
+        } else {
+            let (rest, back): (Rest, _) = (zerocopy::transmute!(header.rest), |pages: U32| {
+                page.checked_sub(pages.get().into())
+            });
+            let previous = if rest.previous == 0 {
+                NO_PAGE
+            } else {
+                back(rest.previous)?
+            };
+            let wide = |numbers: [U16; 2]| numbers.map(|n| usize::from(n.get()));
+            (
+                previous,
+                back(rest.durable)?,
+                wide(rest.bytes),
+                wide(rest.settled),
+            )
+        };
+        let (repeated, rest) = body.split_at_checked(lengths[0])?;
+        let (own, len) = (rest.get(..lengths[1])?, HEADER + lengths[0] + lengths[1]);
+        (header.crc == crc32c(&bytes[8..len])).then_some(())?;
+        let changes = |bytes, settled| {
+            let all = Change::decode_all(bytes, geometry)?;
+            (settled <= all.len() && is_repeatable(&all, geometry))
+                .then_some(Changes { all, settled })
+        };
         let record = Self {
             opening: header.opening.get(),
             page,
-            previous_page: header.previous_page.get(),
-            repeated: Change::decode_all(repeated, geometry)?,
-            changes: Change::decode_all(own, geometry)?,
+            previous_page,
+            durable_page,
+            is_inline: header.magic == INLINE,
+            repeated: changes(repeated, settled[0])?,
+            changes: changes(own, settled[1])?,
         };
-        let (stores, narrowings) = Self::limits(geometry);
-        let (mut stored, mut narrowed) = (0, 0);
-        for change in &record.changes {
-            match change {
-                Change::Store { .. } => stored += 1,
-                Change::Narrow { .. } => narrowed += 1,
-                Change::Heal { .. } => narrowed += Change::NARROWINGS_PER_HEAL,
-            }
-        }
-        let repeatable = stored <= stores && narrowed <= narrowings;
-        repeatable.then_some((record, len.div_ceil(PAGE) as u64))
+        Some((record, len.div_ceil(PAGE) as u64))
     }
 }
 
-impl Change {
-    /// A healing takes no more room than this many narrowings.
-    pub const NARROWINGS_PER_HEAL: usize = 3;
-
-    fn encode(&self, geometry: &Geometry, out: &mut Vec<u8>) {
-        let masks = match *self {
-            Self::Store {
-                slot,
-                replaces,
-                volume,
-                content,
-            } => {
-                out.push(STORE);
-                out.extend(slot.0.to_le_bytes());
-                out.extend(replaces.map_or(NO_SLOT, |slot| slot.0).to_le_bytes());
-                out.extend(volume.0.to_le_bytes());
-                out.extend(&content.block.0.to_le_bytes()[..5]);
-                out.push(content.heat);
-                out.extend(content.crc.to_le_bytes());
-                content.masks
-            }
-            Self::Narrow { slot, masks } => {
-                out.push(NARROW);
-                out.extend(slot.0.to_le_bytes());
-                masks
-            }
-            Self::Heal { volume, start, end } => {
-                out.push(HEAL);
-                out.extend(volume.0.to_le_bytes());
-                out.extend([start, end].map(u64::to_le_bytes).as_flattened());
-                return;
-            }
-        };
-        let start = out.len();
-        out.resize(start + 2 * geometry.block_size.mask_bytes(), 0);
-        masks.encode(&mut out[start..]);
-    }
-
-    fn decode_all(mut bytes: &[u8], geometry: &Geometry) -> Option<Vec<Self>> {
-        let mut changes = Vec::new();
-        while !bytes.is_empty() {
-            changes.push(Self::decode(&mut bytes, geometry)?);
-        }
-        Some(changes)
-    }
-
-    fn decode(bytes: &mut &[u8], geometry: &Geometry) -> Option<Self> {
-        let checked = |slot: u32| (u64::from(slot) < geometry.slots()).then_some(Slot(slot));
-        let masks = |bytes: &mut &[u8]| {
-            bytes
-                .split_off(..2 * geometry.block_size.mask_bytes())
-                .map(Masks::decode)
-        };
-        let tag = bytes.try_get_u8().ok()?;
-        if tag == HEAL {
-            return Some(Self::Heal {
-                volume: VolumeId(bytes.try_get_u16_le().ok()?),
-                start: bytes.try_get_u64_le().ok()?,
-                end: bytes.try_get_u64_le().ok()?,
-            });
-        }
-        let slot = checked(bytes.try_get_u32_le().ok()?)?;
-        match tag {
-            NARROW => Some(Self::Narrow {
-                slot,
-                masks: masks(bytes)?,
-            }),
-            STORE => Some(Self::Store {
-                slot,
-                replaces: match bytes.try_get_u32_le().ok()? {
-                    NO_SLOT => None,
-                    slot => Some(checked(slot)?),
-                },
-                volume: VolumeId(bytes.try_get_u16_le().ok()?),
-                content: Content {
-                    block: Block(
-                        bytes
-                            .try_get_uint_le(5)
-                            .ok()
-                            .filter(|n| n >> Block::BITS == 0)?,
-                    ),
-                    heat: bytes.try_get_u8().ok()?,
-                    crc: bytes.try_get_u32_le().ok()?,
-                    masks: masks(bytes)?,
-                },
-            }),
-            _ => None,
+fn is_repeatable(changes: &[Change], geometry: &Geometry) -> bool {
+    let (mut stored, mut narrowed, mut tracks) = (0, 0, 0);
+    for change in changes {
+        match change {
+            Change::Store { .. } => stored += 1,
+            Change::Narrow { .. } | Change::Empty(_) => narrowed += 1,
+            Change::Heal { .. } => narrowed += Change::NARROWINGS_PER_HEAL,
+            Change::Lanes(_) => tracks += 1,
         }
     }
+    let (stores, narrowings) = Record::limits(geometry);
+    stored <= stores && narrowed + tracks <= narrowings && tracks <= MAX_TRACKS
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::units::{BlockSize, Sectors};
+    use crate::format::slots::{Content, Masks};
+    use crate::units::{Block, BlockSize, Sectors, Slot, VolumeId};
 
     fn fullest_record(geometry: &Geometry) -> Record {
         let masks = Masks {
@@ -268,8 +272,16 @@ mod tests {
             opening: 2,
             page: 40,
             previous_page: 36,
-            repeated: changes.clone(),
-            changes,
+            durable_page: 30,
+            is_inline: false,
+            repeated: Changes {
+                all: changes.clone(),
+                settled: 3,
+            },
+            changes: Changes {
+                all: changes,
+                settled: 2,
+            },
         }
     }
 

@@ -1,107 +1,53 @@
-//! The two superblocks, each with its copy of the catalog of volumes.
+//! The superblock: the cache's identity, how far it has come, and where this copy lies.
+//!
+//! Every member has two, each with its copy of the catalog of volumes.
 
-use std::sync::Arc;
+use std::ops::Range;
 
-use hotplate_device::{Device, DeviceError};
-use serde::Serialize;
-use zerocopy::little_endian::{U32, U64, U128};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+use serde::{Deserialize, Serialize};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::catalog::{self, CatalogEntry};
-use super::geometry::Geometry;
+use super::geometry::{Geometry, record_pages_in};
+use super::header::{
+    CheckpointHead, FORMAT_VERSION, Header, LACKS_CLEAN, LOST_RANGES, MAGIC, Role, STAND_IN,
+    VOLATILE,
+};
 use super::page::{PAGE, crc32c};
-use crate::media::{Media, Turns, pages};
+use super::placement::{MAX_SPANS, MemberId, Placement};
+use super::version_1;
+use crate::mark::{Id, Mark};
 use crate::units::{BlockSize, SECTOR};
-use crate::{Error, Id, Mark};
 
-const MAGIC: [u8; 8] = *b"hotplate";
-const FORMAT_VERSION: u32 = 1;
-/// Where file systems, partition tables, RAID and volume managers put their marks.
-const BLANK_HEAD: u64 = 4 << 20;
-const BLANK_TAIL: u64 = 1 << 20;
-/// A required feature: the catalog lists lost ranges, and the journal may heal them.
-const LOST_RANGES: u64 = 1 << 8;
-/// An optional feature: writes to this copy are acknowledged before they reach it.
-const VOLATILE: u64 = 1;
-/// An optional feature: the table may list clean blocks that were never written to this copy.
-const LACKS_CLEAN: u64 = 2;
-/// An optional feature: this copy is a server's mirror, and leads in place of its flash.
-const STAND_IN: u64 = 4;
-pub const SUPERBLOCK_OFFSETS: [u64; 2] = [
-    Geometry::superblock_offset(0),
-    Geometry::superblock_offset(1),
-];
+/// What is kept of the members' names where the whole ones would not fit.
+const SHORT_NAME: usize = 96;
+/// A checkpoint's number is also the stamp of the segments that changed before it.
+const MAX_CHECKPOINTS: u64 = 1 << 31;
 
 /// A checkpoint, and where the journal takes over from it. The default is the empty table.
-#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
+#[derive(Clone, Debug, Default)]
 pub struct CheckpointRef {
-    pub number: U64,
-    pub journal_page: U64,
-    /// Later chunks had never been used.
-    pub chunks: U32,
-    pub history_crc: U32,
-    pub history_bytes: U64,
+    pub number: u64,
+    pub journal_page: u64,
+    pub history_crc: u32,
+    pub history_bytes: u64,
+    pub contents: Contents,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Contents {
+    /// All other chunks were empty. Each run starts with a segment.
+    pub chunks: Vec<Range<u32>>,
+    /// Sums up the stamps of their segments. `None` if the entries are of version 1.
+    pub stamps: Option<u64>,
 }
 
 impl CheckpointRef {
     pub fn area(&self) -> usize {
-        (self.number.get() % 2) as usize
+        (self.number % 2) as usize
     }
 }
 
-/// The magic, the checksum and the version stay in place in every format version.
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
-#[repr(C)]
-struct Header {
-    magic: [u8; 8],
-    /// Of the rest of the first sector.
-    crc: U32,
-    version: U32,
-    /// A reader that does not know one of these must refuse the flash.
-    required_features: U64,
-    /// A writer that does not know one of these clears it.
-    optional_features: U64,
-    cache_id: U128,
-    epoch: U64,
-    opening: U64,
-    update: U64,
-    proven_page: U64,
-    block_size: U32,
-    chunk_size: U32,
-    chunks: U32,
-    catalog_pages: U32,
-    journal_pages: U32,
-    history_pages: U32,
-    catalog_bytes: U32,
-    catalog_crc: U32,
-    checkpoints: [CheckpointRef; 2],
-    role: U32,
-    /// Zero in version 1.
-    generation: U64,
-}
-
-/// What a device is to its cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Role {
-    /// The only current copy.
-    Alone = 0,
-    /// The flash, with a current mirror.
-    Primary = 1,
-    /// A mirror that was current when it was last written.
-    Mirror = 2,
-    /// A mirror that is being filled.
-    Incomplete = 3,
-}
-
-impl Role {
-    /// Whether a server has used the copy as its flash, and not as its mirror.
-    pub fn leads(self) -> bool {
-        matches!(self, Self::Alone | Self::Primary)
-    }
-}
-
+/// What all members of a copy say alike, and its mirror too, but for the role.
 #[derive(Clone, Debug)]
 pub struct Superblock {
     pub cache_id: u128,
@@ -115,29 +61,48 @@ pub struct Superblock {
     pub geometry: Geometry,
     /// The newest, then the one before.
     pub checkpoints: [CheckpointRef; 2],
-    /// As they were found. The `Media` keeps them from then on.
-    pub turns: Turns,
-    /// As it was found. Only [`mark_volatile`] writes it.
+    /// As it was found. Only `mark_volatile` writes it.
     pub was_volatile: bool,
     pub lacks_clean: bool,
     pub is_stand_in: bool,
     /// Once set it stays, since the journal may hold healings for long after the last range.
     pub has_lost_ranges: bool,
+    /// The cache was stopped in order, and nothing has been written since the newest checkpoint.
+    pub is_at_rest: bool,
+    /// The older checkpoint's area holds just that checkpoint. Only believed at rest.
+    pub has_whole_areas: bool,
+    /// The device has left another cache, and was formatted for that reason.
+    pub was_removed: bool,
 }
 
-/// What a formatted flash starts with.
-pub struct Formatted {
+/// Counts the writes of a copy's superblocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Updates {
+    /// The higher superblock is the newer.
+    pub last: u64,
+    /// Every member that is written has this one or a later one, twice.
+    pub settled: u64,
+}
+
+/// One superblock, as it lies on one member.
+#[derive(Clone, Debug)]
+pub struct Stored {
     pub superblock: Superblock,
-    pub catalog: Vec<CatalogEntry>,
-    pub one_copy_bad: bool,
+    pub placement: Placement,
+    pub member: MemberId,
+    pub updates: Updates,
 }
 
-enum Copy {
-    Whole(Box<Superblock>, Vec<CatalogEntry>),
-    Newer { needs: String, checked: bool },
-    Damaged,
-    Absent,
-    Unreadable(DeviceError),
+/// What follows the header, in postcard's encoding.
+#[derive(Serialize, Deserialize)]
+struct Details {
+    member: MemberId,
+    settled: u64,
+    is_at_rest: bool,
+    has_whole_areas: bool,
+    was_removed: bool,
+    checkpoints: [Contents; 2],
+    placement: Placement,
 }
 
 impl Superblock {
@@ -154,146 +119,102 @@ impl Superblock {
             proven_page: 0,
             geometry,
             checkpoints: Default::default(),
-            turns: Turns::default(),
             was_volatile: false,
             lacks_clean: false,
             is_stand_in: false,
             has_lost_ranges: false,
+            is_at_rest: false,
+            has_whole_areas: false,
+            was_removed: false,
         }
     }
+}
 
-    /// `None` if the device is blank.
-    pub async fn find(device: &Arc<dyn Device>) -> Result<Option<Formatted>, Error> {
-        let name = device.info().name;
-        let damaged = |what: &str| Error::Damaged {
-            device: name.clone(),
-            what: what.into(),
+impl Stored {
+    /// A page. The first on a blank device ends within the first sector, which cannot tear.
+    pub fn encode(&self, catalog: &[u8]) -> Vec<u8> {
+        let (own, details) = (&self.superblock, self.details());
+        let head = |checkpoint: &CheckpointRef| CheckpointHead {
+            number: checkpoint.number.into(),
+            journal_page: checkpoint.journal_page.into(),
+            chunks: 0.into(),
+            history_crc: checkpoint.history_crc.into(),
+            history_bytes: checkpoint.history_bytes.into(),
         };
-        let copies = (read_copy(device, 0).await, read_copy(device, 1).await);
-        let ((superblock, catalog), one_copy_bad) = match copies {
-            (
-                Copy::Newer {
-                    needs,
-                    checked: true,
-                },
-                _,
-            )
-            | (
-                _,
-                Copy::Newer {
-                    needs,
-                    checked: true,
-                },
-            ) => {
-                return Err(Error::NewerFormat {
-                    device: name,
-                    needs,
-                });
-            }
-            (Copy::Whole(a, in_a), Copy::Whole(b, in_b)) => (
-                if a.turns.update >= b.turns.update {
-                    (a, in_a)
-                } else {
-                    (b, in_b)
-                },
-                false,
-            ),
-            (Copy::Whole(one, catalog), _) | (_, Copy::Whole(one, catalog)) => {
-                ((one, catalog), true)
-            }
-            (Copy::Newer { needs, .. }, _) | (_, Copy::Newer { needs, .. }) => {
-                return Err(Error::NewerFormat {
-                    device: name,
-                    needs,
-                });
-            }
-            (Copy::Unreadable(error), _) | (_, Copy::Unreadable(error)) => return Err(error.into()),
-            (Copy::Damaged, _) | (_, Copy::Damaged) => {
-                return Err(damaged("neither superblock is whole"));
-            }
-            (Copy::Absent, Copy::Absent) if is_blank(device).await? => return Ok(None),
-            (Copy::Absent, Copy::Absent) => return Err(Error::Foreign { device: name }),
-        };
-        let (had, has) = (superblock.geometry.end(), device.info().size);
-        if had > has {
-            return Err(damaged(&format!("it has shrunk from {had} to {has} bytes")));
-        }
-        Ok(Some(Formatted {
-            superblock: *superblock,
-            catalog,
-            one_copy_bad,
-        }))
-    }
-
-    /// Writes the copy whose turn it is on `media`. Both copies are written, one after the other,
-    /// so that one is whole at all times and either is enough afterwards.
-    pub async fn write_next_copy(&self, media: &Media, catalog: &[u8]) -> Result<(), DeviceError> {
-        let Turns { update, next } = {
-            let mut turns = media.turns.lock();
-            turns.update += 1;
-            *turns
-        };
-        let header = pages(&self.encode(update, catalog));
-        let writes = vec![
-            (Geometry::superblock_offset(next), header),
-            (self.geometry.catalog_offset(next), pages(catalog)),
-        ];
-        media.write_durably(writes).await?;
-        media.turns.lock().next = 1 - next;
-        Ok(())
-    }
-
-    /// Both copies, with no retries.
-    pub async fn write(&self, media: &Media, catalog: &[u8]) -> Result<(), DeviceError> {
-        self.write_next_copy(media, catalog).await?;
-        self.write_next_copy(media, catalog).await
-    }
-
-    fn encode(&self, update: u64, catalog: &[u8]) -> [u8; SECTOR] {
-        let geometry = &self.geometry;
+        let is_stand_in = own.is_stand_in && own.role.leads();
         let header = Header {
             magic: MAGIC,
             version: FORMAT_VERSION.into(),
-            cache_id: self.cache_id.into(),
-            required_features: (LOST_RANGES * u64::from(self.has_lost_ranges)).into(),
-            optional_features: (LACKS_CLEAN * u64::from(self.lacks_clean)
-                + STAND_IN * u64::from(self.is_stand_in && self.role.leads()))
+            cache_id: own.cache_id.into(),
+            required_features: (LOST_RANGES * u64::from(own.has_lost_ranges)).into(),
+            optional_features: (LACKS_CLEAN * u64::from(own.lacks_clean)
+                + STAND_IN * u64::from(is_stand_in))
             .into(),
-            epoch: self.mark.epoch.into(),
-            generation: self.mark.generation.into(),
-            opening: self.opening.into(),
-            update: update.into(),
-            role: (self.role as u32).into(),
-            proven_page: self.proven_page.into(),
-            block_size: (geometry.block_size.bytes() as u32).into(),
-            chunk_size: geometry.chunk_size.into(),
-            chunks: geometry.chunks.into(),
-            catalog_pages: geometry.catalog_pages.into(),
-            journal_pages: geometry.journal_pages.into(),
-            history_pages: geometry.history_pages.into(),
+            epoch: own.mark.epoch.into(),
+            generation: own.mark.generation.into(),
+            opening: own.opening.into(),
+            update: self.updates.last.into(),
+            role: (own.role as u32).into(),
+            proven_page: own.proven_page.into(),
+            block_size: (own.geometry.block_size.bytes() as u32).into(),
+            chunk_size: own.geometry.chunk_size.into(),
+            catalog_pages: own.geometry.catalog_pages.into(),
+            journal_pages: own.geometry.min_journal_pages().into(),
             catalog_bytes: (catalog.len() as u32).into(),
             catalog_crc: crc32c(catalog).into(),
-            checkpoints: self.checkpoints,
-            crc: 0.into(),
+            checkpoints: own.checkpoints.each_ref().map(head),
+            details_bytes: (details.len() as u32).into(),
+            details_crc: crc32c(&details).into(),
+            ..Header::new_zeroed()
         };
-        let mut sector = [0; SECTOR];
-        sector[..size_of::<Header>()].copy_from_slice(header.as_bytes());
-        let crc = crc32c(&sector[12..]);
-        sector[8..12].copy_from_slice(&crc.to_le_bytes());
-        sector
+        let mut page = [header.as_bytes(), &details].concat();
+        assert!(page.len() <= PAGE, "the placement overruns the superblock");
+        page.resize(PAGE, 0);
+        Header::add_checksum(&mut page);
+        page
     }
 
-    fn decode(header: &Header, copy: usize) -> Option<Self> {
+    fn details(&self) -> Vec<u8> {
+        let own = &self.superblock;
+        let mut details = Details {
+            member: self.member,
+            settled: self.updates.settled,
+            is_at_rest: own.is_at_rest,
+            has_whole_areas: own.has_whole_areas,
+            was_removed: own.was_removed,
+            checkpoints: own
+                .checkpoints
+                .each_ref()
+                .map(|checkpoint| checkpoint.contents.clone()),
+            placement: self.placement.clone(),
+        };
+        let encode = |details: &Details| {
+            postcard::to_stdvec(details).expect("it has only texts and numbers")
+        };
+        let (whole, room) = (
+            encode(&details),
+            if self.updates.last <= 2 { SECTOR } else { PAGE },
+        );
+        if size_of::<Header>() + whole.len() <= room {
+            return whole;
+        }
+        for member in &mut details.placement.members {
+            member
+                .name
+                .truncate(member.name.floor_char_boundary(SHORT_NAME));
+        }
+        encode(&details)
+    }
+
+    /// `page` starts with a header that is whole. `None` if the rest is not, or makes no sense.
+    pub fn decode(page: &[u8]) -> Option<Self> {
+        let (header, rest) = Header::ref_from_prefix(page).ok()?;
         let geometry = Geometry {
             block_size: BlockSize::new(header.block_size.get())?,
             chunk_size: header.chunk_size.get(),
-            chunks: header.chunks.get(),
             catalog_pages: header.catalog_pages.get(),
-            journal_pages: header.journal_pages.get(),
-            history_pages: header.history_pages.get(),
+            record_pages: record_pages_in(header.journal_pages.get()),
         };
-        let roles = [Role::Alone, Role::Primary, Role::Mirror, Role::Incomplete];
-        let role = *roles.get(header.role.get() as usize)?;
         let counters = [
             header.epoch,
             header.generation,
@@ -301,142 +222,183 @@ impl Superblock {
             header.update,
             header.proven_page,
         ];
-        let sound = geometry.is_sound()
+        (geometry.is_sound()
             && counters
                 .iter()
-                .all(|counter| counter.get() < Mark::MAX_COUNTER)
-            && u64::from(header.catalog_bytes.get()) <= geometry.catalog_bytes()
-            && header.checkpoints.iter().all(|checkpoint| {
-                checkpoint.chunks.get() <= geometry.chunks
-                    && checkpoint.number.get() < Mark::MAX_COUNTER
-                    && checkpoint.journal_page <= header.proven_page
-                    && checkpoint.history_bytes.get() <= geometry.history_bytes()
-            })
-            && header.proven_page.get() - header.checkpoints[0].journal_page.get()
-                <= u64::from(geometry.journal_pages);
+                .all(|counter| counter.get() < Mark::MAX_COUNTER))
+        .then_some(())?;
+        let details = match header.version.get() {
+            FORMAT_VERSION => {
+                let bytes = rest.get(..header.details_bytes.get() as usize)?;
+                postcard::from_bytes(
+                    Some(bytes).filter(|bytes| header.details_crc == crc32c(bytes))?,
+                )
+                .ok()?
+            }
+            _ => Details::of_version_1(header, &geometry)?,
+        };
+        let stored = Self::assemble(header, geometry, details)?;
+        (stored.is_sound() && u64::from(header.catalog_bytes.get()) <= geometry.catalog_bytes())
+            .then_some(stored)
+    }
+
+    fn assemble(header: &Header, geometry: Geometry, details: Details) -> Option<Self> {
         let (cache, epoch) = (Some(Id(header.cache_id.get())), header.epoch.get());
-        let checkpoint = header.checkpoints[0].number.get();
         let mark = match header.generation.get() {
-            0 => Mark::of_version_1(cache, epoch, header.opening.get(), checkpoint),
+            0 => Mark::of_version_1(
+                cache,
+                epoch,
+                header.opening.get(),
+                header.checkpoints[0].number.get(),
+            ),
             generation => Mark {
                 epoch,
                 generation,
                 cache,
             },
         };
-        sound.then(|| Self {
+        let checkpoint = |age: usize| {
+            let head = &header.checkpoints[age];
+            CheckpointRef {
+                number: head.number.get(),
+                journal_page: head.journal_page.get(),
+                history_crc: head.history_crc.get(),
+                history_bytes: head.history_bytes.get(),
+                contents: details.checkpoints[age].clone(),
+            }
+        };
+        let has = |feature| header.optional_features.get() & feature != 0;
+        let superblock = Superblock {
             cache_id: header.cache_id.get(),
             mark,
             opening: header.opening.get(),
-            role,
+            role: header.role()?,
             proven_page: header.proven_page.get(),
             geometry,
-            checkpoints: header.checkpoints,
-            turns: Turns {
-                update: header.update.get(),
-                next: 1 - copy,
-            },
-            was_volatile: header.optional_features.get() & VOLATILE != 0,
-            lacks_clean: header.optional_features.get() & LACKS_CLEAN != 0,
-            is_stand_in: header.optional_features.get() & STAND_IN != 0,
+            checkpoints: [0, 1].map(checkpoint),
+            was_volatile: has(VOLATILE),
+            lacks_clean: has(LACKS_CLEAN),
+            is_stand_in: has(STAND_IN),
             has_lost_ranges: header.required_features.get() & LOST_RANGES != 0,
+            is_at_rest: details.is_at_rest,
+            has_whole_areas: details.has_whole_areas,
+            was_removed: details.was_removed,
+        };
+        let updates = Updates {
+            last: header.update.get(),
+            settled: details.settled,
+        };
+        Some(Self {
+            superblock,
+            placement: details.placement,
+            member: details.member,
+            updates,
+        })
+    }
+
+    fn is_sound(&self) -> bool {
+        let own = &self.superblock;
+        let is_sound = |checkpoint: &CheckpointRef| {
+            let runs = &checkpoint.contents.chunks;
+            checkpoint.number < MAX_CHECKPOINTS
+                && checkpoint.journal_page <= own.proven_page
+                && runs.len() <= MAX_SPANS
+                && runs.iter().all(|run| {
+                    run.start.is_multiple_of(super::geometry::SEGMENT_CHUNKS)
+                        && !run.is_empty()
+                        && run.end <= own.geometry.max_chunks()
+                })
+                && runs.is_sorted_by(|a, b| a.end <= b.start)
+        };
+        self.placement.is_sound(&own.geometry)
+            && self.placement.position(self.member).is_some()
+            && self.updates.settled <= self.updates.last
+            && own.checkpoints.iter().all(is_sound)
+    }
+}
+
+impl Details {
+    fn of_version_1(header: &Header, geometry: &Geometry) -> Option<Self> {
+        let placement = version_1::placement(header, geometry)?;
+        let contents = |head: CheckpointHead| Contents {
+            chunks: Vec::from_iter(Some(0..head.chunks.get()).filter(|run| !run.is_empty())),
+            stamps: None,
+        };
+        Some(Self {
+            member: placement.members[0].id,
+            settled: 0,
+            is_at_rest: false,
+            has_whole_areas: false,
+            was_removed: false,
+            checkpoints: header.checkpoints.map(contents),
+            placement,
         })
     }
 }
 
-/// The role in the superblock that `bytes` start with, if they start with one.
-pub fn role_in(bytes: &[u8]) -> Option<Role> {
-    let sector = bytes.get(..SECTOR)?;
-    let (header, _) = Header::ref_from_prefix(sector).ok()?;
-    let is_whole = header.magic == MAGIC && header.crc == crc32c(&sector[12..]);
-    Some(Superblock::decode(header, 0).filter(|_| is_whole)?.role)
-}
+#[cfg(test)]
+mod tests {
+    use super::super::placement::{MAX_MEMBERS, MAX_TABLES, Member, MemberState, Span, TablePlace};
+    use super::*;
 
-/// For a standby that acknowledges from memory: sets or clears its mark in the superblock that
-/// `bytes` start with. Anything that is not a whole superblock is left alone.
-pub fn mark_volatile(bytes: &mut [u8], is_volatile: bool) {
-    let Some(sector) = bytes.get_mut(..SECTOR) else {
-        return;
-    };
-    let crc = crc32c(&sector[12..]);
-    match Header::mut_from_prefix(sector) {
-        Ok((header, _)) if header.magic == MAGIC && header.crc == crc => {
-            let others = header.optional_features & !VOLATILE;
-            header.optional_features = others | if is_volatile { VOLATILE } else { 0 };
+    #[test]
+    fn the_largest_placement_fits() {
+        let (id, far, high) = (
+            MemberId(u64::MAX),
+            (1 << 56) - 4096,
+            (1 << 29) - 64..1 << 29,
+        );
+        let member = Member {
+            id,
+            name: "é".repeat(2000),
+            state: MemberState::Failed,
+            journal: far,
+            journal_pages: u32::MAX,
+            history: [far; 2],
+            history_pages: u32::MAX,
+        };
+        let mut spans = vec![
+            Span {
+                chunks: high.clone(),
+                member: id,
+                offset: far,
+                tables: Vec::new()
+            };
+            MAX_SPANS
+        ];
+        spans[0].tables = vec![
+            TablePlace {
+                member: id,
+                areas: [far; 2],
+                is_filled: true
+            };
+            MAX_TABLES
+        ];
+        let mut superblock = Superblock::new(1, Geometry::empty(BlockSize::DEFAULT));
+        for checkpoint in &mut superblock.checkpoints {
+            checkpoint.contents = Contents {
+                chunks: vec![high.clone(); MAX_SPANS],
+                stamps: Some(u64::MAX),
+            };
         }
-        _ => return,
-    }
-    let crc = crc32c(&sector[12..]);
-    sector[8..12].copy_from_slice(&crc.to_le_bytes());
-}
-
-async fn read(device: &Arc<dyn Device>, offset: u64, len: usize) -> Result<Vec<u8>, DeviceError> {
-    let info = device.info();
-    let len = len.min(info.size.saturating_sub(offset) as usize);
-    if len == 0 {
-        return Ok(Vec::new());
-    }
-    let bytes = device.read_vec(offset, len).await;
-    bytes.map_err(|cause| DeviceError {
-        offset: Some(offset),
-        ..DeviceError::new("reading", &info.name, cause)
-    })
-}
-
-async fn read_copy(device: &Arc<dyn Device>, copy: usize) -> Copy {
-    let page = match read(device, Geometry::superblock_offset(copy), PAGE).await {
-        Ok(page) => page,
-        Err(error) => return Copy::Unreadable(error),
-    };
-    let header = match Header::ref_from_prefix(&page) {
-        Ok((header, _)) if header.magic == MAGIC && page.len() == PAGE => header,
-        _ => return Copy::Absent,
-    };
-    let checked = header.crc == crc32c(&page[12..SECTOR]);
-    if header.version > FORMAT_VERSION {
-        return Copy::Newer {
-            needs: format!("version {}", header.version),
-            checked,
+        let placement = Placement {
+            members: vec![member; MAX_MEMBERS],
+            spans,
         };
-    }
-    if checked && header.required_features.get() & !LOST_RANGES != 0 {
-        return Copy::Newer {
-            needs: format!("features {:#x}", header.required_features),
-            checked,
+        let updates = Updates {
+            last: u64::MAX,
+            settled: u64::MAX,
         };
-    }
-    let Some(superblock) = Superblock::decode(header, copy).filter(|_| checked) else {
-        return Copy::Damaged;
-    };
-    let len = header.catalog_bytes.get() as usize;
-    let offset = superblock.geometry.catalog_offset(copy);
-    let mut bytes = match read(device, offset, len.next_multiple_of(PAGE)).await {
-        Ok(bytes) => bytes,
-        Err(error) => return Copy::Unreadable(error),
-    };
-    bytes.truncate(len);
-    match catalog::decode(&superblock.geometry, &bytes) {
-        Some(mut catalog) if header.catalog_crc == crc32c(&bytes) => {
-            // An entry of version 1 belongs to the epoch in which it is first found.
-            for entry in &mut catalog {
-                entry.mark.get_or_insert((superblock.mark.epoch, 0));
+        assert_eq!(
+            Stored {
+                superblock,
+                placement,
+                member: id,
+                updates
             }
-            Copy::Whole(Box::new(superblock), catalog)
-        }
-        _ => Copy::Damaged,
+            .encode(&[])
+            .len(),
+            PAGE
+        );
     }
-}
-
-async fn is_blank(device: &Arc<dyn Device>) -> Result<bool, DeviceError> {
-    let tail = device.info().size.saturating_sub(BLANK_TAIL) / PAGE as u64 * PAGE as u64;
-    for (offset, len) in [(0, BLANK_HEAD), (tail, 2 * BLANK_TAIL)] {
-        let bytes = read(device, offset, len as usize).await?;
-        if bytes
-            .chunks(PAGE)
-            .any(|page| *page != [0; PAGE][..page.len()])
-        {
-            return Ok(false);
-        }
-    }
-    Ok(true)
 }

@@ -3,24 +3,28 @@
 //! Checkpoint entries and journal records check themselves, so whatever is bad on the flash can be
 //! taken from its twin, a current mirror, piece by piece.
 
+mod lanes;
 mod load;
 mod recovered;
 mod replay;
+mod rings;
 mod search;
 mod sources;
 #[cfg(test)]
 mod tests;
+mod verify;
 
 use hotplate_device::DeviceError;
 
-pub use self::recovered::Recovered;
-pub use self::sources::Progress;
 use self::sources::Sources;
 use crate::format::catalog::CatalogEntry;
 use crate::format::superblock::Superblock;
 use crate::media::Media;
 
-/// `twin` must be a mirror that is known to be current, with the same geometry and checkpoints.
+pub use self::recovered::{Recent, Recovered};
+pub use self::sources::Progress;
+
+/// `twin` must be a mirror that is known to be current, with the same chunks and checkpoints.
 pub async fn recover(
     media: &Media,
     twin: Option<&Media>,
@@ -38,8 +42,11 @@ pub async fn recover(
             checkpoint,
             progress,
         };
-        let mut recovered = Recovered::empty(media);
-        recovered.load(&sources).await;
+        let mut recovered = Recovered::empty(&media.drives());
+        if !recovered.load(&sources, false).await {
+            recovered = Recovered::empty(&media.drives());
+            recovered.load(&sources, true).await;
+        }
         recovered.replay(&sources).await.map(|()| recovered)
     };
     let recovered = from(newest).await?;

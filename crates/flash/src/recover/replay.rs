@@ -1,120 +1,171 @@
 //! Applies the journal to the slot table, and tells its end from damage.
 //!
-//! A record is written only once the one before it is durable on both copies. So any record, on
-//! either copy, proves that all earlier ones were acknowledged, and a gap before it is damage.
+//! Several commits are in flight, and each record says up to which page all were durable on every
+//! copy. A gap before such a page is damage. The records after it count in order, as far as they
+//! and their blocks are whole.
+
+use crate::drive::pages;
+use crate::drives::Place;
+use crate::format::page::PAGE;
+use std::collections::VecDeque;
 
 use hotplate_device::DeviceError;
 use rustc_hash::FxHashSet;
 
+use super::lanes::{Inline, tracks_in};
 use super::recovered::Recovered;
-use super::search::{Found, Search};
+use super::rings::{Holder, Rings};
+use super::search::Found;
 use super::sources::Sources;
-use crate::format::geometry::Geometry;
-use crate::format::record::{Change, Record};
-use crate::media::{SlotRead, SlotRef};
-use crate::units::ChunkId;
+use crate::format::record::{Changes, NO_PAGE, Record};
+use crate::units::Slot;
 
 /// A journal with more gaps than this has only the first ones named.
 const MAX_NAMED_GAPS: usize = 16;
+/// More records than this are never in flight.
+const MAX_UNPROVEN: usize = 16;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Holder {
-    Flash,
-    Twin,
-}
-
-/// The flash's journal, with its gaps filled from the twin's.
-struct Journal<'a> {
-    flash: Search<'a>,
-    twin: Option<Search<'a>>,
-    end: u64,
-    /// The flash's next record, while the twin fills the gap before it.
-    waiting: Option<Found>,
-}
-
-impl<'a> Journal<'a> {
-    fn new(sources: &'a Sources<'a>) -> Self {
-        let pages = sources.journal_pages();
-        let mirrored = pages.start.max(sources.newest().journal_page.get())..pages.end;
-        Self {
-            end: pages.end,
-            flash: Search::new(sources.flash, sources, pages),
-            twin: (sources.twin).map(|twin| Search::new(twin, sources, mirrored)),
-            waiting: None,
-        }
-    }
-
-    async fn first_from(&mut self, page: u64) -> Option<(Found, Holder)> {
-        let own = match self.waiting.take().filter(|own| own.record.page >= page) {
-            Some(own) => Some(own),
-            None => self.flash.first_in(page..self.end).await,
-        };
-        let gap = page..own.as_ref().map_or(self.end, |own| own.record.page);
-        if let Some(twin) = &mut self.twin
-            && let Some(found) = twin.first_in(gap).await
-        {
-            self.waiting = own;
-            return Some((found, Holder::Twin));
-        }
-        own.map(|own| (own, Holder::Flash))
-    }
+struct Replay<'a> {
+    recovered: &'a mut Recovered,
+    sources: &'a Sources<'a>,
+    /// Every record before this page was durable.
+    proven_page: u64,
+    /// Those that have been found, and not yet been taken.
+    found: VecDeque<(Found, Holder)>,
+    from_twin: u64,
 }
 
 impl Recovered {
     pub(super) async fn replay(&mut self, sources: &Sources<'_>) -> Result<(), DeviceError> {
-        let (geometry, proven_page) = (&sources.flash.geometry, sources.superblock.proven_page);
-        let mut journal = Journal::new(sources);
-        self.next_page = sources.journal_pages().start;
-        // Only a later record proves that one was complete, so each waits for the next.
-        let mut unproven: Option<(Record, Holder)> = None;
-        let mut from_twin = 0u64;
-        while let Some((Found { record, end }, holder)) = journal.first_from(self.next_page).await {
-            if let Some((proven, holder)) = unproven.take() {
-                self.apply(geometry, proven.page, &proven.changes);
-                from_twin += u64::from(holder == Holder::Twin);
-            }
-            if record.page > self.next_page {
-                self.note_gap_before(&record);
-                if !self.damage.is_empty() {
-                    self.forget_predecessors(sources, self.next_page);
-                }
-                self.apply(geometry, record.previous_page, &record.repeated);
-            }
-            self.next_page = end;
-            unproven = Some((record, holder));
+        let (mut rings, mut page) = (Rings::new(sources).await, sources.checkpoint.journal_page);
+        self.next_page = page;
+        let mut replay = Replay {
+            recovered: self,
+            sources,
+            proven_page: sources.superblock.proven_page,
+            found: VecDeque::new(),
+            from_twin: 0,
+        };
+        while let Some((found, holder)) = rings.first_from(page).await {
+            page = found.end;
+            replay.add(found, holder).await?;
         }
-        let mut twin_has_more = false;
-        if let Some((last, holder)) = unproven {
-            if last.page < proven_page || self.gather_data(sources, &last).await? {
-                from_twin += u64::from(holder == Holder::Twin);
-                self.apply(geometry, last.page, &last.changes);
-                (self.last_page, self.last_changes) = (last.page, last.changes);
-            } else {
-                twin_has_more = holder == Holder::Twin && !last.changes.is_empty();
-                (self.next_page, self.last_page) = (last.page, last.previous_page);
-                self.last_changes = last.repeated;
-            }
+        let inline = replay.find_inline(rings.end).await;
+        while replay.take_next().await? {}
+        replay.take_inline(&inline).await?;
+        replay.check_end(&rings, &inline);
+        sources.report_page(rings.end);
+        Ok(())
+    }
+}
+
+impl Replay<'_> {
+    async fn add(&mut self, found: Found, holder: Holder) -> Result<(), DeviceError> {
+        self.proven_page = self.proven_page.max(found.record.durable_page);
+        self.found.push_back((found, holder));
+        if self.found.len() > MAX_UNPROVEN {
+            self.proven_page = self.proven_page.max(self.found[0].0.end);
         }
-        if from_twin > 0 {
-            self.repaired.push(format!(
-                "{from_twin} journal records are unreadable; the mirror's copies were used"
-            ));
+        while (self.found.front()).is_some_and(|(found, _)| found.record.page < self.proven_page) {
+            self.take_next().await?;
         }
-        let end = self.next_page;
-        self.check_end(sources, &journal, twin_has_more);
-        if !self.damage.is_empty() {
-            self.forget_predecessors(sources, end);
-        }
-        sources.report_page(journal.end);
         Ok(())
     }
 
-    fn note_gap_before(&mut self, record: &Record) {
-        let (first, last) = (self.next_page, record.page - 1);
-        let (list, remedy) = if record.previous_page == first {
-            (&mut self.repaired, "; the next record repeats them")
+    /// An inline record is written only once all records in the ring are durable.
+    async fn find_inline(&mut self, end: u64) -> Inline {
+        let waiting = self
+            .found
+            .iter()
+            .flat_map(|(found, _)| [&found.record.repeated, &found.record.changes]);
+        let tracks = waiting
+            .chain([&self.recovered.last_changes])
+            .flat_map(tracks_in)
+            .collect();
+        let inline = Inline::find(self.sources, tracks, self.recovered.next_page..=end).await;
+        self.proven_page =
+            (inline.records.iter()).fold(self.proven_page, |page, record| page.max(record.page));
+        inline
+    }
+
+    /// False if the journal ends here.
+    async fn take_next(&mut self) -> Result<bool, DeviceError> {
+        let Some((Found { record, end }, holder)) = self.found.pop_front() else {
+            return Ok(false);
+        };
+        let is_taken = self.bridge_gap_before(&record).await?
+            && self.apply(record.page, &record.changes).await?;
+        if is_taken {
+            self.from_twin += u64::from(holder == Holder::Twin);
+            let may_be_partial =
+                holder == Holder::Twin || self.sources.flash.drives().all().len() > 1;
+            if may_be_partial && record.page >= self.proven_page {
+                let superblock = self.sources.superblock;
+                self.overwrite(
+                    record.page,
+                    &record.encode(superblock.cache_id, &superblock.geometry),
+                );
+            }
+            self.recovered.pass(record.page..end, record.changes);
         } else {
-            (&mut self.damage, "")
+            self.found.push_front((Found { record, end }, holder));
+        }
+        Ok(is_taken)
+    }
+
+    /// A ring that a record did not reach may have one there that an earlier recovery rejected. That
+    /// must not come to life once the page is proven.
+    fn overwrite(&mut self, page: u64, bytes: &[u8]) {
+        self.recovered
+            .mends
+            .push((Place::Journal(page), pages(bytes)));
+    }
+
+    async fn apply(&mut self, page: u64, changes: &Changes) -> Result<bool, DeviceError> {
+        if page >= self.proven_page {
+            return self
+                .recovered
+                .apply_if_whole(self.sources, page, changes)
+                .await;
+        }
+        self.recovered.apply(page, &changes.all);
+        Ok(true)
+    }
+
+    /// False if the journal ends before `record`.
+    async fn bridge_gap_before(&mut self, record: &Record) -> Result<bool, DeviceError> {
+        let (first, previous) = (self.recovered.next_page, record.previous_page);
+        if first == record.page {
+            return Ok(true);
+        }
+        if first < self.proven_page {
+            self.note_gap(
+                record.page,
+                (previous == first).then_some("the next record repeats them"),
+            );
+        } else if previous != first {
+            return Ok(false);
+        }
+        // An unknown page before a record that is proven cannot be doubted.
+        let page = previous.min(record.page - 1).max(first);
+        let is_whole = self.apply(page, &record.repeated).await?;
+        if is_whole {
+            self.recovered.needs_checkpoint = true;
+            if first >= self.proven_page {
+                self.overwrite(first, &[0; PAGE]);
+            }
+            self.recovered
+                .pass(page..record.page, record.repeated.clone());
+        }
+        Ok(is_whole)
+    }
+
+    /// The pages from the next up to `end` were durable, and are missing.
+    fn note_gap(&mut self, end: u64, remedy: Option<&str>) {
+        let (first, last) = (self.recovered.next_page, end - 1);
+        let (list, remedy) = match remedy {
+            Some(remedy) => (&mut self.recovered.repaired, format!("; {remedy}")),
+            None => (&mut self.recovered.damage, String::new()),
         };
         if list.len() < MAX_NAMED_GAPS {
             list.push(format!(
@@ -123,133 +174,90 @@ impl Recovered {
         } else if list.len() == MAX_NAMED_GAPS {
             list.push(format!("so are more from page {first} on{remedy}"));
         }
+        self.forget_predecessors(first);
+        (self.recovered.next_page, self.recovered.last_page) = (end, NO_PAGE);
+    }
+
+    async fn take_inline(&mut self, inline: &Inline) -> Result<(), DeviceError> {
+        let next_page = self.recovered.next_page;
+        for record in inline
+            .records
+            .iter()
+            .filter(|record| record.page >= next_page)
+        {
+            if self.recovered.next_page < record.page {
+                // The record that lets inline ones follow has no changes of its own.
+                let is_alone = record.previous_page == next_page;
+                self.note_gap(record.page, is_alone.then_some("they changed nothing"));
+            }
+            if self
+                .recovered
+                .apply_if_whole(self.sources, record.page, &record.changes)
+                .await?
+            {
+                self.recovered
+                    .inline_changes
+                    .clone_from(&record.changes.all);
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Looks for signs that the journal went on after the last record that was taken.
-    fn check_end(&mut self, sources: &Sources<'_>, journal: &Journal<'_>, twin_has_more: bool) {
-        let proven_page = sources.superblock.proven_page;
-        if self.next_page < proven_page {
-            let (first, last) = (self.next_page, proven_page - 1);
-            self.damage
-                .push(format!("journal pages {first} to {last} are unreadable"));
-            (self.next_page, self.last_page) = (proven_page, u64::MAX);
-            return;
-        }
-        let next = self.next_page..self.next_page + sources.flash.geometry.max_record_pages();
-        let Some((page, error)) = journal.flash.first_unreadable(&next) else {
-            return;
-        };
-        // An acknowledged record would be on the twin too.
-        let can_tell = |twin: &Search<'_>| twin.first_unreadable(&next).is_none();
-        let twin_ends_here = !twin_has_more && journal.twin.as_ref().is_some_and(can_tell);
-        if twin_ends_here {
-            self.repaired.push(format!(
-                "journal page {page} is unreadable; the mirror has no commit there"
+    fn check_end(&mut self, rings: &Rings<'_>, inline: &Inline) {
+        let (end, geometry) = (self.recovered.next_page, self.sources.superblock.geometry);
+        if self.from_twin > 0 {
+            let count = self.from_twin;
+            self.recovered.repaired.push(format!(
+                "{count} journal records are unreadable; the mirror's copies were used"
             ));
-        } else {
-            self.damage
-                .push(format!("journal page {page} may hold a commit: {error}"));
         }
-    }
-
-    fn empty_chunk(&mut self, geometry: &Geometry, chunk: ChunkId) {
-        geometry
-            .slots_of(chunk)
-            .for_each(|slot| self.slots.free(slot));
+        let next = end..end + geometry.max_record_pages();
+        if end < self.proven_page {
+            self.note_gap(self.proven_page, None);
+        } else if let Some((page, error)) = rings.first_unreadable(&next) {
+            let twin_has_more = (self.found.front()).is_some_and(|(found, holder)| {
+                *holder == Holder::Twin && !found.record.changes.all.is_empty()
+            });
+            match rings.can_tell(&next) && !twin_has_more {
+                true => (self.recovered.repaired).push(format!(
+                    "journal page {page} is unreadable; the mirror has no commit there"
+                )),
+                false => (self.recovered.damage)
+                    .push(format!("journal page {page} may hold a commit: {error}")),
+            }
+        }
+        let tracks = Vec::from_iter(tracks_in(&self.recovered.last_changes));
+        let may_hold_record = |slot: &&Slot| {
+            tracks.contains(&geometry.chunk_of(**slot))
+                && self.recovered.slots.get(**slot).is_none()
+        };
+        if let Some(slot) = inline.unreadable.iter().find(may_hold_record) {
+            self.recovered.damage.push(format!(
+                "slot {} is unreadable, and may hold a commit",
+                slot.0
+            ));
+        }
+        self.forget_predecessors(end);
     }
 
     /// A volume may have the number of one that was removed. If damage has taken the records of
     /// that, the old one's blocks must not pass for those of the volumes that began after `page`.
-    fn forget_predecessors(&mut self, sources: &Sources<'_>, page: u64) {
-        let began = sources
+    fn forget_predecessors(&mut self, page: u64) {
+        let began = self
+            .sources
             .catalog
             .iter()
             .filter(|entry| entry.first_page > page);
         let numbers = FxHashSet::from_iter(began.map(|entry| entry.number));
-        for chunk in (0..self.chunks_used)
-            .map(ChunkId)
-            .filter(|_| !numbers.is_empty())
-        {
-            if numbers.contains(&self.owners[chunk.0 as usize].volume.0) {
-                self.empty_chunk(&sources.flash.geometry, chunk);
+        if numbers.is_empty() || self.recovered.damage.is_empty() {
+            return;
+        }
+        for chunk in self.recovered.used_chunks() {
+            if numbers.contains(&self.recovered.owners.get(chunk.0 as usize).volume.0) {
+                self.recovered.empty_chunk(chunk);
             }
         }
-    }
-
-    fn apply(&mut self, geometry: &Geometry, page: u64, changes: &[Change]) {
-        for change in changes {
-            match *change {
-                Change::Heal { volume, start, end } => {
-                    self.healings.push((page, volume, start..end))
-                }
-                Change::Narrow { slot, masks } => self.slots.set_masks(slot, masks),
-                Change::Store {
-                    slot,
-                    replaces,
-                    volume,
-                    content,
-                } => {
-                    if let Some(replaced) = replaces {
-                        self.slots.free(replaced);
-                    }
-                    let chunk = geometry.chunk_of(slot);
-                    // The records that emptied it may be lost, and its blocks are another volume's.
-                    if self.owners[chunk.0 as usize].volume != volume {
-                        self.empty_chunk(geometry, chunk);
-                    }
-                    self.slots.set(slot, content);
-                    self.chunks_used = self.chunks_used.max(chunk.0 + 1);
-                    let owner = &mut self.owners[chunk.0 as usize];
-                    owner.volume = volume;
-                    if slot.0.is_multiple_of(geometry.chunk_slots()) {
-                        owner.opened = self.next_opened;
-                        self.next_opened += 1;
-                    }
-                }
-            }
-        }
-    }
-
-    /// The last record went out together with its data, so a power cut may have torn either. It
-    /// counts if one copy or the other has each dirty block, since it may have been acknowledged.
-    async fn gather_data(
-        &mut self,
-        sources: &Sources<'_>,
-        last: &Record,
-    ) -> Result<bool, DeviceError> {
-        let mut mends = Vec::new();
-        for change in &last.changes {
-            // A bad clean block is noticed when it is read, and fetched again.
-            let Change::Store { slot, content, .. } = *change else {
-                continue;
-            };
-            let stored = SlotRef {
-                slot,
-                opened: 0,
-                content,
-            };
-            if !content.masks.is_dirty() {
-                continue;
-            }
-            let own = sources.flash.read_slot(&stored).await;
-            let other = match sources.twin.filter(|_| !matches!(own, SlotRead::Good(_))) {
-                Some(twin) => twin.read_slot(&stored).await,
-                None => SlotRead::Mismatch,
-            };
-            match (own, other) {
-                (SlotRead::Good(_), _) => {}
-                (_, SlotRead::Good(data)) => mends.push((slot, data)),
-                (SlotRead::Failed(error), _) => return Err(error),
-                (SlotRead::Mismatch, _) => return Ok(false),
-            }
-        }
-        if !mends.is_empty() {
-            let count = mends.len();
-            self.repaired.push(format!(
-                "{count} blocks of the last commit were taken from the mirror"
-            ));
-        }
-        self.mends = mends;
-        Ok(true)
     }
 }

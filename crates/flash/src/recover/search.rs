@@ -2,15 +2,17 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use futures::future::join_all;
 use hotplate_device::DeviceError;
 use rangemap::RangeSet;
 
 use super::sources::Sources;
+use crate::drive::Drive;
 use crate::format::page::PAGE;
+use crate::format::placement::Member;
 use crate::format::record::Record;
-use crate::media::Media;
 
 const WINDOW_PAGES: u64 = 512;
 const MAX_WINDOWS_IN_FLIGHT: usize = 8;
@@ -33,7 +35,8 @@ struct Window {
 }
 
 pub(super) struct Search<'a> {
-    media: &'a Media,
+    member: Member,
+    drive: Arc<Drive>,
     sources: &'a Sources<'a>,
     /// No record starts between the last one that was found and this page.
     page: u64,
@@ -49,9 +52,14 @@ pub(super) struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(media: &'a Media, sources: &'a Sources<'a>, pages: Range<u64>) -> Self {
+    pub fn new(
+        (member, drive): (&Member, &Arc<Drive>),
+        sources: &'a Sources<'a>,
+        pages: Range<u64>,
+    ) -> Self {
         Self {
-            media,
+            member: member.clone(),
+            drive: drive.clone(),
             sources,
             page: pages.start,
             end: pages.end,
@@ -94,7 +102,7 @@ impl<'a> Search<'a> {
 
     fn record_in(&self, window: &Window) -> Option<Found> {
         let (page, superblock) = (self.page, self.sources.superblock);
-        let geometry = &self.media.geometry;
+        let geometry = &superblock.geometry;
         let bytes = &window.bytes[(page - window.pages.start) as usize * PAGE..];
         let bytes = &bytes[..bytes.len().min(geometry.max_record_pages() as usize * PAGE)];
         let (record, pages) = Record::decode(bytes, page, superblock.cache_id, geometry)?;
@@ -109,9 +117,12 @@ impl<'a> Search<'a> {
         if self.page < self.data_until {
             return false;
         }
-        let most = self.unwrapped(self.page..self.end);
-        let offset = self.media.geometry.journal_offset(self.page);
-        let extent = self.media.device().extent(offset, most * PAGE as u64).await;
+        let most = self.member.unwrapped(self.page..self.end);
+        let offset = self.member.journal_offset(self.page);
+        let Ok(device) = self.drive.device() else {
+            return false;
+        };
+        let extent = device.extent(offset, most * PAGE as u64).await;
         let (hole, pages) = extent.map_or((false, most), |extent| {
             (extent.hole, most.min(extent.len / PAGE as u64))
         });
@@ -149,10 +160,10 @@ impl<'a> Search<'a> {
             unreadable: Vec::new(),
             error: None,
         };
-        let overhang = self.media.geometry.max_record_pages() - 1;
+        let overhang = self.sources.superblock.geometry.max_record_pages() - 1;
         let (mut page, end) = (start, self.end.min(window.pages.end + overhang));
         while page < end {
-            let run = page..page + self.unwrapped(page..end);
+            let run = page..page + self.member.unwrapped(page..end);
             page = run.end;
             match self.read(run.clone()).await {
                 Ok(bytes) if window.bytes.is_empty() => window.bytes = bytes,
@@ -180,15 +191,9 @@ impl<'a> Search<'a> {
     }
 
     async fn read(&self, run: Range<u64>) -> Result<Vec<u8>, DeviceError> {
-        let offset = self.media.geometry.journal_offset(run.start);
+        let offset = self.member.journal_offset(run.start);
         let len = (run.end - run.start) as usize * PAGE;
-        self.media.read(offset, len).await
-    }
-
-    /// How many of `pages` lie before the ring wraps around.
-    fn unwrapped(&self, pages: Range<u64>) -> u64 {
-        let ring = u64::from(self.media.geometry.journal_pages);
-        (pages.end - pages.start).min(ring - pages.start % ring)
+        self.drive.read(offset, len).await
     }
 }
 

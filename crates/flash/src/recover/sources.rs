@@ -27,27 +27,39 @@ impl Sources<'_> {
         &self.superblock.checkpoints[0]
     }
 
-    /// The pages where a record may lie. Commits stop a whole ring after the newest checkpoint,
-    /// and nothing proves an earlier end: a page of zeroes may have been wiped, and a record from
-    /// the ring's previous turn may show through a write that the device lost.
-    pub fn journal_pages(&self) -> Range<u64> {
-        let ring = u64::from(self.flash.geometry.journal_pages);
-        let start = self.checkpoint.journal_page.get();
-        let newest = self.newest().journal_page.get();
-        start..newest.clamp(start, start + ring) + ring
+    /// The twin, unless the checkpoint is one that it cannot vouch for.
+    pub fn twin_of_checkpoint(&self) -> Option<&Media> {
+        self.twin
+            .filter(|_| self.checkpoint.number == self.newest().number)
+    }
+
+    /// The pages where a record may lie in a ring of this length. Commits stop a whole ring after
+    /// the newest checkpoint, and nothing proves an earlier end: a page of zeroes may have been
+    /// wiped, and a record from the ring's previous turn may show through a write that was lost.
+    pub fn journal_pages(&self, ring: u64) -> Range<u64> {
+        let start = self.checkpoint.journal_page;
+        start..self.newest().journal_page.clamp(start, start + ring) + ring
     }
 
     /// `done` counts the checkpoint's chunks, and then the journal's pages.
     pub fn report(&self, done: u64) {
         if let Some(progress) = self.progress {
-            let pages = self.journal_pages();
-            let chunks = u64::from(self.checkpoint.chunks.get());
-            progress(done, chunks + (pages.end - pages.start));
+            let pages = self.journal_pages(self.flash.drives().placement.journal_pages());
+            let all = self.chunks() + (pages.end - pages.start);
+            progress(done.min(all), all);
         }
     }
 
     pub fn report_page(&self, page: u64) {
-        let chunks = u64::from(self.checkpoint.chunks.get());
-        self.report(chunks + (page - self.checkpoint.journal_page.get()));
+        self.report(self.chunks() + (page - self.checkpoint.journal_page));
+    }
+
+    fn chunks(&self) -> u64 {
+        self.checkpoint
+            .contents
+            .chunks
+            .iter()
+            .map(|run| run.len() as u64)
+            .sum()
     }
 }

@@ -5,12 +5,17 @@ use std::ops::Range;
 use hotplate_device::{Effect, Fault, Media as Disk, Operation, Simulation};
 
 use super::*;
-use crate::format::checkpoint::{Codec, Owner};
+use crate::drive::Drive;
+use crate::drives::{Drives, Place};
+use crate::format::change::Change;
+use crate::format::checkpoint::{Codec, Owner, share_of_sum};
 use crate::format::geometry::Geometry;
 use crate::format::page::{PAGE, crc32c};
-use crate::format::record::{Change, Record};
+use crate::format::placement::{MemberId, Placement};
+use crate::format::planning::{Blank, Plan};
+use crate::format::record::{Changes, Record};
 use crate::format::slots::{Content, Masks, SlotTable};
-use crate::format::superblock::CheckpointRef;
+use crate::format::superblock::{CheckpointRef, Contents, Updates};
 use crate::units::{Block, BlockSize, ChunkId, Slot, VolumeId};
 
 const DATA: [u8; PAGE] = [7; PAGE];
@@ -30,21 +35,30 @@ const HARMS: [Harm; 3] = [Harm::Zeroes, Harm::Noise, Harm::Errors];
 struct Pair {
     disks: [Disk; 2],
     superblock: Superblock,
+    placement: Placement,
     catalog: Vec<CatalogEntry>,
     /// Whose blocks are stored.
     volume: VolumeId,
     next_page: u64,
+    in_flight: u64,
 }
 
 impl Pair {
     fn new(size: u64, records: u64) -> Self {
         let geometry = Geometry::plan(size, BlockSize::DEFAULT, 512 << 10).unwrap();
+        let blank = Blank {
+            id: MemberId(1),
+            name: String::new(),
+            size,
+        };
         let mut pair = Self {
+            placement: Plan::first(geometry, &blank).unwrap().placement,
             disks: ["flash", "twin"].map(|name| Disk::new(name, size)),
             superblock: Superblock::new(5, geometry),
             catalog: Vec::new(),
             volume: VolumeId(0),
             next_page: 0,
+            in_flight: 1,
         };
         pair.commit(records);
         pair
@@ -81,38 +95,66 @@ impl Pair {
                 opening: self.superblock.opening,
                 page,
                 previous_page: page.wrapping_sub(1),
-                repeated: page.checked_sub(1).map(store).into_iter().collect(),
-                changes: vec![store(page)],
+                durable_page: page.saturating_sub(self.in_flight - 1),
+                is_inline: false,
+                repeated: Changes {
+                    all: page.checked_sub(1).map(store).into_iter().collect(),
+                    settled: 0,
+                },
+                changes: Changes {
+                    all: vec![store(page)],
+                    settled: 0,
+                },
             };
-            self.write(geometry.journal_offset(page), &record.encode(5, &geometry));
-            self.write(geometry.slot_offset(Slot(page as u32)), &DATA);
+            self.write(self.journal_offset(page), &record.encode(5, &geometry));
+            self.write(self.slot_offset(Slot(page as u32)), &DATA);
         }
         self.next_page += records;
     }
 
     fn checkpoint(&mut self) {
-        let (geometry, newest) = (self.superblock.geometry, self.superblock.checkpoints[0]);
+        let (geometry, newest) = (
+            self.superblock.geometry,
+            self.superblock.checkpoints[0].clone(),
+        );
         let mut slots = SlotTable::new(&geometry);
         (0..self.next_page).for_each(|page| slots.set(Slot(page as u32), Self::content(page)));
+        let (number, stamp) = (newest.number + 1, newest.number as u32 + 1);
         let codec = Codec {
             geometry,
             cache_id: 5,
-            number: newest.number.get() + 1,
+            number,
+            is_version_1: false,
         };
         let checkpoint = CheckpointRef {
-            number: codec.number.into(),
-            journal_page: self.next_page.into(),
-            chunks: 64.into(),
+            number,
+            journal_page: self.next_page,
+            contents: Contents {
+                chunks: Vec::from_iter(Some(0..64)),
+                stamps: Some(share_of_sum(0, stamp)),
+            },
             ..CheckpointRef::default()
         };
         let mut bytes = vec![0; 64 * geometry.chunk_entry_bytes()];
         for (chunk, entry) in (0..).zip(bytes.chunks_mut(geometry.chunk_entry_bytes())) {
-            codec.encode(ChunkId(chunk), Owner::default(), &slots, entry);
+            codec.encode(ChunkId(chunk), (Owner::default(), stamp), &slots, entry);
             codec.add_checksum(ChunkId(chunk), entry);
         }
-        self.write(geometry.segment_offset(checkpoint.area(), 0), &bytes);
+        self.write(self.table_offset(checkpoint.area()), &bytes);
         self.superblock.checkpoints = [checkpoint, newest];
         self.superblock.proven_page = self.next_page;
+    }
+
+    fn journal_offset(&self, page: u64) -> u64 {
+        self.placement.members[0].journal_offset(page)
+    }
+
+    fn slot_offset(&self, slot: Slot) -> u64 {
+        self.placement.spans[0].slot_offset(&self.superblock.geometry, slot)
+    }
+
+    fn table_offset(&self, area: usize) -> u64 {
+        self.placement.spans[0].tables[0].areas[area]
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) {
@@ -132,18 +174,24 @@ impl Pair {
     }
 
     fn harm_journal(&self, copy: usize, pages: Range<u64>, harm: Harm) {
-        let ring = self.superblock.geometry.journal_offset(0);
+        let ring = self.journal_offset(0);
         self.harm(copy, ring, pages, harm);
     }
 
     fn harm_checkpoint(&self, copy: usize, age: usize, pages: Range<u64>, harm: Harm) {
         let area = self.superblock.checkpoints[age].area();
-        let offset = self.superblock.geometry.segment_offset(area, 0);
+        let offset = self.table_offset(area);
         self.harm(copy, offset, pages, harm);
     }
 
     fn recover(&self, with_twin: bool) -> Recovered {
-        let open = |disk: &Disk| Media::new(disk.open_instant(), self.superblock.geometry);
+        let open = |disk: &Disk| {
+            let drive = Drive::new(MemberId(1), disk.open_instant(), 0);
+            Media::new(
+                Drives::new(self.superblock.geometry, self.placement.clone(), &[drive]),
+                Updates::default(),
+            )
+        };
         let [flash, twin] = self.disks.each_ref().map(open);
         let twin = with_twin.then_some(&twin);
         let recovered = Simulation::new(1).block_on(recover(
@@ -192,7 +240,7 @@ fn a_long_hole_is_damage_whatever_it_reads_as() {
 fn the_previous_turn_of_the_ring_does_not_end_the_search() {
     let mut pair = Pair::small(1024);
     pair.checkpoint();
-    let offset = pair.superblock.geometry.journal_offset(2);
+    let offset = pair.journal_offset(2);
     let previous_turn = pair.disks[FLASH].peek(offset, 1021 * PAGE);
     pair.commit(1024);
     pair.disks[FLASH].poke(offset, &previous_turn);
@@ -263,13 +311,15 @@ fn damage_in_the_same_place_is_named_unless_it_is_one_record() {
 #[test]
 fn the_last_commit_counts_if_either_copy_has_each_part_of_it() {
     let pair = Pair::small(100);
-    let data = pair.superblock.geometry.slot_offset(Slot(99));
+    let data = pair.slot_offset(Slot(99));
     pair.disks[FLASH].flip_bit(data, 0);
     assert_eq!(pair.recover(false).next_page, 99);
     assert!(pair.expect(100).starts_with("1 blocks of the last commit"));
     pair.harm_journal(FLASH, 90..100, Harm::Zeroes);
     assert!(pair.expect(100).contains("10 journal records"));
-    assert_eq!(pair.recover(true).mends, [(Slot(99), DATA.to_vec().into())]);
+    assert!(
+        matches!(&pair.recover(true).mends[..], [(Place::Slots(Slot(99)), data)] if data[0] == DATA[..])
+    );
     pair.disks[TWIN].flip_bit(data, 0);
     assert!(pair.expect(99).starts_with("9 journal records"));
 }
@@ -278,7 +328,7 @@ fn the_last_commit_counts_if_either_copy_has_each_part_of_it() {
 fn a_record_on_the_twin_proves_the_flashs_last() {
     let pair = Pair::small(100);
     pair.harm_journal(FLASH, 99..100, Harm::Zeroes);
-    let data = pair.superblock.geometry.slot_offset(Slot(98));
+    let data = pair.slot_offset(Slot(98));
     pair.disks[FLASH].flip_bit(data, 0);
     assert_eq!(pair.recover(false).next_page, 98);
     pair.disks[TWIN].flip_bit(data, 0);
@@ -351,4 +401,46 @@ fn damage_never_gives_one_volume_the_blocks_of_another() {
         let kept = (0..30).filter(|&slot| recovered.slots.get(Slot(slot)).is_some());
         assert_eq!(Vec::from_iter(kept), Vec::from_iter(24..30));
     }
+}
+
+#[test]
+fn commits_in_flight_count_in_order_and_a_gap_among_them_is_no_damage() {
+    let in_flight = || {
+        let mut pair = Pair::small(20);
+        pair.in_flight = 4;
+        pair.commit(10);
+        pair
+    };
+    let tear =
+        |pair: &Pair, offset| [FLASH, TWIN].map(|copy| pair.harm(copy, offset, 0..1, Harm::Zeroes));
+    let pair = in_flight();
+    tear(&pair, pair.slot_offset(Slot(27)));
+    assert_eq!(pair.expect(27), "");
+
+    let pair = in_flight();
+    tear(&pair, pair.journal_offset(27));
+    assert_eq!(pair.expect(30), "");
+    tear(&pair, pair.journal_offset(28));
+    assert_eq!(pair.expect(27), "");
+    // The last record was written after this one was durable.
+    tear(&pair, pair.journal_offset(24));
+    tear(&pair, pair.journal_offset(25));
+    assert!(!pair.recover(true).damage.is_empty());
+}
+
+#[test]
+fn a_segment_whose_last_write_was_lost_is_noticed() {
+    let mut pair = Pair::small(10);
+    pair.checkpoint();
+    let old = pair.disks[FLASH].peek(pair.table_offset(1), 25 * PAGE);
+    for _ in 0..2 {
+        pair.commit(10);
+        pair.checkpoint();
+    }
+    pair.commit(1);
+    pair.disks[FLASH].poke(pair.table_offset(1), &old);
+    assert!(pair.expect(31).contains("the mirror's copy was used"));
+    let alone = pair.recover(false);
+    assert!(alone.repaired[0].contains("older than it should be") && alone.damage.is_empty());
+    assert_eq!(alone.slots.get(Slot(29)), Some(Pair::content(29)));
 }

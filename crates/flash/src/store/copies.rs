@@ -9,16 +9,18 @@
 //! - A lead that has been given up, and a mirror that has been taken over, stay so.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use hotplate_device::{DeviceError, Runtime};
 
 use crate::candidate::Candidate;
+use crate::error::Error;
+use crate::format::header::Role;
 use crate::format::superblock::Superblock;
+use crate::mark::Mark;
 use crate::media::Media;
+use crate::mirror::{MirrorOptions, MirrorState, MirrorStatus, OnMirrorLoss};
 use crate::units::ChunkId;
-use crate::{Error, Mark, MirrorOptions, MirrorState, MirrorStatus, OnMirrorLoss, Role};
 
 /// A mirror that answers, but fails every write, is tried this often.
 const MAX_SWITCHES: u32 = 4;
@@ -45,9 +47,19 @@ struct Lead {
     mark: Mark,
     /// The mark that the ledger last had, and whether the mirror was current under it.
     recorded: (Mark, bool),
-    /// Chunks whose clean blocks stayed behind when the lead changed, and are yet to be freed.
-    unbacked: Range<u32>,
+    /// From this chunk on, clean blocks stayed behind when the lead changed, and are yet to be freed.
+    unbacked: Option<u32>,
+    shape: Shape,
     failure: Option<Error>,
+}
+
+/// What every commit needs to know of the copies' devices.
+#[derive(Clone, Copy, Default)]
+struct Shape {
+    /// The length of the shortest ring of either copy.
+    journal_pages: u64,
+    is_single: bool,
+    allocates: bool,
 }
 
 struct Mirror {
@@ -172,7 +184,7 @@ impl Copies {
             mirror.options.source.name()
         );
         let cause = std::io::Error::new(std::io::ErrorKind::NotConnected, why);
-        Err(DeviceError::new("reading", &lead.media.monitor.name, cause))
+        Err(DeviceError::new("reading", &lead.media.name(), cause))
     }
 
     pub fn mirror_status(&self) -> Option<MirrorStatus> {
@@ -200,9 +212,54 @@ impl Copies {
             opening: superblock.opening,
             mark: superblock.mark,
             recorded: (superblock.mark, false),
-            unbacked: 0..0,
+            unbacked: None,
+            shape: Shape::default(),
             failure: None,
         });
+        self.follow_placement();
+    }
+
+    /// After a copy has been put in use, or has changed its members.
+    pub(crate) fn follow_placement(&mut self) {
+        let Some(lead) = &mut self.lead else { return };
+        let (own, other) = (
+            lead.media.drives(),
+            lead.media.mirror().map(|mirror| mirror.drives()),
+        );
+        let rings = other
+            .iter()
+            .chain([&own])
+            .map(|copy| copy.placement.journal_pages());
+        lead.shape = Shape {
+            journal_pages: rings.min().expect("there is the lead"),
+            is_single: own.all().len() == 1,
+            allocates: own.written().any(|(_, drive)| drive.allocates_on_write),
+        };
+    }
+
+    pub(super) fn journal_pages(&self) -> u64 {
+        self.shape().journal_pages
+    }
+
+    /// With several members, each must have every record, so none can be inline.
+    pub(super) fn has_single_lead(&self) -> bool {
+        self.shape().is_single
+    }
+
+    pub(super) fn lead_allocates(&self) -> bool {
+        self.shape().allocates
+    }
+
+    fn shape(&self) -> Shape {
+        self.working()
+            .map_or_else(Shape::default, |lead| lead.shape)
+    }
+
+    /// A member that is left behind is like a copy that is. The mirror stays as it was.
+    pub(crate) fn note_lost_member(&mut self) {
+        let mirror_was_current = self.unrecorded.is_pending && self.unrecorded.mirror_was_current;
+        self.note_change(false);
+        self.unrecorded.mirror_was_current = mirror_was_current;
     }
 
     pub(crate) fn set_mirror(&mut self, options: MirrorOptions, leads: bool) {
@@ -278,7 +335,7 @@ impl Copies {
             change: self.unrecorded_change(),
             is_take_over: self.unrecorded.is_take_over,
             recorded: lead.recorded,
-            lacks_clean: !lead.unbacked.is_empty(),
+            lacks_clean: lead.unbacked.is_some(),
         })
     }
 
@@ -347,7 +404,7 @@ impl Copies {
     }
 
     /// The follower has all, but for unreadable blocks in the `uncopied` chunks.
-    pub(crate) fn note_current(&mut self, clock: Arc<dyn Runtime>, uncopied: Vec<ChunkId>) {
+    pub(crate) fn note_current(&mut self, clock: &Arc<dyn Runtime>, uncopied: Vec<ChunkId>) {
         self.lead()
             .expect("it has a follower")
             .rely_on_mirror(clock);
@@ -438,6 +495,7 @@ impl Copies {
         if state != MirrorState::Syncing {
             mirror.problem = problem;
         }
+        self.follow_placement();
         self.events.push_back(Event::MirrorChanged);
     }
 }
@@ -475,40 +533,43 @@ impl Copies {
         }
     }
 
-    /// `next` has only the dirty blocks of the `chunks_used` that were opened before `next_opened`.
+    /// `next` has only the dirty blocks of the chunks that were opened before `next_opened`.
     /// Returns the old lead.
     pub(super) fn switch_lead(
         &mut self,
         next: Arc<Media>,
         is_mirror: bool,
-        (chunks_used, next_opened): (u32, u64),
+        next_opened: u64,
     ) -> Arc<Media> {
         self.note_change(true);
         let mirror = self.mirror.as_mut().expect("there are two copies");
         (mirror.leads, mirror.switches) = (is_mirror, mirror.switches + 1);
         let lead = self.lead.as_mut().expect("there is a lead");
         next.lacks_clean_before(next_opened);
-        lead.unbacked = 0..chunks_used;
+        lead.unbacked = Some(0);
         std::mem::replace(&mut lead.media, next)
     }
 
-    /// Empty unless the lead works.
-    pub(crate) fn unbacked(&self) -> Range<u32> {
-        self.working().map_or(0..0, |lead| lead.unbacked.clone())
+    /// `None` unless the lead works.
+    pub(crate) fn unbacked(&self) -> Option<u32> {
+        self.working()?.unbacked
     }
 
-    pub(super) fn note_backed(&mut self, chunks: u32) {
-        self.lead.as_mut().expect("there is a lead").unbacked.start += chunks;
+    pub(super) fn set_unbacked(&mut self, from: Option<u32>) {
+        self.lead.as_mut().expect("there is a lead").unbacked = from;
     }
 
-    /// The device, if it is the copy that was current when the way to it broke.
+    /// The devices, if they are the copy that was current when the way to it broke.
     fn if_current(&self, found: Candidate) -> Option<Arc<Media>> {
-        let (lead, twin) = (self.lead.as_ref()?, &found.formatted.as_ref()?.superblock);
+        let (lead, formatted) = (self.lead.as_ref()?, found.0.formatted?);
+        let twin = &formatted.superblock;
         // A standby that answered from memory may have lost that meanwhile.
         let is_current = (twin.cache_id, twin.opening) == (lead.cache_id, lead.opening)
             && twin.mark >= lead.mark
             && twin.role != Role::Incomplete
-            && !twin.was_volatile;
-        is_current.then(|| found.into_media(lead.media.geometry))
+            && !twin.was_volatile
+            && formatted.missing.is_empty()
+            && formatted.drives.placement.chunks() == lead.media.drives().placement.chunks();
+        is_current.then(|| Arc::new(formatted.media()))
     }
 }

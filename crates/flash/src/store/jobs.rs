@@ -1,4 +1,4 @@
-//! Which of a store's jobs are running. There is at most one of each.
+//! Which of a store's jobs are running. Only commits have more than one at a time.
 
 /// The store asks its host to run these. Each ends when there is nothing left for it to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -7,33 +7,42 @@ pub enum StoreJob {
     Seal,
     Reclaim,
     Checkpoint,
+    Groom,
+    Reshape,
 }
 
 #[derive(Default)]
 pub(super) struct Jobs {
-    running: [bool; 4],
+    running: [u32; 6],
     to_start: Vec<StoreJob>,
 }
 
 impl Jobs {
     pub fn is_running(&self, job: StoreJob) -> bool {
-        self.running[job as usize]
+        self.running[job as usize] > 0
     }
 
     /// Takes the job's place, unless it is running.
     pub fn try_take(&mut self, job: StoreJob) -> bool {
-        !std::mem::replace(&mut self.running[job as usize], true)
+        let is_free = !self.is_running(job);
+        self.running[job as usize] += u32::from(is_free);
+        is_free
     }
 
     pub fn start(&mut self, job: StoreJob) {
-        if self.try_take(job) {
-            self.to_start.push(job);
+        if !self.is_running(job) {
+            self.start_another(job);
         }
     }
 
+    pub fn start_another(&mut self, job: StoreJob) {
+        self.running[job as usize] += 1;
+        self.to_start.push(job);
+    }
+
     pub fn end(&mut self, job: StoreJob) {
-        let was_running = std::mem::take(&mut self.running[job as usize]);
-        assert!(was_running, "{job:?} has ended twice");
+        assert!(self.is_running(job), "{job:?} has ended twice");
+        self.running[job as usize] -= 1;
     }
 
     #[inline]

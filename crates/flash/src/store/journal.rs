@@ -9,11 +9,12 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use crate::format::change::Change;
 use crate::format::geometry::Geometry;
-use crate::format::record::{Change, Record};
+use crate::format::record::{Changes, NO_PAGE, Record};
 use crate::format::slots::Masks;
 use crate::media::SlotRef;
-use crate::units::{Slot, VolumeId};
+use crate::units::{ChunkId, Slot, VolumeId};
 
 /// Stands for every narrowing, rewrite and healing that was asked for before it was drawn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,35 +27,53 @@ pub(super) struct Backlog {
     pub narrowings: BTreeMap<Slot, Masks>,
     /// Blocks that are to move, with their checked data.
     pub rewrites: VecDeque<(SlotRef, Bytes)>,
+    pub emptyings: VecDeque<ChunkId>,
     /// Lost bytes that have been overwritten.
     pub healings: VecDeque<(VolumeId, Range<u64>)>,
 }
 
 impl Backlog {
     pub fn is_empty(&self) -> bool {
-        self.narrowings.is_empty() && self.rewrites.is_empty() && self.healings.is_empty()
+        self.narrowings.is_empty()
+            && self.rewrites.is_empty()
+            && self.healings.is_empty()
+            && self.emptyings.is_empty()
     }
 }
 
+/// The last record in the ring that has been begun.
+struct Head {
+    page: u64,
+    /// Where the next goes.
+    end: u64,
+    /// The next repeats them.
+    changes: Changes,
+}
+
 pub(crate) struct Journal {
+    head: Head,
+    /// The changes of the inline commits since.
+    inline: Changes,
     next_page: u64,
-    /// All ones if there is no record.
+    /// Of the last record that is durable.
     last_page: u64,
-    /// The next record repeats them.
-    last_changes: Vec<Change>,
     /// Where the newest checkpoint needs the journal from.
     checkpoint_page: u64,
+    /// No record may reach this page, while zeroes are written from it on.
+    pub fence: Option<u64>,
     drawn: Ticket,
     honoured: Ticket,
-    /// No later record proves the last one complete, and it holds something that matters.
-    is_unsealed: bool,
+    /// The end of the last durable record that holds something that matters.
+    matters_until: u64,
+    /// How far the durable records prove each other complete.
+    proven_page: u64,
     /// Write a record even if it has no changes.
     wants_record: bool,
 }
 
 impl Default for Journal {
     fn default() -> Self {
-        Self::resume(0, (u64::MAX, 0), Vec::new())
+        Self::resume(0, (NO_PAGE, 0), Changes::default())
     }
 }
 
@@ -63,18 +82,25 @@ impl Journal {
     pub(super) fn resume(
         checkpoint_page: u64,
         (last_page, next_page): (u64, u64),
-        last_changes: Vec<Change>,
+        changes: Changes,
     ) -> Self {
         Self {
+            // The last record may have been the one that proved nothing after it.
+            wants_record: !changes.all.is_empty(),
+            head: Head {
+                page: last_page,
+                end: next_page,
+                changes,
+            },
+            inline: Changes::default(),
             next_page,
             last_page,
-            // The last record may have been the one that proved nothing after it.
-            wants_record: !last_changes.is_empty(),
-            last_changes,
             checkpoint_page,
+            fence: None,
             drawn: Ticket::default(),
             honoured: Ticket::default(),
-            is_unsealed: false,
+            matters_until: 0,
+            proven_page: 0,
         }
     }
 
@@ -86,18 +112,34 @@ impl Journal {
         self.last_page
     }
 
-    pub fn is_unsealed(&self) -> bool {
-        self.is_unsealed
+    /// No record has been begun from here on.
+    pub fn end_page(&self) -> u64 {
+        self.head.end
     }
 
-    pub(super) fn has_room(&self, geometry: &Geometry) -> bool {
-        self.next_page + geometry.max_record_pages() - self.checkpoint_page
-            <= geometry.journal_pages.into()
+    /// How many changes only inline records have.
+    pub fn inline_changes(&self) -> usize {
+        self.inline.all.len()
+    }
+
+    /// Whether damage to the last commits could pass for a power cut, or lie where one may be.
+    pub fn is_unsealed(&self) -> bool {
+        self.matters_until > self.proven_page
+            || matches!(self.head.changes.all.last(), Some(Change::Lanes(_)))
+    }
+
+    /// For a record and its repeat, and for one more at the next opening.
+    pub(super) fn has_room(&self, geometry: &Geometry, ring: u64) -> bool {
+        self.head.end + 3 * geometry.max_record_pages() - self.checkpoint_page <= ring
+    }
+
+    pub(super) fn is_at_fence(&self, geometry: &Geometry) -> bool {
+        (self.fence).is_some_and(|fence| self.head.end + 2 * geometry.max_record_pages() > fence)
     }
 
     /// Before half the ring is used, so that it also holds all that followed the checkpoint before.
-    pub(super) fn wants_checkpoint(&self, geometry: &Geometry) -> bool {
-        self.next_page - self.checkpoint_page >= u64::from(geometry.journal_pages) * 7 / 16
+    pub(super) fn wants_checkpoint(&self, ring: u64) -> bool {
+        self.next_page - self.checkpoint_page >= ring * 7 / 16
     }
 
     pub(super) fn note_checkpoint(&mut self, page: u64) {
@@ -126,37 +168,97 @@ impl Journal {
         self.wants_record = true;
     }
 
-    pub(super) fn begin_record(&self, opening: u64) -> Record {
+    pub(super) fn wants_record(&self) -> bool {
+        self.wants_record
+    }
+
+    pub(super) fn honour(&mut self, ticket: Option<Ticket>) {
+        self.honoured = ticket.unwrap_or(self.honoured);
+    }
+
+    pub(super) fn begin_inline(&mut self, opening: u64, changes: &[Change]) -> Record {
+        assert_eq!(
+            self.head.end, self.next_page,
+            "an inline commit follows one that is in flight"
+        );
+        self.inline.all.extend(changes);
         Record {
-            opening,
-            page: self.next_page,
-            previous_page: self.last_page,
-            repeated: Vec::new(),
-            changes: Vec::new(),
+            is_inline: true,
+            ..self.record(opening, Changes::default(), self.inline.clone())
         }
     }
 
-    /// False if the record is not worth writing, in which case nothing is left to wait for.
-    pub(super) fn complete_record(&mut self, record: &mut Record) -> bool {
-        let is_wanted = std::mem::take(&mut self.wants_record) || !record.changes.is_empty();
-        match is_wanted {
-            true => record.repeated = std::mem::take(&mut self.last_changes),
-            false => self.honoured = self.drawn,
+    /// The record has the inline changes first. If it names `tracks`, a second follows that only
+    /// repeats it, so that the inline records do not hang on a single one.
+    pub(super) fn begin_records(
+        &mut self,
+        (opening, geometry): (u64, &Geometry),
+        changes: &[Change],
+        tracks: &[ChunkId],
+    ) -> Vec<Record> {
+        let lanes = || tracks.iter().map(|&chunk| Change::Lanes(chunk));
+        let mut own = std::mem::take(&mut self.inline);
+        own.all.extend(changes.iter().copied().chain(lanes()));
+        let second = (!tracks.is_empty()).then(|| Changes {
+            all: lanes().collect(),
+            settled: 0,
+        });
+        self.wants_record = false;
+        let begin = |changes: Changes| {
+            let repeated = std::mem::replace(&mut self.head.changes, changes.clone());
+            let record = self.record(opening, repeated, changes);
+            (self.head.page, self.head.end) = (record.page, record.page + record.pages(geometry));
+            record
+        };
+        [own].into_iter().chain(second).map(begin).collect()
+    }
+
+    /// For records of `begin_records` whose changes have been altered, but not in length.
+    pub(super) fn amend(&mut self, records: &mut [Record], changes: &[Change]) {
+        let (first, rest) = records.split_first_mut().expect("it has a record");
+        let own = &mut first.changes.all;
+        let end = own
+            .iter()
+            .take_while(|change| !matches!(change, Change::Lanes(_)))
+            .count();
+        own[end - changes.len()..end].copy_from_slice(changes);
+        rest.iter_mut()
+            .for_each(|second| second.repeated = first.changes.clone());
+        if self.head.page == first.page {
+            self.head.changes = first.changes.clone();
         }
-        is_wanted
+    }
+
+    fn record(&self, opening: u64, repeated: Changes, changes: Changes) -> Record {
+        Record {
+            opening,
+            page: self.head.end,
+            previous_page: self.head.page,
+            durable_page: self.next_page,
+            is_inline: false,
+            repeated,
+            changes,
+        }
     }
 
     /// The record is durable, and the table has its changes.
-    pub(super) fn append(&mut self, record: Record, pages: u64, ticket: Option<Ticket>) {
-        assert_eq!(record.page, self.next_page, "two commits were in flight");
-        let matters = |change: &Change| match change {
-            Change::Store { content, .. } => content.masks.is_dirty(),
-            Change::Narrow { .. } | Change::Heal { .. } => true,
-        };
-        self.is_unsealed = record.changes.iter().any(matters);
-        self.honoured = ticket.unwrap_or(self.honoured);
-        (self.last_page, self.next_page) = (record.page, record.page + pages);
-        self.last_changes = record.changes;
+    pub(super) fn append(&mut self, record: &Record, geometry: &Geometry) {
+        assert_eq!(
+            record.page, self.next_page,
+            "a record has overtaken another"
+        );
+        if record.is_inline {
+            // Unless a record in the ring has taken them over meanwhile.
+            if self.head.end == record.page {
+                self.inline.settled = record.changes.all.len();
+            }
+            return;
+        }
+        (self.last_page, self.next_page) = (record.page, record.page + record.pages(geometry));
+        self.proven_page = record.durable_page;
+        if record.changes.all.iter().any(Change::matters) {
+            self.matters_until = self.next_page;
+        }
     }
 
     pub(super) fn check(&self) {

@@ -6,10 +6,9 @@ use hotplate_device::{DeviceError, Runtime};
 
 use super::Store;
 use super::copies::Successor;
-use crate::Error;
 use crate::candidate::Candidate;
+use crate::error::Error;
 use crate::media::Media;
-use crate::units::ChunkId;
 
 const CHUNKS_PER_STEP: usize = 16;
 
@@ -34,7 +33,7 @@ impl Store {
                 tracing::error!(
                     "{error}; going on from {}, which is now the only copy. Replace the device \
                      that failed: `hotplate flash attach` takes a new flash",
-                    next.monitor.name
+                    next.name()
                 );
                 // Reads that are under way on the old lead find their dirty blocks on the new.
                 if (failed.mirror()).is_none_or(|known| !Arc::ptr_eq(&known, &next)) {
@@ -42,13 +41,14 @@ impl Store {
                 }
                 self.switch_lead(next, is_mirror);
                 self.copies.note_no_follower(&why);
+                self.follow_members();
             }
         }
         Ok(true)
     }
 
     /// Once the flash has been filled from the mirror that led in its place.
-    pub(crate) fn hand_lead_back(&mut self, clock: Arc<dyn Runtime>) {
+    pub(crate) fn hand_lead_back(&mut self, clock: &Arc<dyn Runtime>) {
         let copies = &self.copies;
         let is_due = copies.mirror_leads() && copies.mirror_is_current() && !self.is_stopping;
         if let Some(flash) = copies.follower().filter(|_| is_due && copies.is_working()) {
@@ -56,7 +56,8 @@ impl Store {
             mirror.set_mirror(None);
             flash.set_mirror(Some(mirror));
             flash.rely_on_mirror(clock);
-            tracing::warn!("flash {} is filled, and in use", flash.monitor.name);
+            tracing::warn!("flash {} is filled, and in use", flash.name());
+            self.follow_members();
         }
     }
 
@@ -71,12 +72,18 @@ impl Store {
             return false;
         };
         // A chunk leaves the range only once it is durably free of them.
-        let chunks = Vec::from_iter(self.copies.unbacked().take(CHUNKS_PER_STEP));
-        let slots = chunks.iter().flat_map(|&n| self.table.slots_in(ChunkId(n)));
+        let first = self
+            .copies
+            .unbacked()
+            .and_then(|from| self.table.next_used(from));
+        let used = std::iter::successors(first, |last| self.table.next_used(last.0 + 1));
+        let chunks = Vec::from_iter(used.take(CHUNKS_PER_STEP));
+        let slots = chunks.iter().flat_map(|&chunk| self.table.slots_in(chunk));
         let unbacked = Vec::from_iter(slots.filter(|slot| lead.lacks(slot)));
         unbacked.iter().for_each(|slot| self.condemn(slot.slot));
         if unbacked.is_empty() {
-            self.copies.note_backed(chunks.len() as u32);
+            self.copies
+                .set_unbacked(chunks.last().map(|last| last.0 + 1));
         }
         !chunks.is_empty()
     }
@@ -93,7 +100,7 @@ impl Store {
     }
 
     fn switch_lead(&mut self, next: Arc<Media>, is_mirror: bool) -> Arc<Media> {
-        let filled = (self.table.chunks_used(), self.table.next_opened());
-        self.copies.switch_lead(next, is_mirror, filled)
+        self.copies
+            .switch_lead(next, is_mirror, self.table.next_opened())
     }
 }

@@ -1,19 +1,28 @@
 //! One flash with its mirror, as far as it is in memory. Nothing here does I/O.
 //!
 //! - A change is asked for, goes into a commit, and reaches the table only once that is durable.
-//! - One commit is in flight at a time.
 //! - The table and the catalog have the same volumes, and a volume's blocks go before it does.
 //! - Once the flash has failed, nothing waits for a commit, and no job starts.
 
+pub(crate) mod batch;
+pub(crate) mod chunk;
 pub(crate) mod chunks;
 pub(crate) mod commit;
 pub(crate) mod copies;
+mod gather;
+pub(crate) mod grooming;
 pub(crate) mod jobs;
 pub(crate) mod journal;
+pub(crate) mod lanes;
 mod lead;
 pub(crate) mod load;
+pub(crate) mod members;
+mod pipeline;
+pub(crate) mod stamps;
 pub(crate) mod table;
+pub(crate) mod tally;
 pub(crate) mod volumes;
+mod zones;
 
 use std::ops::Range;
 
@@ -22,12 +31,17 @@ use hotplate_device::{DeviceError, Waiters};
 
 use self::chunks::Ground;
 use self::copies::{Copies, Event};
+use self::grooming::Grooming;
 use self::jobs::{Jobs, StoreJob};
 use self::journal::{Backlog, Journal, Ticket};
+use self::lanes::Lanes;
+use self::members::Evacuation;
+use self::pipeline::Pipeline;
+use self::stamps::{Capture, Stamps};
 use self::table::Table;
 use crate::format::catalog::CatalogEntry;
 use crate::format::geometry::Geometry;
-use crate::format::slots::Masks;
+use crate::format::slots::{Masks, SlotTable};
 use crate::media::SlotRef;
 use crate::per_volume::PerVolume;
 use crate::units::{BlockSize, ChunkId, Slot, VolumeId};
@@ -64,8 +78,10 @@ pub struct Store {
     space: Space,
     counters: Counters,
     jobs: Jobs,
-    /// Someone waits to take the commit job's place for a moment.
-    is_hold_wanted: bool,
+    pipeline: Pipeline,
+    lanes: Lanes,
+    grooming: Grooming,
+    evacuation: Evacuation,
     is_stopping: bool,
     has_clients: bool,
     /// Woken when a commit or a job ends.
@@ -75,8 +91,9 @@ pub struct Store {
 impl Store {
     /// For a cache with no flash. It has a catalog, and no slots.
     pub fn without_flash(block_size: BlockSize) -> Self {
+        let geometry = Geometry::empty(block_size);
         Self {
-            table: Table::empty(Geometry::empty(block_size)),
+            table: Table::new(geometry, SlotTable::new(&geometry), Vec::new()),
             catalog: PerVolume::default(),
             journal: Journal::default(),
             backlog: Backlog::default(),
@@ -84,7 +101,10 @@ impl Store {
             space: Space::default(),
             counters: Counters::default(),
             jobs: Jobs::default(),
-            is_hold_wanted: false,
+            pipeline: Pipeline::default(),
+            lanes: Lanes::default(),
+            grooming: Grooming::default(),
+            evacuation: Evacuation::default(),
             is_stopping: false,
             has_clients: false,
             waiters: Waiters::default(),
@@ -129,7 +149,8 @@ impl Store {
 
     /// Panics unless every count is that of the table, and the parts agree.
     pub fn check(&self) {
-        self.table.check(&self.catalog.ids());
+        self.table.check(&self.catalog.ids(), self.grooming.chunks);
+        self.pipeline.check();
         self.journal.check();
         self.copies.check();
         let is_waiting = self.is_working() || self.is_stopping || self.backlog.is_empty();
@@ -148,8 +169,56 @@ impl Store {
         &mut self.waiters
     }
 
-    pub(crate) fn note_checkpoint(&mut self, journal_page: u64) {
+    pub(crate) fn stamps(&mut self) -> &mut Stamps {
+        &mut self.table.stamps
+    }
+
+    /// Whether a checkpoint may take over from the journal's next page. Recovery would not find the
+    /// inline commits that came after it, without a record in the ring that came after it too.
+    pub(crate) fn try_to_end_inline(&mut self) -> bool {
+        self.lanes.suspend();
+        !self.is_working() || !self.pipeline.flights.iter().any(|flight| flight.is_inline)
+    }
+
+    /// Stands for every commit that has been begun, until `next_to_finish` reaches it.
+    pub(crate) fn commits_begun(&self) -> u64 {
+        self.pipeline.next_number()
+    }
+
+    /// The chunk is not freed until `unpin`.
+    pub(crate) fn pin(&mut self, chunk: ChunkId) {
+        self.table.chunks.update(chunk, |chunk| chunk.pins += 1);
+    }
+
+    pub(crate) fn unpin(&mut self, chunk: ChunkId) {
+        self.table.chunks.update(chunk, |chunk| chunk.pins -= 1);
+        self.waiters.wake();
+    }
+
+    /// Called a few times a second while there are commits.
+    pub(crate) fn tick(&mut self) {
+        self.lanes.tick();
+    }
+
+    fn retire_tracks(&mut self, is_meant: impl Fn(VolumeId) -> bool) {
+        if self.lanes.retire(is_meant) {
+            self.probe();
+        }
+    }
+
+    /// Once no more is written.
+    fn drop_tracks(&mut self) {
+        self.lanes.retire(|_| true);
+        self.lanes
+            .turn_over()
+            .1
+            .into_iter()
+            .for_each(|chunk| self.unpin(chunk));
+    }
+
+    pub(crate) fn note_checkpoint(&mut self, capture: &Capture, journal_page: u64) {
         if self.is_working() {
+            self.table.stamps.end(capture);
             self.journal.note_checkpoint(journal_page);
             self.counters.checkpoints += 1;
         }
@@ -160,7 +229,7 @@ impl Store {
 impl Store {
     /// Asks the next commit to take from the slot every sector that `keep` leaves out.
     pub fn narrow(&mut self, slot: Slot, keep: Masks) {
-        if self.is_working() {
+        if self.is_working() && !self.table.is_being_emptied(slot) {
             let pending = self.backlog.narrowings.entry(slot).or_insert(keep);
             *pending = pending.and(keep);
             self.start(StoreJob::Commit);
@@ -227,7 +296,7 @@ impl Store {
 
     /// The volume's best chunk to reclaim. `desperate` also takes one that is nearly all dirty.
     pub fn take_victim(&mut self, id: VolumeId, desperate: bool) -> Option<(ChunkId, Ground)> {
-        self.table.take_victim(id, desperate)
+        self.table.chunks.take_victim(id, desperate)
     }
 
     /// Victims in a row that gave almost no space back.
@@ -250,8 +319,8 @@ impl Store {
     }
 
     /// False if no victim could be emptied.
-    pub fn end_reclaiming(&mut self, victims: &[(VolumeId, ChunkId)]) -> bool {
-        let emptied = (victims.iter()).filter(|&&(id, chunk)| self.table.release_victim(id, chunk));
+    pub fn end_reclaiming(&mut self, victims: &[ChunkId]) -> bool {
+        let emptied = (victims.iter()).filter(|&&chunk| self.table.release_victim(chunk));
         let has_freed = emptied.count() > 0;
         self.space.reserved_chunks = 0;
         self.start(StoreJob::Commit);
@@ -263,8 +332,15 @@ impl Store {
 impl Store {
     /// Unless it is running, or the flash does not work.
     pub fn start(&mut self, job: StoreJob) {
-        if self.is_working() {
-            self.jobs.start(job);
+        match job {
+            _ if !self.is_working() => {}
+            StoreJob::Commit if self.pipeline.is_job_queued => {}
+            StoreJob::Commit if !self.pipeline.has_room() => self.pipeline.is_wanted = true,
+            StoreJob::Commit => {
+                self.pipeline.is_job_queued = true;
+                self.jobs.start_another(job);
+            }
+            _ => self.jobs.start(job),
         }
     }
 
@@ -287,20 +363,24 @@ impl Store {
             .any(|job| self.is_running(job))
     }
 
-    /// Takes the job's place, unless it is running. The job ends soon if it is the commit.
+    /// Takes the job's place, unless it is running. Commit jobs end soon.
     pub(crate) fn try_take(&mut self, job: StoreJob) -> bool {
         let is_taken = self.jobs.try_take(job);
         if job == StoreJob::Commit {
-            self.is_hold_wanted = !is_taken;
+            self.pipeline.is_held = true;
         }
         is_taken
     }
 
+    pub(crate) fn let_commits_go_on(&mut self) {
+        self.end(StoreJob::Commit);
+        self.pipeline.is_held = false;
+        self.start(StoreJob::Commit);
+    }
+
     /// Keeps commits and reclaim from ever starting again, unless a job is running.
     pub(crate) fn try_retire(&mut self) -> bool {
-        !self.is_busy()
-            && self.jobs.try_take(StoreJob::Commit)
-            && self.jobs.try_take(StoreJob::Reclaim)
+        !self.is_busy() && self.try_take(StoreJob::Commit) && self.try_take(StoreJob::Reclaim)
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -332,6 +412,7 @@ impl Store {
         );
         self.copies.fail(cause);
         self.backlog = Backlog::default();
+        self.drop_tracks();
         self.waiters.wake();
     }
 
@@ -339,6 +420,7 @@ impl Store {
     pub fn halt(&mut self) {
         self.is_stopping = true;
         self.copies.halt();
+        self.drop_tracks();
         self.waiters.wake();
     }
 }

@@ -3,18 +3,23 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use hotplate_device::Device;
+
 use super::journal::Journal;
 use super::{Counters, Space, Store};
+use crate::error::Error;
 use crate::format::catalog::{self, CatalogEntry};
 use crate::format::superblock::Superblock;
+use crate::losses::Losses;
 use crate::media::Media;
 use crate::units::VolumeId;
-use crate::{Error, Losses};
 
 /// A freshly formatted device that is to take the place of a flash that has failed.
 pub struct Replacement {
     pub(crate) media: Arc<Media>,
     pub(crate) superblock: Superblock,
+    /// More devices, to be added once it is in use.
+    pub newcomers: Vec<Arc<dyn Device>>,
 }
 
 impl Store {
@@ -83,6 +88,32 @@ impl Store {
     /// Ends appending to the volume's chunks, so that they are freed as they empty.
     pub fn close_chunks(&mut self, id: VolumeId) {
         self.table.close_chunks(id);
+        self.retire_tracks(|volume| volume == id);
+    }
+
+    /// From now on none of the volume's slots changes, but for commits that are in flight. Once
+    /// those have ended, the host must forget its slots, and call `empty_some` until it has none.
+    pub fn begin_emptying(&mut self, id: VolumeId) {
+        self.close_chunks(id);
+        self.table.chunks.holdings[id].is_being_emptied = true;
+    }
+
+    /// Asks for many of its chunks to be freed. If the flash has failed, they are freed in memory.
+    /// False once there are none.
+    pub fn empty_some(&mut self, id: VolumeId) -> bool {
+        const MOST: usize = 1024;
+        self.close_chunks(id);
+        let holdings = &self.table.chunks.holdings[id];
+        let chunks = Vec::from_iter(holdings.all.iter().take(MOST).map(|&(_, chunk)| chunk));
+        for &chunk in &chunks {
+            match self.is_working() {
+                _ if self.table.chunks.get(chunk).tally.live == 0 => {}
+                true => self.backlog.emptyings.push_back(chunk),
+                false => self.table.empty_chunk(chunk),
+            }
+        }
+        self.table.chunks.holdings[id].is_being_emptied = !chunks.is_empty();
+        !chunks.is_empty()
     }
 
     /// No healing of the volume may be under way.
@@ -121,7 +152,10 @@ impl Store {
                 self.catalog.remove(id);
             }
         }
-        self.table = self.table.successor(geometry, self.catalog.ids());
+        self.table = self
+            .table
+            .successor(&flash.media.drives(), self.catalog.ids());
+        (self.lanes, self.grooming, self.evacuation) = Default::default();
         self.copies.set_lead(flash.media.clone(), &flash.superblock);
         (self.journal, self.space, self.counters) =
             (Journal::default(), Space::default(), Counters::default());

@@ -46,7 +46,7 @@ impl Abandon {
         let abandon = offline::Abandon {
             volume: self.volume,
             origin: self.origin,
-            flash: self.flash.flash,
+            flash: self.flash.flash.into_iter().next(),
             yes: self.yes,
         };
         let client = Client::find(&offline.state_dir).await?;

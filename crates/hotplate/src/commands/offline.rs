@@ -1,15 +1,15 @@
 //! The flags of the commands that work on flash while no server does.
 
-use hotplate_server::config::{CacheConfig, Source};
+use hotplate_server::config::{BETWEEN_DEVICES, CacheConfig, Source};
 
 use super::Common;
 use crate::flags::{given, value_of};
 
 #[derive(clap::Args)]
 pub struct FlashArgs {
-    /// The flash [default: the configuration's, or else what the state folder remembers]
+    /// The flash, or any of its devices; repeat it for several [default: the configuration's, or else what the state folder remembers]
     #[arg(long, value_name = "DEVICE", value_parser = value_of::<CacheConfig>("flash"))]
-    pub flash: Option<String>,
+    pub flash: Vec<String>,
     /// Its mirror, or none [default: the configuration's, or else what the state folder remembers]
     #[arg(long, value_name = "DEVICE", value_parser = value_of::<CacheConfig>("flash_mirror"))]
     flash_mirror: Option<String>,
@@ -20,8 +20,9 @@ pub struct FlashArgs {
 
 impl FlashArgs {
     pub fn source(&self, common: &Common) -> Source {
+        let flash = (!self.flash.is_empty()).then(|| self.flash.join(BETWEEN_DEVICES));
         let flags = [
-            ("flash", &self.flash),
+            ("flash", &flash),
             ("flash_mirror", &self.flash_mirror),
             ("dram", &self.dram),
         ];

@@ -103,6 +103,10 @@ fn overview(Status { cache, server }: &Status) -> String {
                 health(&cache.flash_health)
             },
         );
+        let flash = match &cache.flash_devices[..] {
+            several @ [_, _, ..] => format!("{} devices (`hotplate flash list`)", several.len()),
+            _ => flash.clone(),
+        };
         rows.push(row("flash", format!("{space} on {flash}, {health}")));
         let (all, rewritten) = (
             bytes(cache.flash_written_bytes),

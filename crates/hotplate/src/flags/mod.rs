@@ -7,7 +7,7 @@ use std::path::Path;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, error::Error};
 use hotplate_policy::{Key, PolicySettings};
-use hotplate_server::config::{IDENTITY_KEYS, RENAMED, Section, Settings, anchor, is_list};
+use hotplate_server::config::{IDENTITY_KEYS, RENAMED, Section, Settings, anchor, separator};
 
 pub use consent::Consent;
 
@@ -66,7 +66,7 @@ fn flag<S: Section>(key: Key) -> Arg {
     if IDENTITY_KEYS.iter().any(|k| k.name == key.name) {
         arg = arg.help_heading("Identity").hide_short_help(true);
     }
-    if is_list(&key) {
+    if separator(&key).is_some() {
         arg = arg.action(ArgAction::Append);
     }
     if key.value_name == "BOOL" {
@@ -89,7 +89,10 @@ impl<S: Section> clap::FromArgMatches for Flags<S> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, Error> {
         let given = flag_keys::<S>().filter_map(|key| {
             let values: Vec<String> = matches.get_many(key.name)?.cloned().collect();
-            Some((key.name.to_owned(), values.join(",")))
+            Some((
+                key.name.to_owned(),
+                values.join(separator(&key).unwrap_or_default()),
+            ))
         });
         Ok(Self(given.collect(), PhantomData))
     }

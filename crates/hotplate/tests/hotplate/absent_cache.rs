@@ -133,7 +133,10 @@ fn clean_copies_are_forgotten_once_the_origin_was_served_without_them() {
 fn abandon_says_what_is_lost_asks_first_and_keeps_the_old_flash_out() {
     let site = Site::new();
     dirty(&site, Server::kill);
-    site.refuses("hotplate abandon --yes", "`hotplate drain` can give the origin");
+    site.refuses(
+        "hotplate abandon --yes",
+        "`hotplate drain` can give the origin",
+    );
     rename(&site, "flash.img", "away.img");
     site.refuses("hotplate abandon other --yes", "nothing to abandon");
     site.refuses("hotplate abandon disk0", "every write that is on flash");

@@ -61,7 +61,7 @@ impl Setup {
             spec.settings.mode = self.mode;
             spec
         });
-        let options = CacheOptions::new(Some(flash.open_instant()), 16 << 20);
+        let options = CacheOptions::new([flash.open_instant() as _], 16 << 20);
         let open = Cache::open(workers.runtime(), options, specs.collect());
         let (cache, volumes) = workers.block_on(open).unwrap();
 

@@ -69,14 +69,35 @@ async fn route(server: Arc<Server>, request: Request<Incoming>) -> Result<Respon
         ("POST", ["v1", "drain"]) => done(server.drain_all().await?),
         ("POST", ["v1", "reload"]) => json!({ "needs_restart": server.reload().await? }),
         ("PUT", ["v1", "flash"]) => {
-            let given = given(body, &["flash", "flash_size"]).await?;
-            let config = CacheConfig::parse(&given)?;
-            let flash = config.flash.context("say which device, as `flash`")?;
-            ensure!(
-                !matches!(&flash, DeviceSpec::Path(path) if path.is_relative()),
-                "the flash's path must be absolute"
-            );
-            done(server.attach_flash(&flash, config.flash_size).await?)
+            let config = flash_in(&given(body, &["flash", "flash_size"]).await?)?;
+            done(
+                server
+                    .attach_flash(&config.flashes(), config.flash_size)
+                    .await?,
+            )
+        }
+        ("GET", ["v1", "flash"]) => {
+            json!({ "flash_devices": server.cache().status().flash_devices })
+        }
+        ("POST", ["v1", "flash", "add"]) => {
+            let config = flash_in(&given(body, &["flash", "flash_size"]).await?)?;
+            for spec in config.flashes() {
+                server.add_flash(&spec, config.flash_size).await?;
+            }
+            done(())
+        }
+        ("POST", ["v1", "flash", "remove"]) => {
+            let mut given = given(body, &["flash", "force"]).await?;
+            let force = given
+                .remove("force")
+                .map(|text| text.parse::<hotplate_policy::Switch>())
+                .transpose()?;
+            for spec in flash_in(&given)?.flashes() {
+                server
+                    .remove_flash(&spec, force.is_some_and(|force| force.0))
+                    .await?;
+            }
+            done(())
         }
         ("GET", ["v1", "volumes", name, "lost"]) => {
             json!({ "lost": server.lost_ranges(name).await? })
@@ -155,4 +176,19 @@ fn failure(error: &anyhow::Error) -> Response {
         _ => StatusCode::BAD_REQUEST,
     };
     error_response(status, &explain(error))
+}
+
+fn flash_in(given: &crate::config::Settings) -> Result<CacheConfig> {
+    let config = CacheConfig::parse(given)?;
+    config
+        .flash
+        .as_ref()
+        .context("say which device, as `flash`")?;
+    let is_relative =
+        |spec: &DeviceSpec| matches!(spec, DeviceSpec::Path(path) if path.is_relative());
+    ensure!(
+        !config.flashes().iter().any(is_relative),
+        "the flash's path must be absolute"
+    );
+    Ok(config)
 }

@@ -10,7 +10,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::json::typed;
-use super::section::{Section, Settings, anchor, current_name, is_list, unknown_key};
+use super::section::{Section, Settings, anchor, current_name, separator, unknown_key};
 use super::text::{line_at, read_text};
 use super::{CacheConfig, ServerConfig, Tables, TargetConfig, VolumeConfig};
 
@@ -125,10 +125,12 @@ impl Parser<'_> {
             let tables = TABLES.into_iter().filter(|_| !is_scalar_or_list(value));
             bail!(unknown_key(name, known.chain(tables)));
         };
-        let text = match value.as_array() {
-            Some(list) if is_list(&key) => {
+        let text = match value.as_array().zip(separator(&key)) {
+            Some((list, separator)) => {
                 let items = list.iter().map(|item| scalar(item.get_ref()));
-                items.collect::<Result<Vec<_>>>().map(|all| all.join(","))
+                items
+                    .collect::<Result<Vec<_>>>()
+                    .map(|all| all.join(separator))
             }
             _ => scalar(value),
         };

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use hotplate_policy::{Key, Switch};
 use serde_json::Value;
 
-use super::section::{Section, Settings, current_name, is_list, items};
+use super::section::{BETWEEN_DEVICES, Section, Settings, current_name, is_list, items, separator};
 
 pub type Object = BTreeMap<String, Value>;
 
@@ -23,6 +23,9 @@ pub(super) fn typed(key: &Key, text: &str) -> Value {
             .parse::<u32>()
             .ok()
             .map(Value::from),
+        _ if separator(key) == Some(BETWEEN_DEVICES) && text.contains(BETWEEN_DEVICES) => {
+            Some(text.split(BETWEEN_DEVICES).collect())
+        }
         _ if is_list(key) => Some(items(text).collect()),
         _ => None,
     };
@@ -38,7 +41,11 @@ pub fn decode(object: Object) -> Result<BTreeMap<String, Option<String>>> {
             Value::Array(items) => items.iter().map(scalar).collect(),
             other => scalar(other).map(|text| vec![text]),
         };
-        let text = text.with_context(|| key.clone())?.join(",");
+        let text = text.with_context(|| key.clone())?.join(if key == "flash" {
+            BETWEEN_DEVICES
+        } else {
+            ","
+        });
         Ok((key, Some(text)))
     };
     object.into_iter().map(entry).collect()

@@ -62,7 +62,7 @@ impl Config {
                 continue;
             }
             ensure!(
-                self.cache.flash.as_ref() != Some(origin),
+                !self.cache.flashes().contains(origin),
                 "{origin} is both the flash and the origin of volume {name}; they cannot be the \
                  same device"
             );

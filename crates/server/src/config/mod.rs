@@ -34,7 +34,10 @@ pub use consent::Consent;
 pub use device::{DeviceSpec, Model};
 pub use file::to_toml;
 pub use identity::KEYS as IDENTITY_KEYS;
-pub use section::{RENAMED, Section, Settings, anchor, current_name, is_list, unknown_key};
+pub use section::{
+    BETWEEN_DEVICES, RENAMED, Section, Settings, anchor, current_name, is_list, separator,
+    unknown_key,
+};
 pub use server::ServerConfig;
 pub use volume::{MODES, VolumeConfig, WRITE_CACHES};
 

@@ -57,6 +57,17 @@ pub fn is_list(key: &Key) -> bool {
     key.value_name.ends_with(",...")
 }
 
+/// Between the devices of the `flash` key. A comma may be part of a device's name.
+pub const BETWEEN_DEVICES: &str = "\n";
+
+/// What stands between the values of a key that takes several.
+pub fn separator(key: &Key) -> Option<&'static str> {
+    match key.name {
+        "flash" => Some(BETWEEN_DEVICES),
+        _ => is_list(key).then_some(","),
+    }
+}
+
 pub fn items(list: &str) -> impl Iterator<Item = &str> {
     list.split(',')
         .map(str::trim)
@@ -80,6 +91,12 @@ pub fn anchor(key: &Key, text: &str, folder: &Path) -> Result<String> {
     if key.value_name == "FILE,..." {
         let files = items(text).map(|file| absolute(folder, file));
         return Ok(files.collect::<Result<Vec<_>>>()?.join(","));
+    }
+    if separator(key) == Some(BETWEEN_DEVICES) && text.contains(BETWEEN_DEVICES) {
+        let devices = text
+            .split(BETWEEN_DEVICES)
+            .map(|device| anchor(key, device, folder));
+        return Ok(devices.collect::<Result<Vec<_>>>()?.join(BETWEEN_DEVICES));
     }
     let is_path = match key.value_name {
         "FILE" | "DIR" => true,

@@ -1,6 +1,7 @@
 //! Opening devices, and making sure that none is used twice.
 
 mod failure;
+mod flash;
 mod opened;
 
 pub use self::failure::Away;
@@ -8,6 +9,7 @@ pub use self::failure::NbdFailure;
 pub use self::failure::is_failing;
 pub use self::failure::is_image_in_use;
 pub use self::failure::is_out_of_reach;
+pub use self::flash::Flash;
 pub use self::opened::MIRROR_PATIENCE;
 pub use self::opened::Opened;
 pub use self::opened::SIMULATED;

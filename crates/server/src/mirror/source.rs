@@ -61,14 +61,16 @@ impl MirrorSource for Source {
         self.spec.to_string()
     }
 
-    fn open(&self) -> IoFuture<'_, Arc<dyn Device>> {
+    fn open(&self) -> IoFuture<'_, Vec<Arc<dyn Device>>> {
         Box::pin(async {
             let first = self.first.lock().take();
             let opened = match first {
                 Some(first) => first,
                 None => self.reconnect().await,
             };
-            opened.map_err(|error| io::Error::other(error.root_cause().to_string()))
+            opened
+                .map(|device| vec![device])
+                .map_err(|error| io::Error::other(error.root_cause().to_string()))
         })
     }
 
@@ -135,6 +137,10 @@ impl Device for Impatient {
 
     fn write(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
         self.attempt(move |device| device.write(offset, data))
+    }
+
+    fn write_through(&self, offset: u64, data: Vec<Bytes>) -> IoFuture<'_, ()> {
+        self.attempt(move |device| device.write_through(offset, data))
     }
 
     fn zero(&self, offset: u64, len: u64, how: Zeroing) -> IoFuture<'_, ()> {

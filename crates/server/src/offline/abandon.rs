@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use hotplate_cache::Cache;
 use hotplate_flash::{KnownVolume, Role, StoredVolume};
 
-use super::{Offline, Running, consult_origins, open_flash};
+use super::{Offline, Running, consult_origins};
 use crate::config::DeviceSpec;
 use crate::created::Created;
 use crate::devices::{Devices, Use};
@@ -207,8 +207,15 @@ impl Abandon {
     }
 
     async fn dirty_on(&self, devices: &Devices, spec: &DeviceSpec) -> Result<Vec<StoredVolume>> {
-        let flash = open_flash(devices, spec, Use::Read).await?;
-        let summary = Cache::inspect(flash.device.clone()).await?;
+        let flash = devices
+            .open_cache(
+                std::slice::from_ref(spec),
+                None,
+                Use::Read,
+                &mut Created::default(),
+            )
+            .await?;
+        let summary = Cache::inspect(&flash.devices()).await?;
         Ok(self.dirty_among(summary.map_or(Vec::new(), |summary| summary.volumes)))
     }
 

@@ -7,7 +7,7 @@ use hotplate_cache::{Cache, FlashCheck};
 use hotplate_flash::{FlashLabel, Role};
 use serde_json::json;
 
-use super::{Offline, Onlooker, open_flash};
+use super::{Offline, Onlooker};
 use crate::config::DeviceSpec;
 use crate::devices::{Devices, Use};
 use crate::machine::Machine;
@@ -44,8 +44,8 @@ impl Check {
         let mut failure = None;
         while let Some((spec, is_mirror)) = copies.pop_front() {
             let read = async {
-                let flash = open_flash(devices, &spec, Use::Read).await?;
-                anyhow::Ok((Cache::label(flash.device.clone()).await?, flash))
+                let flash = offline.open_flash(devices, &spec, Use::Read).await?;
+                anyhow::Ok((Cache::label(&flash.devices()).await?, flash))
             };
             let read = read.await;
             if !is_mirror {
@@ -73,7 +73,7 @@ impl Check {
                 .origins
                 .iter()
                 .filter_map(|r| r.flash.as_ref())
-                .filter(|name| flash.is_named(name));
+                .filter(|name| flash.all().iter().any(|opened| opened.is_named(name)));
             names.extend(on_it);
             let stale = accusation(devices, label, &state).await;
             present.extend(
@@ -85,7 +85,7 @@ impl Check {
                 tracing::warn!("{spec} is a mirror that was never completed, and is of no use");
                 continue;
             }
-            let checked = Cache::check(flash.device.clone(), onlooker.watch_check()).await?;
+            let checked = Cache::check(&flash.devices(), onlooker.watch_check()).await?;
             is_sound &= checked.iter().all(|checked| findings(checked).1);
             reports.push(json!({
                 "flash": spec.to_string(),

@@ -11,7 +11,7 @@ use super::Running;
 use crate::WrongUsage;
 use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source, Tables};
 use crate::created::Created;
-use crate::devices::{Devices, Opened, Use};
+use crate::devices::{Devices, Flash, Opened, Use};
 use crate::machine::Machine;
 use crate::output::bytes;
 use crate::records::Record;
@@ -24,7 +24,6 @@ pub struct Format {
     pub state_dir: PathBuf,
     tables: Tables,
     config: CacheConfig,
-    flash: DeviceSpec,
     /// The keys of `[cache]` that were given as flags.
     flags: Settings,
     force: bool,
@@ -35,22 +34,21 @@ impl Format {
     pub async fn resolve(source: &Source, machine: &dyn Machine, force: bool) -> Result<Self> {
         let (tables, state_dir) = source.read_on(machine).await?;
         let config = CacheConfig::parse(&tables.cache)?;
-        let Some(flash) = config.flash.clone() else {
+        if config.flash.is_none() {
             bail!(WrongUsage("say what to format, with --flash DEVICE".into()));
-        };
+        }
         let flags = source.cache.clone();
         Ok(Self {
             state_dir,
             tables,
             config,
-            flash,
             flags,
             force,
         })
     }
 
     pub async fn run(&self, devices: &Devices, server: Option<&dyn Running>) -> Result<()> {
-        let (machine, config, spec) = (devices.machine(), &self.config, &self.flash);
+        let (machine, config) = (devices.machine(), &self.config);
         let (folder, mut created) = (machine.folder(&self.state_dir), Created::default());
         let mut locked = None;
         if server.is_none() && folder.exists() {
@@ -67,13 +65,21 @@ impl Format {
             refuse_known_origin(copy, &self.tables, &state)
         };
         let flash = devices
-            .open_flash(spec, config.flash_size, Use::Write, &mut created)
+            .open_cache(
+                &config.flashes(),
+                config.flash_size,
+                Use::Write,
+                &mut created,
+            )
             .await?;
-        check_unused(&flash).await?;
-        let label = Cache::label(flash.device.clone()).await.ok().flatten();
+        // Its other devices were opened to see what it holds, and stay as they are.
+        let mut copies = flash.all().to_vec();
+        copies.retain(|opened| config.flashes().contains(&opened.spec));
+        for copy in &copies {
+            check_unused(copy).await?;
+        }
+        let label = Cache::label(&flash.devices()).await.ok().flatten();
         let was_clean = examine(&flash, &state, self.force).await?;
-
-        let mut copies = vec![flash.clone()];
         // The file's mirror belongs to the file's flash, not to one that is given instead.
         let is_flag = |key| self.flags.contains_key(key);
         let is_meant = |_: &&DeviceSpec| is_flag("flash_mirror") || !is_flag("flash");
@@ -83,8 +89,8 @@ impl Format {
                 .await?;
             check_unused(&mirror).await?;
             match is_flag("flash_mirror") || is_follower(&mirror, label.as_ref()).await {
-                true => examine(&mirror, &state, self.force).await?,
-                false => examine(&mirror, &state, false)
+                true => examine(&mirror.clone().into(), &state, self.force).await?,
+                false => examine(&mirror.clone().into(), &state, false)
                     .await
                     .map_err(|_| spare(spec))?,
             };
@@ -94,7 +100,7 @@ impl Format {
         for copy in &copies {
             Cache::format(
                 devices.runtime(),
-                &cache_options(devices, config, Some(copy)),
+                &cache_options(devices, config, vec![copy.device.clone()]),
             )
             .await?;
             let size = bytes(copy.device.info().size);
@@ -115,7 +121,7 @@ impl Format {
             let was_on_it = record
                 .flash
                 .as_deref()
-                .is_some_and(|name| flash.is_named(name));
+                .is_some_and(|name| flash.all().iter().any(|opened| opened.is_named(name)));
             match locked.as_ref().filter(|_| was_complete && was_on_it) {
                 Some(locked) => {
                     locked.update(|state| state.release(&record.key())).await?;
@@ -152,7 +158,10 @@ fn still_needs(record: &Record, state: &State, formatted: &[Arc<Opened>]) -> Str
 /// Whether the mirror has nothing that the flash lacks. After the flash was replaced, or the
 /// mirror taken over, it is the only copy.
 async fn is_follower(mirror: &Opened, flash: Option<&FlashLabel>) -> bool {
-    let label = Cache::label(mirror.device.clone()).await.ok().flatten();
+    let label = Cache::label(std::slice::from_ref(&mirror.device))
+        .await
+        .ok()
+        .flatten();
     label.zip(flash).is_some_and(|(mirror, flash)| {
         mirror.kinship(flash.mark) == Kinship::Follower && !mirror.role.leads()
     })
@@ -175,12 +184,12 @@ fn spare(mirror: &DeviceSpec) -> Refusal {
 }
 
 /// Whether the device is known to hold nothing of use. Without `force`, it must be.
-async fn examine(flash: &Opened, state: &State, force: bool) -> Result<bool> {
+async fn examine(flash: &Flash, state: &State, force: bool) -> Result<bool> {
     let check = async {
-        let Some(label) = Cache::label(flash.device.clone()).await? else {
+        let Some(label) = Cache::label(&flash.devices()).await? else {
             return Ok(());
         };
-        let summary = Cache::inspect(flash.device.clone()).await?;
+        let summary = Cache::inspect(&flash.devices()).await?;
         let volumes = summary.map_or(Vec::new(), |summary| summary.volumes);
         Ok(trust::check_formatting(
             &flash.spec.to_string(),
@@ -199,7 +208,10 @@ async fn examine(flash: &Opened, state: &State, force: bool) -> Result<bool> {
 /// A device behind a network has no lock that would tell, and may go by several names.
 async fn refuse_served(flash: &Opened, status: &Status, state: &State) -> Result<()> {
     let (server, spec) = (&status.server, &flash.spec);
-    let label = Cache::label(flash.device.clone()).await.ok().flatten();
+    let label = Cache::label(std::slice::from_ref(&flash.device))
+        .await
+        .ok()
+        .flatten();
     // The flash that a mirror has replaced, or any other stale copy, is no longer the server's.
     let label = label.filter(|label| state.evidence(&[]).accusation(label).is_none());
     let cache_id = label.and_then(|label| label.mark.cache).filter(|_| {

@@ -5,6 +5,7 @@ mod check;
 mod drain;
 mod format;
 
+use crate::devices::Flash;
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::path::PathBuf;
@@ -22,7 +23,7 @@ pub use format::Format;
 
 use crate::config::{CacheConfig, DeviceSpec, Section, Settings, Source};
 use crate::created::Created;
-use crate::devices::{Devices, Opened, Use};
+use crate::devices::{Devices, Use};
 use crate::machine::{Machine, Outcome};
 use crate::records::{Pair, Record};
 use crate::state::{State, StateDir};
@@ -88,7 +89,9 @@ impl Offline {
         };
         let (of_file, _) = of_file.read_on(machine).await?;
         let [own, given] = [&of_file, &tables].map(|tables| tables.cache.get("flash").cloned());
-        let footprint = |name: &Option<String>| machine.footprint(&name.as_ref()?.parse().ok()?);
+        let footprint = |name: &Option<String>| {
+            machine.footprint(&name.as_ref()?.lines().next()?.parse().ok()?)
+        };
         let is_same = footprint(&own)
             .zip(footprint(&given))
             .is_some_and(|(a, b)| a == b);
@@ -101,7 +104,10 @@ impl Offline {
         let mirror_is_given = tables.cache.contains_key("flash_mirror");
         Ok(Self {
             state_dir,
-            flash_flag: source.cache.get("flash").cloned(),
+            flash_flag: source
+                .cache
+                .get("flash")
+                .and_then(|names| names.lines().next().map(str::to_owned)),
             flash_is_given: tables.cache.contains_key("flash"),
             mirror_is_given,
             cache: CacheConfig {
@@ -164,6 +170,17 @@ impl Offline {
         mirror.map(|mirror| mirror.parse()).transpose()
     }
 
+    /// With the other devices of its cache.
+    async fn open_flash(&self, devices: &Devices, spec: &DeviceSpec, access: Use) -> Result<Flash> {
+        let specs = match self.cache.flash.as_ref() == Some(spec) {
+            true => self.cache.flashes(),
+            false => vec![spec.clone()],
+        };
+        devices
+            .open_cache(&specs, None, access, &mut Created::default())
+            .await
+    }
+
     async fn lock_state(&self, devices: &Devices, created: &mut Created) -> Result<Arc<StateDir>> {
         let locking = StateDir::lock(devices.machine(), &self.state_dir, created);
         locking.await.map(Arc::new)
@@ -176,9 +193,9 @@ impl Offline {
         state: &Arc<StateDir>,
         spec: &DeviceSpec,
     ) -> Result<Option<Storage>> {
-        let flash = open_flash(devices, spec, Use::WriteIfPossible).await;
+        let flash = self.open_flash(devices, spec, Use::WriteIfPossible).await;
         let label = match &flash {
-            Ok(flash) => Cache::label(flash.device.clone()).await.ok(),
+            Ok(flash) => Cache::label(&flash.devices()).await.ok(),
             Err(_) => None,
         };
         let mirror = self.mirror_of(spec, label.as_ref().and_then(Option::as_ref), &state.get())?;
@@ -231,10 +248,4 @@ async fn consult_origins(
         }
     }
     Ok(statements)
-}
-
-async fn open_flash(devices: &Devices, spec: &DeviceSpec, access: Use) -> Result<Arc<Opened>> {
-    devices
-        .open_flash(spec, None, access, &mut Created::default())
-        .await
 }

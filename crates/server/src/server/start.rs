@@ -11,7 +11,7 @@ use super::{Catalog, ServedVolume, Server};
 use crate::advice::explain;
 use crate::config::{CacheConfig, Config, DeviceSpec, Source, VolumeConfig};
 use crate::created::Created;
-use crate::devices::{Away, Devices, Opened, Use};
+use crate::devices::{Away, Devices, Flash, Use};
 use crate::front_ends::FrontEnds;
 use crate::state::{State, StateDir};
 use crate::storage::{Purpose, Storage, Wanted};
@@ -53,11 +53,11 @@ impl Server {
         .await?;
         drop(waiting_for_images);
         let flash = match (flash, &config.cache.flash) {
-            (None, Some(spec)) => {
-                let size = config.cache.flash_size;
+            (None, Some(_)) => {
+                let (specs, size) = (config.cache.flashes(), config.cache.flash_size);
                 Some(
                     devices
-                        .open_flash(spec, size, Use::Write, &mut created)
+                        .open_cache(&specs, size, Use::Write, &mut created)
                         .await,
                 )
             }
@@ -128,13 +128,15 @@ impl Server {
 
 /// A flash on Ceph is taken before anything else: its lock decides between gateways, and it knows
 /// which volumes there are.
-async fn open_flash_image(config: &Config, devices: &Devices) -> Result<Option<Arc<Opened>>> {
-    let Some(spec @ DeviceSpec::Rbd(_)) = &config.cache.flash else {
+async fn open_flash_image(config: &Config, devices: &Devices) -> Result<Option<Flash>> {
+    let Some(DeviceSpec::Rbd(_)) = &config.cache.flash else {
         return Ok(None);
     };
     let nothing = &mut Created::default();
     Ok(Some(
-        devices.open_flash(spec, None, Use::Write, nothing).await?,
+        devices
+            .open_cache(&config.cache.flashes(), None, Use::Write, nothing)
+            .await?,
     ))
 }
 

@@ -70,7 +70,7 @@ impl HeldCopy {
 /// Fails for a device that holds something foreign. Whether a cache may be overwritten is for
 /// the primary to judge, which knows its own.
 async fn examine(flash: &Opened) -> Result<()> {
-    let label = Cache::label(flash.device.clone()).await?;
+    let label = Cache::label(std::slice::from_ref(&flash.device)).await?;
     if label.is_some_and(|label| label.may_lack_writes && label.role == Role::Mirror) {
         tracing::warn!(
             "flash {} may lack writes that were acknowledged from memory, until the primary has \

@@ -11,7 +11,7 @@ use hotplate_flash::{FlashLabel, MirrorOptions};
 use super::wanted::refuse_origin;
 use crate::config::{CacheConfig, DeviceSpec};
 use crate::created::Created;
-use crate::devices::{Away, Devices, MIRROR_PATIENCE, Opened, Use, is_out_of_reach};
+use crate::devices::{Away, Devices, Flash, MIRROR_PATIENCE, Use, is_out_of_reach};
 use crate::mirror::Source;
 use crate::state::State;
 use crate::tasks::within;
@@ -23,12 +23,12 @@ const PROBE_PATIENCE: Duration = Duration::from_secs(10);
 pub fn cache_options(
     devices: &Devices,
     config: &CacheConfig,
-    flash: Option<&Opened>,
+    flash: Vec<Arc<dyn Device>>,
 ) -> CacheOptions {
     let mut options = CacheOptions {
         block_size: config.block_size,
-        scrub_bytes_per_second: config.scrub_rate.0,
-        ..CacheOptions::new(flash.map(|flash| flash.device.clone()), config.dram.0)
+        scrub_bytes_per_second: config.scrub_rate.map(|rate| rate.0),
+        ..CacheOptions::new(flash, config.dram.0)
     };
     devices.machine().fit(&mut options);
     options
@@ -36,7 +36,7 @@ pub fn cache_options(
 
 /// The devices that the configuration names.
 pub(super) struct InHand {
-    pub flash: Option<Arc<Opened>>,
+    pub flash: Option<Flash>,
     mirror: Option<Result<Arc<dyn Device>, String>>,
     /// `None` with no flash.
     pub own: Option<Copy>,
@@ -50,7 +50,7 @@ impl InHand {
     pub async fn gather(
         devices: &Devices,
         config: &CacheConfig,
-        flash: Option<Result<Arc<Opened>>>,
+        flash: Option<Result<Flash>>,
         state: &State,
         created: &mut Created,
     ) -> Result<Self> {
@@ -65,14 +65,23 @@ impl InHand {
             is_faulty: false,
         };
         let mut in_hand = Self {
+            own: (flash
+                .as_ref()
+                .map(|flash| &flash.spec)
+                .or(config.flash.as_ref()))
+            .map(copy),
             flash,
             mirror: None,
-            own: config.flash.as_ref().map(copy),
             other: config.flash_mirror.as_ref().map(copy),
             failure,
         };
         in_hand.read_flash(devices).await?;
-        if let Some(flash) = in_hand.flash.as_ref().filter(|_| in_hand.failure.is_none()) {
+        for flash in in_hand
+            .flash
+            .iter()
+            .filter(|_| in_hand.failure.is_none())
+            .flat_map(Flash::all)
+        {
             refuse_origin(flash, &state.origins).await?;
         }
         if let Some(spec) = &config.flash_mirror {
@@ -109,7 +118,8 @@ impl InHand {
             return Ok(());
         };
         if let Some(flash) = &self.flash {
-            let (reading, has_mirror) = (Cache::label(flash.device.clone()), self.other.is_some());
+            let all = flash.devices();
+            let (reading, has_mirror) = (Cache::label(&all), self.other.is_some());
             let read = match has_mirror {
                 true => within(&*devices.runtime(), MIRROR_PATIENCE, reading).await,
                 false => Some(reading.await),
@@ -123,7 +133,7 @@ impl InHand {
                     (own.label, self.failure) = (None, Some(silence));
                 }
             }
-            own.is_faulty |= flash.device.info().read_only;
+            own.is_faulty |= all.iter().all(|device| device.info().read_only);
         }
         own.is_faulty |= self.failure.is_some();
         Ok(())
@@ -134,7 +144,7 @@ impl InHand {
             return Ok(());
         };
         let label = match mirror {
-            Ok(mirror) => match Cache::label(mirror.clone()).await {
+            Ok(mirror) => match Cache::label(std::slice::from_ref(mirror)).await {
                 Err(error) if !is_failure(&error) => return Err(error.into()),
                 read => read.ok(),
             },
@@ -172,7 +182,15 @@ impl InHand {
             mirror,
             mirror_leads,
             take_over: config.take_over.is_wanted,
-            ..cache_options(devices, config, self.flash.as_deref().filter(|_| is_of_use))
+            ..cache_options(
+                devices,
+                config,
+                self.flash
+                    .iter()
+                    .filter(|_| is_of_use)
+                    .flat_map(Flash::devices)
+                    .collect(),
+            )
         }
     }
 }
@@ -181,8 +199,14 @@ impl InHand {
 pub(super) fn is_failure(error: &Error) -> bool {
     match error {
         Error::Io(cause) => !matches!(cause, hotplate_export::IoError::Unrecorded(_)),
-        error => matches!(error, Error::Flash(hotplate_flash::Error::Damaged { .. })),
+        error => is_incomplete(error),
     }
+}
+
+/// Whether the flash can only be opened if the operator accepts that.
+pub(super) fn is_incomplete(error: &Error) -> bool {
+    use hotplate_flash::Error::{Damaged, MembersMissing};
+    matches!(error, Error::Flash(Damaged { .. } | MembersMissing { .. }))
 }
 
 fn may_pass(error: &anyhow::Error) -> bool {
@@ -197,8 +221,10 @@ fn may_pass(error: &anyhow::Error) -> bool {
 pub async fn probe(devices: &Devices, name: &str) -> Result<Copy> {
     let reading = async {
         let (spec, nothing) = (name.parse()?, &mut Created::default());
-        let flash = devices.open_flash(&spec, None, Use::Read, nothing).await?;
-        anyhow::Ok(Cache::label(flash.device.clone()).await?)
+        let flash = devices
+            .open_cache(&[spec], None, Use::Read, nothing)
+            .await?;
+        anyhow::Ok(Cache::label(&flash.devices()).await?)
     };
     let read = within(&*devices.runtime(), PROBE_PATIENCE, reading).await;
     let label: Option<Option<FlashLabel>> = match read {

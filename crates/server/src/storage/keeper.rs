@@ -276,6 +276,10 @@ impl Keeper {
                 mirror,
             };
         };
+        // A device that is left behind could otherwise pass for the whole cache one day.
+        if pairing.leaves_a_member {
+            self.desk.lock().found.get_or_insert_default();
+        }
         if !self.change_pair(pairing.mark, note).await? {
             return Ok(());
         }

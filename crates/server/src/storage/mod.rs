@@ -4,9 +4,11 @@
 mod absent;
 mod copies;
 mod keeper;
+mod members;
 mod open;
 mod wanted;
 
+use crate::devices::Flash;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -39,7 +41,7 @@ pub struct Storage {
     devices: Devices,
     take_over: TakeOver,
     /// `None` also once it has failed and been let go of.
-    flash: Mutex<Option<Arc<Opened>>>,
+    flash: Mutex<Option<Flash>>,
     keeper: Arc<Keeper>,
 }
 
@@ -48,7 +50,7 @@ impl Storage {
         self.cache.id().map(Id)
     }
 
-    pub fn flash(&self) -> Option<Arc<Opened>> {
+    pub fn flash(&self) -> Option<Flash> {
         self.flash.lock().clone()
     }
 
@@ -138,12 +140,15 @@ impl Storage {
     /// Lets go of a flash that has failed, so that its successor may have the same name.
     pub fn drop_flash(&self) {
         if let Some(flash) = self.flash.lock().take() {
-            self.devices.machine().close_apart(flash);
+            let all = flash.all().to_vec();
+            drop(flash);
+            all.into_iter()
+                .for_each(|opened| self.devices.machine().close_apart(opened));
         }
     }
 
     /// Starts to use freshly formatted flash, where there is none or the last has failed.
-    pub async fn attach_flash(&self, flash: Arc<Opened>) -> Result<()> {
+    pub async fn attach_flash(&self, flash: Flash) -> Result<()> {
         let (before, mirror) = (self.flash_name(), self.keeper.mirror_name());
         let (name, is_refill, old) = (flash.spec.to_string(), self.mirror_leads(), self.cache_id());
         let floor = self
@@ -156,7 +161,7 @@ impl Storage {
         self.keeper.name_copies(Some(name.clone()), mirror.clone());
         let attached = self
             .cache
-            .attach_flash(flash.device.clone(), floor.unwrap_or_default())
+            .attach_flash(&flash.devices(), floor.unwrap_or_default())
             .await;
         match attached.is_ok() || self.cache_id() != old {
             true => *self.flash.lock() = Some(flash),

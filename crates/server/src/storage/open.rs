@@ -10,13 +10,13 @@ use hotplate_flash::{FlashLabel, KnownVolume, Mark, Role};
 use parking_lot::Mutex;
 
 use super::absent::adopt;
-use super::copies::{InHand, is_failure};
+use super::copies::{InHand, is_failure, is_incomplete};
 use super::keeper::Keeper;
 use super::wanted::Court;
 use super::{Attached, Storage, Wanted};
 use crate::config::CacheConfig;
 use crate::created::Created;
-use crate::devices::{Devices, Opened, SIMULATED, is_failing};
+use crate::devices::{Devices, Flash, SIMULATED, is_failing};
 use crate::records::Pair;
 use crate::state::StateDir;
 use crate::trust::{self, Admission, Choice, Copies, Refusal, Statement, Step};
@@ -54,7 +54,7 @@ impl Storage {
         devices: &Devices,
         state: Arc<StateDir>,
         config: &CacheConfig,
-        flash: Option<Result<Arc<Opened>>>,
+        flash: Option<Result<Flash>>,
         (wanted, purpose): (&[Wanted], Purpose),
     ) -> Result<(Self, Vec<Result<Attached>>)> {
         let (mut heard, mut created) = (Vec::new(), Created::default());
@@ -101,6 +101,7 @@ impl Storage {
             keeper,
             state: state.clone(),
         };
+        storage.let_go_of_former_members();
         let mut admitted = Vec::new();
         for ((wanted, heard), admission) in wanted.iter().zip(heard).zip(admissions) {
             let admission = admission.unwrap_or_else(|| Err(anyhow!("its origin was not heard")));
@@ -142,7 +143,8 @@ impl Opening<'_> {
     async fn start(&mut self) -> Result<Started> {
         let purpose = self.purpose;
         let (choice, accept_damage) = (self.choose().await?, self.config.accept_damage);
-        let is_read_only = (self.in_hand.flash.as_ref()).is_some_and(|f| f.device.info().read_only);
+        let is_read_only = (self.in_hand.flash.as_ref())
+            .is_some_and(|flash| flash.devices().iter().all(|device| device.info().read_only));
         let rescue = purpose == Purpose::Emptying && is_read_only && !choice.mirror_leads;
         let has_second = !choice.mirror_leads && self.in_hand.other.is_some();
         let error = match self
@@ -154,10 +156,7 @@ impl Opening<'_> {
             }
             result => return result,
         };
-        let is_damaged = matches!(
-            error.downcast_ref(),
-            Some(Error::Flash(hotplate_flash::Error::Damaged { .. }))
-        );
+        let is_damaged = error.downcast_ref().is_some_and(is_incomplete);
         if has_second {
             self.in_hand.blame_flash(self.devices).await?;
             match self.choose().await {
@@ -205,6 +204,19 @@ impl Opening<'_> {
             device: device.into(),
         });
         let device = own.map_or(String::new(), |own| own.name.clone());
+        if let Some(Error::Flash(hotplate_flash::Error::MembersMissing { names })) =
+            error.downcast_ref()
+        {
+            let missing = names.iter().map(|name| Step::BringBack {
+                device: name.clone(),
+            });
+            return Refusal::new(
+                format!("{error:#}"),
+                missing
+                    .chain(bring_back)
+                    .chain([Step::AcceptDamage { device }]),
+            );
+        }
         Refusal::new(
             format!("{error:#}"),
             bring_back.into_iter().chain(Step::for_damage(&device)),
@@ -335,6 +347,7 @@ impl Opening<'_> {
         let options = CacheOptions {
             ledger: Some(self.keeper.clone()),
             rescue,
+            may_grow: self.purpose == Purpose::Serving,
             accept_damage,
             ..self
                 .in_hand
@@ -343,9 +356,8 @@ impl Opening<'_> {
         let recovery = Cache::recover(self.devices.runtime(), options).await?;
         let (own, other) = (self.in_hand.own.as_ref(), self.in_hand.other.as_ref());
         let lead = if choice.mirror_leads { other } else { own };
-        if let (Some(what), Some(lead), false) = (recovery.damage(), lead, accept_damage) {
-            let device = lead.name.clone();
-            return Err(Error::Flash(hotplate_flash::Error::Damaged { device, what }).into());
+        if !accept_damage {
+            recovery.check_whole()?;
         }
         let admissions = self
             .admit(&recovery, lead.map_or("none", |lead| &lead.name))

@@ -126,7 +126,7 @@ impl Wanted {
             .read_vec(0, device.info().size.min(512) as usize)
             .await;
         let has_header = start.is_ok_and(|start| start.iter().any(|&byte| byte != 0));
-        if has_header && let Ok(Some(_)) = Cache::label(device.clone()).await {
+        if has_header && let Ok(Some(_)) = Cache::label(std::slice::from_ref(device)).await {
             bail!(
                 "origin {spec} holds a hotplate cache; are the origin and the flash swapped? To \
                  serve it all the same, start with --accept-origin {}",
@@ -140,7 +140,9 @@ impl Wanted {
 /// Catches an origin given as flash, which would be formatted if it only looked blank.
 pub async fn refuse_origin(flash: &Opened, records: &Records) -> Result<()> {
     if let Some(record) = flash.record_among(records)
-        && Cache::label(flash.device.clone()).await?.is_none()
+        && Cache::label(std::slice::from_ref(&flash.device))
+            .await?
+            .is_none()
     {
         let (spec, name) = (&flash.spec, &record.volume);
         bail!(

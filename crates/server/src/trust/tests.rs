@@ -242,6 +242,7 @@ fn the_primary_outranks_a_take_over_that_version_1_left_unfinished() {
         role: Role::Primary,
         may_lack_writes: false,
         is_stand_in: false,
+        absent_devices: Vec::new(),
         is_used: true,
         volumes: Vec::new(),
     };
@@ -318,6 +319,7 @@ fn a_copy_is_needed_until_a_record_speaks_for_each_of_its_volumes() {
         role: hotplate_flash::Role::Mirror,
         may_lack_writes: false,
         is_stand_in: false,
+        absent_devices: Vec::new(),
         is_used: true,
         volumes: vec![absent.clone()],
     };

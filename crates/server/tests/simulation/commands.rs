@@ -329,7 +329,7 @@ impl World {
         let flash = flash_name(self.serving.as_ref().map_or(0, |serving| serving.bay));
         let command = format!("flash attach {flash}");
         self.ask(command, async move |server| {
-            server.attach_flash(&flash.parse()?, None).await
+            server.attach_flash(&[flash.parse()?], None).await
         })
         .await?;
         self.count("attached a flash");

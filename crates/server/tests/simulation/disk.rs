@@ -200,7 +200,7 @@ impl Disk {
             };
             at += sector.len() as u64;
         }
-        if data.first().is_some_and(|first| first.starts_with(b"HPJR")) {
+        if data.first().is_some_and(|first| first.starts_with(b"HPJ2")) {
             facts.journal.push(offset..at);
             facts.since_records.rotate_right(1);
             facts.since_records[0].clear();
@@ -219,7 +219,8 @@ impl Disk {
     pub fn label(&self) -> Option<FlashLabel> {
         let mut facts = self.facts();
         if facts.has_new_label {
-            let reading = Cache::label(self.media.duplicate().open_instant());
+            let copy = [self.media.duplicate().open_instant() as _];
+            let reading = Cache::label(&copy);
             let read = reading
                 .now_or_never()
                 .expect("it never waits")

@@ -27,7 +27,7 @@ impl Load {
         let origin = Media::new("origin", self.data_mib * MIB).open(runtime.clone(), disks);
         let flash = Media::new("flash", CACHE_BYTES / 8 * 7);
         let flash = flash.open(runtime.clone(), Timing::Ssd(Ssd::default()));
-        let options = CacheOptions::new(Some(flash), CACHE_BYTES / 8);
+        let options = CacheOptions::new([flash as _], CACHE_BYTES / 8);
         let spec = VolumeSpec::new("disk0", origin);
         let opening = Cache::open(runtime.clone(), options, vec![spec]);
         let (_cache, volumes) = simulation.block_on(opening).unwrap();

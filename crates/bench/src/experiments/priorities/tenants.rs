@@ -77,7 +77,7 @@ impl Trial {
         };
         let (_cache, volumes) = simulation.block_on(Cache::open(
             runtime.clone(),
-            CacheOptions::new(Some(flash), self.dram),
+            CacheOptions::new([flash as _], self.dram),
             specs,
         ))?;
         let volumes: Vec<Volume> = volumes.into_iter().cycle().take(tenants.len()).collect();

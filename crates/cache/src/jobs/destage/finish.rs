@@ -86,7 +86,7 @@ pub(super) fn finish_batch(
     state: &mut State,
     id: VolumeId,
     score: Score,
-    took: Duration,
+    started: Duration,
 ) -> Result<(), IoError> {
     let Score {
         written,
@@ -96,7 +96,7 @@ pub(super) fn finish_batch(
     let volume = &mut state.volumes[id];
     volume
         .write_back
-        .note_batch(written, failure.is_some(), took);
+        .note_batch(written, failure.is_some(), started, state.now);
     volume.waiters.wake();
     if volume.rescue.has_flash() && state.dram.writes(id).has_due() {
         state.start_persisting(id);

@@ -9,6 +9,7 @@ use futures::{StreamExt, stream};
 use hotplate_export::IoError;
 use hotplate_flash::{Block, Media, Sectors, SlotRead, SlotRef};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::Volume;
 use crate::dram::Snapshot;
@@ -42,6 +43,10 @@ pub(super) struct Batch {
     /// How many more may be picked.
     pub room: usize,
     pub depth: usize,
+    /// Shared with the batches before and after it, so that together they keep to the depth.
+    pub turns: Arc<Semaphore>,
+    /// Whether the next may be begun before this one has ended.
+    pub may_be_followed: bool,
     pub media: Option<Arc<Media>>,
     /// The volume's; its last sector may be short.
     pub size: u64,
@@ -157,7 +162,7 @@ impl Batch {
         for run in pieces.chunk_by(Piece::shares_a_run_with) {
             let write = &write;
             writes.push(async move {
-                let mut failed = Vec::new();
+                let (mut failed, _turn) = (Vec::new(), self.turns.acquire().await);
                 if let Err(error) = write(run).await {
                     // One bad sector must not keep its neighbours dirty.
                     for piece in run.chunks(1) {

@@ -9,15 +9,17 @@ mod stall;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::stream::{FuturesUnordered, StreamExt};
 use hotplate_device::breathe;
 use hotplate_export::IoError;
-use hotplate_flash::{Blocks, VolumeId};
+use hotplate_flash::{Block, Blocks, VolumeId};
 use hotplate_policy::{DestageState, Pace};
 
 use self::finish::{Score, finish_batch, finish_items};
 use self::io::{Batch, Outcome};
 use self::pick::{
-    full_batch, pick_awaited, pick_more, pick_oldest_frames, pick_oldest_slots, pick_spills,
+    MAX_WINDOW, WINDOW_STEP, dirty_blocks_after, full_batch, pick_awaited, pick_more,
+    pick_oldest_frames, pick_oldest_slots, pick_spills, window_size,
 };
 use self::stall::do_without_origin;
 use crate::Volume;
@@ -30,12 +32,15 @@ use crate::state::State;
 const MAX_UNPERSISTED_AGE: Duration = Duration::from_secs(30);
 /// Likewise for a write that went straight to the origin.
 const MAX_UNFLUSHED_AGE: Duration = Duration::from_secs(1);
+const BATCHES_IN_FLIGHT: usize = 2;
 const MAX_REST: Duration = Duration::from_secs(1);
 /// For short waits on things that wake no one.
 const SHORT_REST: Duration = Duration::from_millis(10);
 
 enum Step {
     Write(Batch),
+    /// Lists this many blocks for the next batches.
+    Sort(usize),
     FlushOrigin,
     GiveUpFlash,
     FinishRescue,
@@ -51,7 +56,11 @@ pub(super) async fn run(volume: Volume) {
                 engine.runtime.within(rest, nudged).await;
                 continue;
             }
-            Step::Write(batch) => volume.destage(batch).await,
+            Step::Write(batch) => volume.destage_all(batch).await,
+            Step::Sort(blocks) => {
+                volume.sort(blocks).await;
+                continue;
+            }
             Step::FlushOrigin => volume.flush_watched().await,
             Step::GiveUpFlash => volume.give_up_flash().await,
             Step::FinishRescue => volume.finish_rescue().await,
@@ -61,15 +70,73 @@ pub(super) async fn run(volume: Volume) {
 }
 
 impl Volume {
-    /// An error means that the batch achieved nothing.
-    async fn destage(&self, mut batch: Batch) -> Result<(), IoError> {
-        let (id, engine) = (self.id(), &self.engine);
-        let started = engine.runtime.now();
+    /// While destaging is at full speed, one batch is loaded while the last is written, and written
+    /// while the last is flushed and recorded.
+    async fn destage_all(&self, first: Batch) -> Result<(), IoError> {
+        let (id, turns, mut result) = (self.id(), first.turns.clone(), Ok(()));
+        let (mut is_steady, depth, mut next) = (first.may_be_followed, first.depth, Some(first));
+        let mut in_flight = FuturesUnordered::new();
+        loop {
+            if let Some(mut batch) = next.take() {
+                batch.turns = turns.clone();
+                let blocks = self.complete(&mut batch).await;
+                in_flight.push(async move { (blocks, self.destage(batch).await) });
+            }
+            if !is_steady || in_flight.len() == BATCHES_IN_FLIGHT {
+                let Some((blocks, ended)) = in_flight.next().await else {
+                    return result;
+                };
+                result = ended.and(result);
+                if is_steady && result.is_ok() {
+                    self.engine.with(|state| {
+                        state.volumes[id].write_back.end_writing(&blocks);
+                        state.reconsider(id, List::AwaitingFlush);
+                    });
+                }
+            }
+            next = (is_steady && result.is_ok())
+                .then(|| self.engine.with(|state| following_batch(state, id)))
+                .flatten();
+            is_steady = next
+                .as_ref()
+                .is_some_and(|next| next.may_be_followed && next.depth == depth);
+        }
+    }
+
+    /// Picks the rest of its blocks, and returns them all in order.
+    async fn complete(&self, batch: &mut Batch) -> Vec<Block> {
         while batch.room > 0 {
             breathe().await;
-            engine.with(|state| pick_more(state, id, &mut batch));
+            self.engine.with(|state| pick_more(state, self.id(), batch));
         }
         batch.items.sort_by_key(|item| item.block);
+        batch.items.iter().map(|item| item.block).collect()
+    }
+
+    /// A long window shortens the seeks, and is sorted outside the lock.
+    async fn sort(&self, blocks: usize) {
+        let (id, mut window) = (self.id(), Vec::with_capacity(blocks + WINDOW_STEP));
+        let mut end = self
+            .engine
+            .with(|state| state.volumes[id].write_back.resume_after());
+        for _ in 0..blocks.div_ceil(WINDOW_STEP) {
+            let more;
+            (more, end) = self
+                .engine
+                .with(|state| dirty_blocks_after(state, id, end, WINDOW_STEP));
+            window.extend(more);
+            breathe().await;
+        }
+        window.sort_unstable();
+        window.dedup();
+        self.engine
+            .with(|state| state.volumes[id].write_back.set_window(window, end));
+    }
+
+    /// An error means that the batch achieved nothing.
+    async fn destage(&self, batch: Batch) -> Result<(), IoError> {
+        let (id, engine) = (self.id(), &self.engine);
+        let started = engine.runtime.now();
         let (outcomes, taken_back) = self.write_watched(&batch).await;
         if taken_back {
             let failure = outcomes.into_iter().find_map(|outcome| match outcome {
@@ -86,7 +153,7 @@ impl Volume {
             breathe().await;
         }
         let (result, ticket) = engine.with(|state| {
-            let result = finish_batch(state, id, score, state.now - started);
+            let result = finish_batch(state, id, score, started);
             let waits = state.volumes[id].write_back.is_writing(Blocks::ALL);
             (result, waits.then(|| state.store.draw_ticket()))
         });
@@ -150,6 +217,37 @@ fn choose_step(state: &mut State, id: VolumeId) -> Option<Step> {
     })
 }
 
+/// The batch that may be begun while others are in flight. Anything unusual waits for their end.
+fn following_batch(state: &mut State, id: VolumeId) -> Option<Batch> {
+    persist_aged_writes(state, id);
+    let volume = &state.volumes[id];
+    let is_usual = volume.rescue.has_flash()
+        && state.store.is_working()
+        && !state.store.copies().has_unrecorded_change()
+        && (!volume.is_closed() || (volume.write_back.is_draining() && !state.store.is_stopping()))
+        && !volume.origin_is_failing()
+        && !volume.write_back.has_window_failed()
+        && volume.claims.awaiting_destage().next().is_none()
+        && state.dram.lengths(id).of(List::ToOrigin) == 0
+        && long_window(state, id).is_none();
+    is_usual.then(|| pick_paced(state, id, &mut Duration::default()))?
+}
+
+/// How many blocks to sort before the next batch, if that is more than one hold of the lock takes.
+fn long_window(state: &State, id: VolumeId) -> Option<usize> {
+    let (volume, blocks) = (&state.volumes[id], window_size(state, id));
+    let high = volume
+        .settings
+        .policy
+        .dirty_high_watermark
+        .of(state.dirty_allowance(id));
+    // Reclaim, in contrast, waits for the oldest chunks.
+    let is_behind = !volume.writes_back()
+        || (state.destageable_blocks(id) > high && volume.write_back.owed_blocks() == 0);
+    (is_behind && blocks >= 2 * WINDOW_STEP && !volume.write_back.has_window())
+        .then_some(blocks.min(MAX_WINDOW))
+}
+
 fn is_finished(state: &State, id: VolumeId, origin: &Origin) -> bool {
     let (volume, is_durable) = (&state.volumes[id], state.dram.writes(id).is_empty());
     if volume.rescue.is_under_way() {
@@ -178,6 +276,9 @@ fn salvage_step(state: &mut State, id: VolumeId) -> Step {
 }
 
 fn ordinary_step(state: &mut State, id: VolumeId) -> Step {
+    if let Some(blocks) = long_window(state, id) {
+        return Step::Sort(blocks);
+    }
     let spills_first = state.volumes[id].write_back.is_turn_of_spills();
     let mut rest = MAX_REST;
     for spills in [spills_first, !spills_first] {
@@ -218,7 +319,11 @@ fn pick_paced(state: &mut State, id: VolumeId, rest: &mut Duration) -> Option<Ba
         let last = last.unwrap_or(writes.last_stamp());
         persist_through(state, id, Some(last));
     }
-    pick_oldest_slots(state, id, blocks, depth)
+    let batch = pick_oldest_slots(state, id, blocks, depth)?;
+    Some(Batch {
+        may_be_followed: depth >= Batch::FULL_DEPTH,
+        ..batch
+    })
 }
 
 fn destage_state(state: &State, id: VolumeId) -> DestageState {
@@ -239,19 +344,20 @@ fn destage_state(state: &State, id: VolumeId) -> DestageState {
         .chain(in_dram)
         .min()
         .unwrap_or(state.now);
-    let chunks = u64::from(state.table().geometry().chunks);
+    let chunks = u64::from(state.table().open_chunks().max(1));
     let free =
         (volume.rescue.has_flash()).then(|| u64::from(state.table().free_chunks()) * 100 / chunks);
+    let in_flight = volume.write_back.blocks_in_flight();
     DestageState {
         now: state.now,
-        dirty_blocks: state.destageable_blocks(id),
+        dirty_blocks: state.destageable_blocks(id).saturating_sub(in_flight),
         allowance_blocks: state.dirty_allowance(id),
         oldest_dirty_age: state.now.saturating_sub(oldest),
         foreground_requests: volume.stats.reads.count + volume.stats.writes.count,
         origin_requests: volume.stats.origin_waits,
         last_write: volume.stats.last_write,
         pressed: !volume.writes_back() || state.destageable_blocks(id) >= state.dirty_allowance(id),
-        owed_blocks: volume.write_back.owed_blocks(),
+        owed_blocks: volume.write_back.owed_blocks().saturating_sub(in_flight),
         failures: volume.write_back.setbacks().in_a_row,
         flash_fill_percent: 100 - free.unwrap_or(0) as u8,
     }

@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
 
-use hotplate_flash::{Block, Blocks, SlotRef, VolumeId};
+use hotplate_flash::{Block, Blocks, DirtyChunk, SlotRef, VolumeId};
+use tokio::sync::Semaphore;
 
 use super::io::{Batch, Item, Source};
-use crate::claims::Purpose;
 use crate::dram::frames::List;
 use crate::dram::id::FrameId;
 use crate::state::State;
 
-/// Sorting more would shorten the seeks, but keep the lock too long.
-const MAX_WINDOW: usize = 8192;
+/// The most blocks that are listed in one hold of the lock.
+pub(super) const WINDOW_STEP: usize = 8192;
+/// The most that are sorted together, when destaging is at full speed.
+pub(super) const MAX_WINDOW: usize = 256 << 10;
 /// How far a block's dirty neighbours are followed, each way.
 const MAX_NEIGHBOURS: u64 = 128;
 /// With flash, a flush that finds a spill in flight has to wait for it.
@@ -94,7 +97,7 @@ fn spill(
 pub(super) fn pick_awaited(state: &mut State, id: VolumeId) -> Option<Batch> {
     let blocks = state.volumes[id]
         .claims
-        .with_purpose(Purpose::AwaitingDestage)
+        .awaiting_destage()
         .flat_map(Blocks::iter);
     let picked = blocks.filter_map(|block| Some((block, destageable(state, id, block)?)));
     let picked = picked.take(full_batch(state)).collect();
@@ -151,21 +154,33 @@ fn take_from_window(state: &mut State, id: VolumeId, most: usize) -> BTreeMap<Bl
     picked
 }
 
-fn refill_window(state: &mut State, id: VolumeId, least: usize) {
-    let volume = &state.volumes[id];
+/// How many blocks are worth sorting together.
+pub(super) fn window_size(state: &State, id: VolumeId) -> usize {
     let dirty = state.table().tally(id).destageable as usize;
     // The youngest blocks are the likeliest to be written again, unless all must go anyway.
-    let size = if volume.writes_back() {
+    if state.volumes[id].writes_back() {
         dirty / 4
     } else {
         dirty
     }
-    .min(MAX_WINDOW)
-    .max(least);
-    let (resume, chunks) = (
-        volume.write_back.resume_after(),
-        state.table().dirty_chunks(id),
-    );
+}
+
+fn refill_window(state: &mut State, id: VolumeId, least: usize) {
+    let size = window_size(state, id).min(WINDOW_STEP).max(least);
+    let (mut window, end) =
+        dirty_blocks_after(state, id, state.volumes[id].write_back.resume_after(), size);
+    window.sort_unstable();
+    state.volumes[id].write_back.set_window(window, end);
+}
+
+/// About `size` blocks from the chunks that follow `resume`, and the last of those chunks.
+pub(super) fn dirty_blocks_after(
+    state: &State,
+    id: VolumeId,
+    resume: Option<DirtyChunk>,
+    size: usize,
+) -> (Vec<Block>, Option<DirtyChunk>) {
+    let chunks = state.table().dirty_chunks(id);
     let later = chunks.range((resume.map_or(Unbounded, Excluded), Unbounded));
     let earlier = resume
         .into_iter()
@@ -187,7 +202,7 @@ fn refill_window(state: &mut State, id: VolumeId, least: usize) {
         );
         end = Some(*chunk);
     }
-    state.volumes[id].write_back.set_window(window, end);
+    (window, end)
 }
 
 fn destageable(state: &State, id: VolumeId, block: Block) -> Option<SlotRef> {
@@ -196,6 +211,7 @@ fn destageable(state: &State, id: VolumeId, block: Block) -> Option<SlotRef> {
         .table()
         .slot_ref(state.dram.slot_at(state.dram.index_of(id).get(block)?)?)?;
     let wanted = !slot.content.masks.destageable().is_empty()
+        && !state.table().is_stranded(slot.slot)
         && !volume.claims.going_around(Blocks::one(block));
     wanted.then_some(slot)
 }
@@ -230,6 +246,8 @@ fn batch(state: &State, id: VolumeId, items: Vec<Item>, depth: usize) -> Option<
     (!items.is_empty()).then(|| Batch {
         items,
         room: 0,
+        turns: Arc::new(Semaphore::new(depth)),
+        may_be_followed: false,
         depth,
         media: state.store.copies().lead(),
         size: state.store.entry(id).size,

@@ -46,7 +46,7 @@ pub async fn check(source: &Source, machine: &dyn Machine, as_json: bool) -> Res
 /// may be meant for another machine, so that is only a warning.
 fn check_paths(config: &Config, volumes: &[VolumeConfig]) -> Result<Vec<String>> {
     let cache = &config.cache;
-    let flash = cache.flash.iter().map(|spec| (spec, cache.flash_size));
+    let flash = (cache.flash.iter().chain(&cache.more_flash)).map(|spec| (spec, cache.flash_size));
     let mirror = (cache.flash_mirror.iter()).map(|spec| (spec, cache.mirror_size()));
     let origins = volumes
         .iter()

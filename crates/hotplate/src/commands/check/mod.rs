@@ -33,7 +33,7 @@ pub struct Check {
 impl Check {
     pub async fn run(self, common: Common, devices: Devices) -> Result<()> {
         let (source, machine) = (self.flash.source(&common), &**devices.machine());
-        if common.config.is_some() && self.flash.flash.is_none() {
+        if common.config.is_some() && self.flash.flash.is_empty() {
             return configuration::check(&source, machine, self.json).await;
         }
         let offline = Offline::resolve(&source, machine).await?;

@@ -21,7 +21,7 @@ pub struct Chart<'a> {
 pub struct Bar {
     pub label: String,
     pub value: f64,
-    /// A target or a published figure, drawn as a stroke across the bar.
+    /// A figure to compare with, drawn as a stroke across the bar.
     pub mark: Option<f64>,
     pub tone: Tone,
 }

@@ -17,9 +17,9 @@ pub struct Load {
     pub p99_micros: Option<f64>,
 }
 
-/// Random reads over a whole LUN of 512-byte sectors.
-pub fn iscsi_perf(url: &str, request_bytes: u32, depth: u32, duration: Duration) -> Result<Load> {
-    let (sectors, seconds) = (request_bytes / 512, duration.as_secs());
+/// Random reads of so many sectors, over a whole LUN. They are aligned only to a sector.
+pub fn iscsi_perf(url: &str, sectors: u32, depth: u32, duration: Duration) -> Result<Load> {
+    let seconds = duration.as_secs();
     let flags = format!("-r -b {sectors} -m {depth} -t {seconds}");
     let started = Instant::now();
     let said = output(command("iscsi-perf").args(flags.split(' ')).arg(url))?;

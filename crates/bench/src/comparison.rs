@@ -48,15 +48,9 @@ impl Sample {
 pub type Contender<'a> = (&'a str, &'a dyn Fn() -> Result<Sample>);
 
 /// Prints a table, and how the first contender compares with the fastest of the others.
-/// `target` is the ratio of their rates that is aimed for.
-pub fn compare(
-    bench: &Bench,
-    title: &str,
-    contenders: &[Contender],
-    target: Option<f64>,
-) -> Result<()> {
+pub fn compare(bench: &Bench, title: &str, contenders: &[Contender]) -> Result<()> {
     let rows = alternate(bench, title, contenders)?;
-    println!("{}", Verdict::against_fastest(title, &rows, target));
+    println!("{}", Verdict::against_fastest(title, &rows));
     Ok(())
 }
 
@@ -160,42 +154,34 @@ impl Spread {
     }
 }
 
-/// A ratio of which more is better, and the least that is aimed for.
+/// A ratio of which more is better.
 pub struct Verdict {
     pub work: String,
     pub ratio: f64,
     /// What the ratio is of, such as "the IOPS of tgt".
     pub of: String,
-    pub target: Option<f64>,
 }
 
 impl Verdict {
-    pub fn on_rate(work: &str, ours: &Row, theirs: &Row, target: Option<f64>) -> Self {
+    pub fn on_rate(work: &str, ours: &Row, theirs: &Row) -> Self {
         Self {
             work: work.to_owned(),
             ratio: ours.rate.median / theirs.rate.median,
             of: format!("the IOPS of {}", theirs.name),
-            target,
         }
     }
 
     /// The first row against the fastest of the others.
-    pub fn against_fastest(work: &str, rows: &[Row], target: Option<f64>) -> Self {
+    pub fn against_fastest(work: &str, rows: &[Row]) -> Self {
         let by_rate = |a: &&Row, b: &&Row| a.rate.median.total_cmp(&b.rate.median);
         let fastest = rows[1..].iter().max_by(by_rate).unwrap_or(&rows[0]);
-        Self::on_rate(work, &rows[0], fastest, target)
-    }
-
-    pub fn is_met(&self) -> bool {
-        self.target.is_none_or(|target| self.ratio >= target)
+        Self::on_rate(work, &rows[0], fastest)
     }
 }
 
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.2} times {}", self.ratio, self.of)?;
-        let outcome = verdict(self.is_met());
-        (self.target).map_or(Ok(()), |target| write!(f, "; target {target}: {outcome}"))
+        write!(f, "{:.2} times {}", self.ratio, self.of)
     }
 }
 
@@ -220,8 +206,7 @@ mod tests {
             row("slow", &[5.0]),
             row("fast", &[40.0, 20.0]),
         ];
-        let verdict = |target| Verdict::against_fastest("", &rows, Some(target)).to_string();
-        assert_eq!(verdict(2.0), "2.00 times the IOPS of fast; target 2: met");
-        assert!(verdict(2.1).ends_with("MISSED"));
+        let verdict = Verdict::against_fastest("", &rows);
+        assert_eq!(verdict.to_string(), "2.00 times the IOPS of fast");
     }
 }

@@ -25,6 +25,15 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// The same, as another user and that user's group.
+pub fn command_as(user: &str, program: impl AsRef<OsStr>) -> Command {
+    let mut command = command(format!("--reuid={user}"));
+    command
+        .args(["--regid", user, "--clear-groups"])
+        .arg(program);
+    command
+}
+
 /// Runs a command that must succeed, and returns what it printed.
 pub fn output(command: &mut Command) -> Result<String> {
     let output = command
@@ -102,8 +111,12 @@ impl Process {
     }
 
     /// Sends SIGTERM, and waits for a clean end.
-    pub fn stop(mut self) -> Result<()> {
-        self.signal(Signal::TERM)?;
+    pub fn stop(self) -> Result<()> {
+        self.stop_with(Signal::TERM)
+    }
+
+    pub fn stop_with(mut self, signal: Signal) -> Result<()> {
+        self.signal(signal)?;
         ensure!(self.0.wait()?.success(), "the server did not stop cleanly");
         Ok(())
     }

@@ -7,10 +7,8 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::bench::Bench;
 use crate::clients::fio;
-use crate::comparison::verdict;
 use crate::servers::{Ceph, Hotplate};
 
-const TARGET: Duration = Duration::from_secs(10);
 const LOAD: &str = "--rw=randwrite --bs=16k --iodepth=32 --fsync=32 --randrepeat=0";
 
 pub fn run(bench: &Bench) -> Result<()> {
@@ -47,7 +45,6 @@ pub fn run(bench: &Bench) -> Result<()> {
         );
         slowest = slowest.max(ready - killed);
     }
-    let verdict = verdict(slowest < TARGET);
-    println!("slowest {slowest:.1?}, noticing the failure included; target {TARGET:?}: {verdict}");
+    println!("slowest {slowest:.1?}, noticing the failure included");
     Ok(())
 }

@@ -51,6 +51,9 @@ pub struct Settings {
     /// Seconds of 4 KiB writes that are measured, after as many that are not
     #[arg(long, default_value_t = 25, value_parser = value_parser!(u64).range(2..))]
     small_write_seconds: u64,
+    /// Send 80% of the requests to a tenth of the image. The paper's load is uniform
+    #[arg(long)]
+    skewed: bool,
     /// hotplate's policy
     #[arg(long, default_value = "hotplate")]
     policy: String,
@@ -128,7 +131,12 @@ impl Experiment<'_> {
     fn load(&self, contender: &Contender, job: (&str, u64), time: Duration) -> Result<Load> {
         let ((rw, size), seconds) = (job, time.as_secs());
         let random = "--time_based --norandommap --randrepeat=0 --iodepth=128";
-        let job = format!("{random} --rw={rw} --bs={size} --runtime={seconds}");
+        // The hot addresses lie together, and stay the same for every size and every run.
+        let skew = match self.settings.skewed {
+            true => "--random_distribution=zoned:50/2:30/8:15/30:5/60",
+            false => "",
+        };
+        let job = format!("{random} {skew} --rw={rw} --bs={size} --runtime={seconds}");
         self.fio(contender, &job)
     }
 

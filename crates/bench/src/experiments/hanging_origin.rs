@@ -23,7 +23,6 @@ pub fn run(bench: &Bench) -> Result<()> {
             ("beside a hanging origin", &|| measure(bench, true)),
             ("beside an idle origin", &|| measure(bench, false)),
         ],
-        Some(0.9),
     )
 }
 

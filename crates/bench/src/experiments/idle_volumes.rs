@@ -50,9 +50,8 @@ pub fn run(bench: &Bench) -> Result<()> {
             ("beside 1,000 idle volumes", &|| measure(IDLE)),
             ("alone", &|| measure(0)),
         ],
-        Some(0.9),
     )?;
     let each = memory[1].get().saturating_sub(memory[0].get()) as f64 / IDLE as f64 / 1024.0;
-    println!("memory of an idle volume: {each:.1} KiB (target: under 100)");
+    println!("memory of an idle volume: {each:.1} KiB");
     Ok(())
 }

@@ -16,20 +16,28 @@ pub struct Settings {
     /// Blocks to cache, scattered over a volume ten times that size
     #[arg(long, default_value_t = 10_000_000)]
     blocks: u64,
+    /// Write one sector of each block, instead of reading all of it
+    #[arg(long)]
+    partial: bool,
 }
 
 pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     let folder = bench.scratch()?;
     let (origin, flash) = (folder.path().join("origin"), folder.path().join("flash"));
-    let (cached, peak) = fill(&origin, &flash, settings.blocks)?;
+    let Filled {
+        cached,
+        peak,
+        longest_request,
+    } = fill(&origin, &flash, settings)?;
     let beyond_dram = |bytes: u64| bytes.saturating_sub(DRAM) as f64 / cached as f64;
 
     println!("\n{cached} blocks cached, default policy, --dram 256M");
     println!(
-        "  peak memory beyond --dram: {:.1} bytes a block (target: at most 20)",
+        "  peak memory beyond --dram: {:.1} bytes a block",
         beyond_dram(peak)
     );
 
+    println!("  longest request, with all that the engine did meanwhile: {longest_request:.1?}");
     for _ in 0..bench.rounds {
         let [address] = free_addresses()?;
         let mut serve = command(&bench.hotplate);
@@ -46,7 +54,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
             .max(Duration::from_micros(1))
             .as_secs_f64();
         println!(
-            "  restart: {took:.2} s, {:.1} million blocks a second (target: 10), peak memory {:.1} bytes a block",
+            "  restart: {took:.2} s, {:.1} million blocks a second, peak memory {:.1} bytes a block",
             cached as f64 / took / 1e6,
             server.memory("VmHWM")? as f64 / cached as f64,
         );
@@ -54,21 +62,35 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// Returns how many blocks are cached, and the peak of memory while serving.
-fn fill(origin: &Path, flash: &Path, blocks: u64) -> Result<(u64, u64)> {
+struct Filled {
+    /// In blocks.
+    cached: u64,
+    /// Of memory.
+    peak: u64,
+    /// The devices take no time, and there is one thread, so this bounds every hold of the lock.
+    longest_request: Duration,
+}
+
+fn fill(origin: &Path, flash: &Path, &Settings { blocks, partial }: &Settings) -> Result<Filled> {
     let (origin, flash) = ((origin, 10 * blocks), (flash, blocks / 1000 * 1025));
     hollow::fill(origin, flash, PolicyName::HOTPLATE, async |volume| {
         let (client, mut rng) = (volume.client("bench"), fastrand::Rng::with_seed(1));
+        let mut longest_request = Duration::ZERO;
         // Well past full, so that the policy's history is full too, and blocks have come and gone.
         for n in 0..blocks / 10 * 14 {
-            let offset = rng.u64(..10 * blocks) * BLOCK;
+            let (offset, started) = (rng.u64(..10 * blocks) * BLOCK, Instant::now());
             for _ in 0..1 + u8::from(n % 4 == 0) {
-                client.read(offset, BLOCK as usize).await?;
+                match partial {
+                    true => client.write_slice(offset, &[0; 512], false).await?,
+                    false => drop(client.read(offset, BLOCK as usize).await?),
+                }
             }
+            longest_request = longest_request.max(started.elapsed());
         }
-        Ok((
-            volume.status().cached_bytes / BLOCK,
-            memory_of("self", "VmHWM")?,
-        ))
+        Ok(Filled {
+            cached: volume.status().cached_bytes / BLOCK,
+            peak: memory_of("self", "VmHWM")?,
+            longest_request,
+        })
     })
 }

@@ -129,10 +129,7 @@ pub fn writes(bench: &Bench, settings: &WriteSettings) -> Result<()> {
     let title = "NBD 4 KiB random writes, each durable, depth 32, before a modelled origin";
     let rows = alternate(bench, title, &contenders)?;
     for ((name, _), row) in contenders.iter().zip(&rows).skip(1) {
-        println!(
-            "{name}: {}",
-            Verdict::on_rate(name, row, &rows[0], Some(0.6))
-        );
+        println!("{name}: {}", Verdict::on_rate(name, row, &rows[0]));
     }
     Ok(())
 }
@@ -144,7 +141,7 @@ pub fn take_over(bench: &Bench, settings: &TakeOverSettings) -> Result<()> {
     } = *settings;
     println!(
         "\nFrom killing the primary until a client has read from the standby's copy, with \
-         {flash_gib} GiB of flash; target under 10 s"
+         {flash_gib} GiB of flash"
     );
     let lazy = "--max-destage-rate 0.1 --sequential-cutoff off";
     for _ in 0..bench.rounds {

@@ -2,7 +2,9 @@
 
 mod ceph_take_over;
 mod ceph_tiering;
+mod database;
 mod hanging_origin;
+mod hits;
 mod idle_volumes;
 mod index_memory;
 mod mirror;
@@ -10,6 +12,7 @@ mod papers;
 mod peers;
 mod policies;
 mod priorities;
+mod several_ssds;
 mod sim_accuracy;
 mod sim_speed;
 mod soak;
@@ -25,6 +28,12 @@ pub enum Experiment {
     CephTakeOver,
     /// HOSD's experiment: uniform random load beside Ceph's cache tiering and plain RBD
     CephTiering(ceph_tiering::Settings),
+    /// pgbench on a cached modelled disk, beside the same on flash alone
+    Database,
+    /// Hits in DRAM on two threads beside one, with no client or network in the way
+    Hits,
+    /// Reads and durable writes on one, two and four modelled SSDs
+    SeveralSsds,
     /// A volume's flushes while another's origin hangs under 1,000 requests
     HangingOrigin,
     /// A busy volume beside 1,000 idle ones, and what each of those costs
@@ -37,7 +46,7 @@ pub enum Experiment {
     Soak(soak::Settings),
     /// Durable 4 KiB random writes with each kind of mirror, beside none
     MirroredWrites(mirror::WriteSettings),
-    /// Speed beside tgt, nbdkit, qemu-nbd and the bare disk, each case against its target
+    /// Speed beside tgt, nbdkit, qemu-nbd and the bare disk
     Peers(peers::Settings),
     /// What `sim` predicts for traces, beside what the running server does
     SimAccuracy(sim_accuracy::Settings),
@@ -63,6 +72,9 @@ impl Experiment {
             Self::CephTakeOver => ceph_take_over::run(bench),
             Self::CephTiering(settings) => ceph_tiering::run(bench, settings),
             Self::Soak(settings) => soak::run(bench, settings),
+            Self::Database => database::run(bench),
+            Self::Hits => hits::run(bench),
+            Self::SeveralSsds => several_ssds::run(),
             Self::HangingOrigin => hanging_origin::run(bench),
             Self::IdleVolumes => idle_volumes::run(bench),
             Self::IndexMemory(settings) => index_memory::run(bench, settings),

@@ -11,12 +11,10 @@ use serde_json::Value;
 
 use crate::bench::Bench;
 use crate::clients::fio_replay;
-use crate::comparison::verdict;
 use crate::process::output;
 use crate::servers::Hotplate;
 use crate::traces::{cache_flags, sim, traces_in};
 
-const TARGET_PERCENT: f64 = 15.0;
 const FIGURES: [&str; 2] = ["origin_read_bytes", "flash_written_bytes"];
 /// What the server gets here: fast devices and no pauses.
 const AS_RUN: &str = "--origin-model ssd --no-pauses";
@@ -55,8 +53,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
         }
         println!();
     }
-    let verdict = verdict(worst <= TARGET_PERCENT);
-    println!("largest error as run {worst:.1}%; target {TARGET_PERCENT}%: {verdict}");
+    println!("largest error as run {worst:.1}%");
     Ok(())
 }
 

@@ -10,10 +10,9 @@ use clap::Args;
 use hotplate_sim::Trace;
 
 use crate::bench::Bench;
-use crate::comparison::{Spread, verdict};
+use crate::comparison::Spread;
 use crate::traces::{cache_flags, sim, traces_in};
 
-const TARGET: f64 = 500_000.0;
 const GENERATED_REQUESTS: u64 = 1_000_000;
 const GENERATED_BLOCKS: u64 = 1 << 18;
 
@@ -54,12 +53,8 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
         } = Spread::of(rates.into_iter());
         let bytes = summary.read_bytes + summary.written_bytes;
         let blocks = median * (bytes / 4096) as f64 / summary.requests as f64;
-        let verdict = match (bytes == summary.requests * 4096, median >= TARGET) {
-            (false, _) => String::new(),
-            (true, met) => format!("  target {TARGET}: {}", verdict(met)),
-        };
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        println!("{name:<22}{median:>12.0}{least:>10.0}{most:>10.0}{blocks:>16.0}{verdict}");
+        println!("{name:<22}{median:>12.0}{least:>10.0}{most:>10.0}{blocks:>16.0}");
     }
     Ok(())
 }

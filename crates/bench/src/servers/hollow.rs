@@ -25,6 +25,7 @@ pub fn fill<T>(
 ) -> Result<T> {
     let mut spec = VolumeSpec::new("disk0", Hollow::create(origin, origin_blocks * BLOCK)?);
     spec.settings.policy.policy = policy;
+    spec.settings.write_cache = hotplate_export::WriteCache::On;
     let options = CacheOptions::new(Some(Hollow::create(flash, flash_blocks * BLOCK)?), DRAM);
     let simulation = Simulation::new(1);
     simulation.block_on(async {

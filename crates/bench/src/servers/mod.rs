@@ -1,6 +1,7 @@
 //! The servers that are measured, and the modelled disk behind them.
 
 mod ceph;
+mod database;
 mod fuse;
 pub mod hollow;
 mod hotplate;
@@ -14,6 +15,7 @@ use anyhow::Result;
 use tempfile::NamedTempFile;
 
 pub use self::ceph::Ceph;
+pub use self::database::Database;
 pub use self::fuse::FuseFile;
 pub use self::hotplate::Hotplate;
 pub use self::modelled_disk::{ModelledDisk, Transfer};

@@ -28,10 +28,10 @@ pub fn run(bench: &Bench) -> Result<()> {
     let endless = |url: &str, job| fio(url, &format!("{job} --io_size=1T"), time);
     let clients: [(_, _, Client); _] = [
         ("iscsi-perf, depth 32", iscsi, &|url| {
-            iscsi_perf(url, 4096, 32, time)
+            iscsi_perf(url, 8, 32, time)
         }),
         ("iscsi-perf, depth 1", iscsi, &|url| {
-            iscsi_perf(url, 4096, 1, time)
+            iscsi_perf(url, 8, 1, time)
         }),
         ("qemu-img writing over iSCSI", iscsi, &|url| {
             qemu_img_for(url, SCATTERED_WRITES, 10_000, time)

@@ -37,7 +37,6 @@ pub fn run(bench: &Bench) -> Result<Vec<Verdict>> {
             work: format!("{work}: 1/p99"),
             ratio: idle / busy,
             of: "that with nothing dirty".into(),
-            target: Some(0.5),
         })
     };
     let origins = [

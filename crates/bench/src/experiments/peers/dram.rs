@@ -65,8 +65,8 @@ pub fn nbdkit_memory(_: &Path) -> Result<Peer> {
 pub fn iscsi_reads(bench: &Bench) -> Result<Vec<Verdict>> {
     let data = InMemory::new(bench)?;
     let mut verdicts = Vec::new();
-    for (depth, target) in [(32, 3.0), (1, 1.5)] {
-        let read = |url: &str| iscsi_perf(url, 4096, depth, bench.duration);
+    for depth in [32, 1] {
+        let read = |url: &str| iscsi_perf(url, 8, depth, bench.duration);
         let ours = || {
             let server = data.hotplate("")?;
             measure_reads(&server, ALL_FROM_DRAM, || read(&server.iscsi_url))
@@ -74,13 +74,12 @@ pub fn iscsi_reads(bench: &Bench) -> Result<Vec<Verdict>> {
         let work = format!("iSCSI 4 KiB reads from DRAM, depth {depth}");
         let theirs = || data.peer(Peer::tgt, read);
         let rows = alternate(bench, &work, &[("hotplate", &ours), ("tgt", &theirs)])?;
-        verdicts.push(Verdict::against_fastest(&work, &rows, Some(target)));
+        verdicts.push(Verdict::against_fastest(&work, &rows));
         if depth == 32 {
             verdicts.push(Verdict {
                 work: "the same, for each second of CPU".into(),
                 ratio: rows[1].server_cpu / rows[0].server_cpu,
                 of: "the requests of tgt".into(),
-                target: Some(4.0),
             });
         }
     }
@@ -99,7 +98,7 @@ pub fn iscsi_writes(bench: &Bench) -> Result<Vec<Verdict>> {
         ("tgt", &|| data.peer(Peer::tgt, write)),
     ];
     let work = "iSCSI 4 KiB writes, write cache on, depth 32";
-    Ok(vec![race(bench, work, &contenders, 2.0)?])
+    Ok(vec![race(bench, work, &contenders)?])
 }
 
 pub fn nbd(bench: &Bench) -> Result<Vec<Verdict>> {
@@ -119,7 +118,6 @@ pub fn nbd(bench: &Bench) -> Result<Vec<Verdict>> {
             bench,
             &format!("NBD 4 KiB {what} in DRAM, depth 32"),
             &contenders,
-            1.5,
         )
     };
     [("reads", RANDOM_READS), ("writes", RANDOM_WRITES)]

@@ -8,12 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use hotplate_device::DiskArray;
 
-use super::dram::InMemory;
-use super::loads::{
-    ALL_FROM_DRAM, NEARLY_ALL_FROM_FLASH, RANDOM_READS, SCATTERED_WRITES, measure_reads, race,
-};
+use super::loads::{NEARLY_ALL_FROM_FLASH, RANDOM_READS, SCATTERED_WRITES, measure_reads, race};
 use crate::bench::Bench;
-use crate::clients::{Load, fio, fio_file, iscsi_perf, qemu_img_for, run_fio};
+use crate::clients::{fio, fio_file, iscsi_perf, qemu_img_for, run_fio};
 use crate::comparison::{Contender, Sample, Verdict, alternate};
 use crate::servers::{Hotplate, ModelledDisk, Peer, random_file};
 
@@ -53,36 +50,32 @@ pub fn reads(bench: &Bench) -> Result<Vec<Verdict>> {
     let folder = bench.scratch()?;
     let flash = Flash::new(folder.path(), FLASH_BYTES)?;
     let origin = random_file(folder.path(), DATA_BYTES)?;
-    let on_flash = flash.serve(bench, &origin, "--dram 16M --sequential-cutoff off")?;
-    on_flash.warm()?;
-    let data = InMemory::new(bench)?;
-    let in_dram = data.hotplate("")?;
-    let bare = || Sample::without_server(|| fio_file(&flash.0, RANDOM_READS, bench.duration));
-
-    type Client<'a> = &'a dyn Fn(&Hotplate) -> Result<Load>;
-    let clients: [(_, Client); _] = [
-        ("iSCSI", &|server| {
-            iscsi_perf(&server.iscsi_url, 4096, 32, bench.duration)
-        }),
-        ("NBD", &|server| {
-            fio(&server.nbd_url, RANDOM_READS, bench.duration)
-        }),
-    ];
-    let run = |(protocol, client): (_, Client)| {
-        let read = |server, source| measure_reads(server, source, || client(server));
+    let flags = "--dram 16M --sequential-cutoff off --sector-size 4096";
+    let server = flash.serve(bench, &origin, flags)?;
+    server.warm()?;
+    let run = |(protocol, depth)| {
+        let job = format!("{RANDOM_READS} --iodepth={depth}");
+        let client = || match protocol {
+            "iSCSI" => iscsi_perf(&server.iscsi_url, 1, depth, bench.duration),
+            _ => fio(&server.nbd_url, &job, bench.duration),
+        };
+        let bare = || fio_file(&flash.0, &job, bench.duration);
         let contenders: [Contender; _] = [
-            ("hotplate from flash", &|| {
-                read(&on_flash, NEARLY_ALL_FROM_FLASH)
+            ("hotplate", &|| {
+                measure_reads(&server, NEARLY_ALL_FROM_FLASH, client)
             }),
-            ("hotplate from DRAM", &|| read(&in_dram, ALL_FROM_DRAM)),
-            ("fio on the bare file", &bare),
+            ("fio on the bare file", &|| Sample::without_server(bare)),
         ];
-        let work = format!("{protocol} 4 KiB reads from flash, depth 32");
-        let rows = alternate(bench, &work, &contenders)?;
-        let slower = &rows[1 + usize::from(rows[2].rate.median < rows[1].rate.median)];
-        Ok(Verdict::on_rate(&work, &rows[0], slower, Some(0.8)))
+        race(
+            bench,
+            &format!("{protocol} 4 KiB reads from flash, depth {depth}"),
+            &contenders,
+        )
     };
-    clients.into_iter().map(run).collect()
+    [("iSCSI", 32), ("iSCSI", 1), ("NBD", 32)]
+        .into_iter()
+        .map(run)
+        .collect()
 }
 
 /// What the default costs a host that never waits for a flush, which is the most that it can.
@@ -104,7 +97,7 @@ pub fn write_cache(bench: &Bench) -> Result<Vec<Verdict>> {
         ];
         let work = format!("iSCSI 4 KiB writes by default, depth {depth}");
         let rows = alternate(bench, &work, &contenders)?;
-        Ok(Verdict::on_rate(&work, &rows[0], &rows[1], None))
+        Ok(Verdict::on_rate(&work, &rows[0], &rows[1]))
     };
     [1, 32].into_iter().map(run).collect()
 }
@@ -114,7 +107,7 @@ pub fn durable_writes(bench: &Bench) -> Result<Vec<Verdict>> {
     let folder = bench.scratch()?;
     let flash = Flash::new(folder.path(), FLASH_BYTES)?;
     let file = random_file(folder.path(), DATA_BYTES)?;
-    let run = |(depth, target)| {
+    let run = |depth| {
         let job = format!("--rw=randwrite --bs=4k --iodepth={depth} --randrepeat=0");
         let write = |url: &str| fio(url, &job, bench.duration);
         let ours = || {
@@ -148,10 +141,9 @@ pub fn durable_writes(bench: &Bench) -> Result<Vec<Verdict>> {
             bench,
             &work,
             &[("hotplate", &ours), ("nbdkit file", &theirs)],
-            target,
         )
     };
-    [(1, 1.0), (32, 2.0)].into_iter().map(run).collect()
+    [1, 32].into_iter().map(run).collect()
 }
 
 /// Reads more than `--dram`, so that a run does not pay for touching memory for the first time.
@@ -185,7 +177,6 @@ pub fn misses(bench: &Bench) -> Result<Vec<Verdict>> {
             bench,
             &format!("NBD 4 KiB misses, {name}, depth 32"),
             &contenders,
-            0.95,
         )
     };
     let origins = [

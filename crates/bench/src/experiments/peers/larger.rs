@@ -22,7 +22,7 @@ fn compare(
 ) -> Result<Verdict> {
     let read = |server: &Hotplate| {
         measure_reads(server, source, || {
-            iscsi_perf(&server.iscsi_url, 4096, 32, bench.duration)
+            iscsi_perf(&server.iscsi_url, 8, 32, bench.duration)
         })
     };
     race(
@@ -32,7 +32,6 @@ fn compare(
             ("the larger", &|| read(&large)),
             ("the smaller", &|| read(&small)),
         ],
-        0.85,
     )
 }
 

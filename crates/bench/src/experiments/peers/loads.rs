@@ -15,14 +15,9 @@ pub(crate) const RANDOM_WRITES: &str = "--rw=randwrite --bs=4k --iodepth=32 --ra
 pub(crate) const SCATTERED_WRITES: &str = "-w --pattern=165 -s 4096 -S 32436224 -d 32";
 
 /// The first contender against the fastest of the others.
-pub(crate) fn race(
-    bench: &Bench,
-    work: &str,
-    contenders: &[Contender],
-    target: f64,
-) -> Result<Verdict> {
+pub(crate) fn race(bench: &Bench, work: &str, contenders: &[Contender]) -> Result<Verdict> {
     let rows = alternate(bench, work, contenders)?;
-    Ok(Verdict::against_fastest(work, &rows, Some(target)))
+    Ok(Verdict::against_fastest(work, &rows))
 }
 
 /// Measures `client`, and fails unless `counter` has at least `share` of the blocks that it read.

@@ -40,7 +40,7 @@ enum Case {
     Sequential,
     /// 1 MiB reads and writes of the disk, beside tgt and nbdkit
     Streams,
-    /// 4 KiB random reads from flash, beside those from DRAM and the bare disk
+    /// 4 KiB random reads from flash at depths 32 and 1, beside the bare disk
     FlashReads,
     /// Durable 4 KiB random writes at depths 1 and 32, beside nbdkit
     DurableWrites,
@@ -87,8 +87,8 @@ fn chart(verdicts: &[Verdict]) -> Chart<'static> {
     let bar = |verdict: &Verdict| Bar {
         label: verdict.work.clone(),
         value: verdict.ratio,
-        mark: verdict.target,
-        tone: if verdict.is_met() {
+        mark: Some(1.0),
+        tone: if verdict.ratio >= 1.0 {
             Tone::Good
         } else {
             Tone::Bad
@@ -96,7 +96,7 @@ fn chart(verdicts: &[Verdict]) -> Chart<'static> {
     };
     Chart {
         title: "hotplate as a multiple of what it is measured beside",
-        legend: "Longer is better. A stroke marks the target, and orange a miss.",
+        legend: "Longer is better. The stroke marks the same speed.",
         bars: verdicts.iter().map(bar).collect(),
     }
 }

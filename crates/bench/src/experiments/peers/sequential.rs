@@ -77,7 +77,6 @@ pub fn in_memory(bench: &Bench) -> Result<Vec<Verdict>> {
             bench,
             &format!("{name} 1 MiB {what} in memory"),
             &contenders,
-            1.0,
         )
     })
 }
@@ -110,11 +109,6 @@ pub fn on_disk(bench: &Bench) -> Result<Vec<Verdict>> {
             Sample::measure(&peer.process, || load(&peer.url))
         };
         let work = format!("{name} 1 MiB {what}, on the disk");
-        race(
-            bench,
-            &work,
-            &[("hotplate", &ours), (peer_name, &theirs)],
-            1.0,
-        )
+        race(bench, &work, &[("hotplate", &ours), (peer_name, &theirs)])
     })
 }

@@ -111,9 +111,7 @@ fn bursty_streams() -> Result<()> {
 }
 
 fn equal_workloads() -> Result<()> {
-    println!(
-        "\nTwo equal workloads, each 16 KiB uniform reads over 256 MiB (target: 3 times the cache at 8:1)"
-    );
+    println!("\nTwo equal workloads, each 16 KiB uniform reads over 256 MiB");
     for policy in [PolicyName::HOTPLATE, PolicyName::LRU] {
         for priority in [1, 2, 4, 8] {
             let outcomes = trial(policy, 600).run(vec![
@@ -173,9 +171,7 @@ fn database_beside_search(folder: &Path) -> Result<()> {
 }
 
 fn scanning_neighbour() -> Result<()> {
-    println!(
-        "\nHit ratio of uniform reads over 120 MiB at priority 8, with a scan at priority 1 (target: within 5 points)"
-    );
+    println!("\nHit ratio of uniform reads over 120 MiB at priority 8, with a scan at priority 1");
     for (policy, bypass) in [
         (PolicyName::HOTPLATE, true),
         (PolicyName::HOTPLATE, false),

@@ -20,6 +20,17 @@ groups:
           summary: The flash of {{ $labels.instance }} has failed
           description: See `hotplate status`, and give it a new SSD with `hotplate flash attach`.
 
+      - alert: HotplateFlashDeviceFailed
+        # A failed device that has given up all its data leaves the cache, and the list.
+        expr: >-
+          (hotplate_flash_device_up == 0 and on (instance) hotplate_flash_failed == 0)
+          or increase(hotplate_flash_device_failures_total[1d]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: An SSD of {{ $labels.instance }} has failed
+          description: The others go on. See `hotplate status` and the log, and replace it.
+
       - alert: HotplateFlashDegraded
         expr: >-
           increase(hotplate_flash_errors_total[30m]) > 0

@@ -20,6 +20,7 @@ pub(crate) type Starter = fn(Arc<Engine>, Job);
 pub(crate) struct Engine {
     pub runtime: Arc<dyn Runtime>,
     pub block_size: BlockSize,
+    pub memory_limit: Option<u64>,
     pub ledger: Option<Arc<dyn Ledger>>,
     /// Does the I/O of the state's store.
     pub flash: Driver,
@@ -50,6 +51,7 @@ impl Engine {
             flash: Driver::new(this.clone(), runtime.clone(), copy_ledger, opening),
             runtime,
             block_size: state.block_size,
+            memory_limit: options.memory_limit,
             ledger: options.ledger.clone(),
             admin: ().into(),
             shelf: state.dram.shelf().clone(),

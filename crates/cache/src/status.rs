@@ -27,6 +27,9 @@ pub struct CacheStatus {
     pub flash_health: Health,
     #[serde(default)]
     pub flash_devices: Vec<MemberStatus>,
+    /// How many were given up while the others went on. Once empty, they leave the list.
+    #[serde(default)]
+    pub flash_device_failures: u64,
     /// The flash was given up, and the volumes go on from its mirror or without it.
     pub flash_failed: bool,
     /// Raised by each take-over; zero with no flash.

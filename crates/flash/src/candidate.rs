@@ -49,24 +49,31 @@ impl Candidate {
             .filter(|other| other.superblock.cache_id == own.cache_id)
     }
 
-    /// The twin, if all its members work, and it has the chunks of `lead`.
-    pub fn whole_twin(&self, own: &Superblock, lead: &Placement) -> Option<&Formatted> {
-        self.twin(own).filter(|twin| {
-            let placement = &twin.drives.placement;
-            twin.superblock.geometry == own.geometry
-                && placement.chunks() == lead.chunks()
-                && placement.members.iter().all(Member::is_working)
+    /// The twin, if all its members work, without the chunks that `lead` has given up.
+    fn whole_twin(&self, own: &Superblock, lead: &Placement) -> Option<Formatted> {
+        let twin = self
+            .twin(own)
+            .filter(|twin| twin.superblock.geometry == own.geometry)?;
+        let placement = (twin.drives.placement).restricted_to(&own.geometry, &lead.chunks());
+        let is_whole =
+            placement.is_sound(&own.geometry) && placement.members.iter().all(Member::is_working);
+        is_whole.then(|| Formatted {
+            drives: Drives::new(own.geometry, placement, twin.drives.all()),
+            ..twin.clone()
         })
     }
 
     /// The twin, if it was the current mirror of `own` when that was last written.
-    pub fn twin_in_step(&self, own: &Superblock, lead: &Placement) -> Option<&Formatted> {
+    pub fn twin_in_step(&self, own: &Superblock, lead: &Placement) -> Option<Formatted> {
         self.whole_twin(own, lead).filter(
             |Formatted {
-                 superblock: twin, ..
+                 superblock: twin,
+                 drives,
+                 ..
              }| {
                 let has_checkpoint = twin.checkpoints[0].number == own.checkpoints[0].number;
                 (own.role, twin.role) == (Role::Primary, Role::Mirror)
+                    && drives.placement.chunks() == lead.chunks()
                     && twin.opening == own.opening
                     && twin.mark.epoch == own.mark.epoch
                     && (twin.mark == own.mark || has_checkpoint)
@@ -95,9 +102,12 @@ impl Candidate {
             return Err(Unfit::ReadOnlyMirror.of(&given.device.info().name));
         }
         // Left where it is, an old copy can still give a block that the lead has lost.
-        let is_on_all = |twin: &&Formatted| twin.drives.all().len() == self.0.usable().count();
-        if let Some(twin) = self.whole_twin(own, lead).filter(is_on_all) {
-            return Ok(twin.media());
+        let is_on_all = |twin: &Formatted| twin.drives.all().len() == self.0.usable().count();
+        if let Some(twin) = self.whole_twin(own, lead).filter(is_on_all)
+            && let Some(plan) = twin.drives.plan().extended_to(lead)
+        {
+            let drives = Drives::new(own.geometry, plan.placement, twin.drives.all());
+            return Ok(Media::new(drives, twin.updates));
         }
         let blanks = Vec::from_iter(self.0.usable().map(|given| given.as_blank(runtime)));
         let plan =

@@ -8,8 +8,8 @@ use hotplate_device::total_len;
 use crate::drive::{Drive, Piece, pages};
 use crate::format::geometry::Geometry;
 use crate::format::page::PAGE;
-use crate::format::placement::{Member, MemberId, Placement, TablePlace};
-use crate::format::planning::Plan;
+use crate::format::placement::{Member, MemberId, Placement, Span, TablePlace};
+use crate::format::planning::{MIN_CHUNKS, Plan};
 use crate::units::{ChunkId, Slot};
 
 /// What is written, in terms that hold for every copy.
@@ -84,7 +84,13 @@ impl Drives {
 
     /// Whether the copy could go on without this member.
     pub fn can_spare(&self, id: MemberId) -> bool {
-        self.placement.working().any(|member| member.id != id)
+        let mut others = self.placement.working().filter(|member| member.id != id);
+        others.any(|member| self.could_carry_on(member.id))
+    }
+
+    /// A copy that was laid out anew may have a member with next to no chunks.
+    pub fn could_carry_on(&self, id: MemberId) -> bool {
+        self.placement.spans_on(id).map(Span::len).sum::<u32>() >= MIN_CHUNKS * 2 / 3
     }
 
     pub fn plan(&self) -> Plan {

@@ -30,6 +30,10 @@ pub enum Error {
     MembersMissing { names: Vec<String> },
     #[error("flash {device} has {bytes} bytes of dirty data that cannot be read")]
     Stranded { device: String, bytes: u64 },
+    #[error(
+        "the other devices have no room to note the loss of the {bytes} bytes on flash {device}"
+    )]
+    TooMuchLost { device: String, bytes: u64 },
     #[error("the mirror must be current for that")]
     MirrorNotCurrent,
     #[error("it has been erased")]

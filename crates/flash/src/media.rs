@@ -39,6 +39,21 @@ pub enum SlotRead {
     Failed(DeviceError),
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub errors: u64,
+}
+
+impl Traffic {
+    fn add(&mut self, drive: &Drive) {
+        self.read_bytes += drive.monitor.read_bytes.load(Relaxed);
+        self.written_bytes += drive.monitor.written_bytes.load(Relaxed);
+        self.errors += drive.monitor.health().errors;
+    }
+}
+
 /// Where a dirty block that is bad on the flash is read from.
 #[derive(Clone)]
 struct Backup {
@@ -58,8 +73,8 @@ pub struct Media {
     first_whole_chunk: AtomicU64,
     /// Good data for slots that were bad on one copy.
     mended: Mutex<Vec<(SlotRef, Bytes)>>,
-    /// The bytes read from and written to members that have left.
-    former_traffic: [AtomicU64; 2],
+    /// That of the members that have left.
+    former_traffic: Mutex<Traffic>,
 }
 
 impl Media {
@@ -81,16 +96,11 @@ impl Media {
         self.drives().name()
     }
 
-    /// The bytes read and written since it was opened.
-    pub fn traffic(&self) -> [u64; 2] {
-        let mut traffic = self
-            .former_traffic
-            .each_ref()
-            .map(|bytes| bytes.load(Relaxed));
-        for drive in self.drives().all() {
-            traffic[0] += drive.monitor.read_bytes.load(Relaxed);
-            traffic[1] += drive.monitor.written_bytes.load(Relaxed);
-        }
+    /// Since it was opened.
+    pub fn traffic(&self) -> Traffic {
+        let drives = self.drives.read();
+        let mut traffic = *self.former_traffic.lock();
+        drives.all().iter().for_each(|drive| traffic.add(drive));
         traffic
     }
 
@@ -105,12 +115,7 @@ impl Media {
             match placement.position(member.id) {
                 Some(at) if !member.is_written() => placement.members[at].state = member.state,
                 Some(_) => {}
-                None => {
-                    self.former_traffic[0]
-                        .fetch_add(drive.monitor.read_bytes.load(Relaxed), Relaxed);
-                    self.former_traffic[1]
-                        .fetch_add(drive.monitor.written_bytes.load(Relaxed), Relaxed);
-                }
+                None => self.former_traffic.lock().add(drive),
             }
         }
         *drives = Arc::new(Drives::new(

@@ -221,7 +221,12 @@ impl Examined {
             missing,
             ..
         } = self.found;
-        if drives.placement.working().next().is_none() {
+        if !drives
+            .placement
+            .working()
+            .any(|member| drives.could_carry_on(member.id))
+            && !missing.is_empty()
+        {
             return Err(Error::MembersMissing { names: missing });
         }
         let twin = (self.devices.candidate())
@@ -236,7 +241,7 @@ impl Examined {
             _ => {
                 recover(
                     &media,
-                    twin.map(Formatted::media).as_ref(),
+                    twin.as_ref().map(Formatted::media).as_ref(),
                     &found,
                     &catalog,
                     progress,
@@ -258,6 +263,7 @@ impl Examined {
         let (mut store, mut findings) =
             Store::load(media, &superblock, catalog, recovered, indexer);
         if twin
+            .as_ref()
             .is_some_and(|twin| twin.superblock.checkpoints[0].number > found.checkpoints[0].number)
         {
             findings
@@ -297,17 +303,14 @@ fn reopened(found: &Superblock, recovered: &mut Recovered, random: u64, ring: u6
     if recovered.base.number != found.checkpoints[0].number {
         superblock.checkpoints.swap(0, 1);
     }
-    // Two copies may each be opened without the other. The random half keeps the records that one
-    // of them wrote from passing for the other's, should it later become that one's mirror.
-    let count = (found.opening as u32).saturating_add(1);
-    superblock.opening = (random % (1 << 28)) << 32 | u64::from(count);
+    superblock.opening = found.next_opening(random);
     recovered.needs_checkpoint |= !recovered.repaired.is_empty()
         || !recovered.damage.is_empty()
         || found.role == Role::Mirror
         || found.lacks_clean;
     recovered.carry_inline_changes(&superblock, ring);
     superblock.proven_page = recovered.next_page;
-    superblock.has_whole_areas &= found.is_at_rest;
+
     (superblock.is_at_rest, superblock.was_removed) = (false, false);
     superblock
 }

@@ -37,6 +37,7 @@ pub enum Part {
 }
 
 /// What the newest superblock of a copy says.
+#[derive(Clone)]
 pub struct Formatted {
     pub superblock: Superblock,
     pub catalog: Vec<CatalogEntry>,

@@ -132,6 +132,7 @@ fn the_words_in_json() {
     assert_words!(hotplate_export::WriteCache: On "on", Off "off", Auto "auto");
     assert_words!(hotplate_flash::MirrorState: Current "current", Syncing "syncing", Lost "lost",
         TakenOver "taken-over");
+    assert_words!(hotplate_flash::MemberState: Working "working", Leaving "leaving", Failed "failed");
     assert_words!(hotplate_flash::Role: Alone "alone", Primary "primary", Mirror "mirror",
         Incomplete "incomplete");
     assert_words!(hotplate_server::standby::Acknowledge: Persisted "persisted", Memory "memory");

@@ -148,6 +148,7 @@ pub fn for_flash(error: &FlashError) -> Option<String> {
         FlashError::Stranded { .. } => {
             "Mend it and restart the server, or add --force to give that data up"
         }
+        FlashError::TooMuchLost { .. } => "Add an SSD with `hotplate flash add` first",
         FlashError::MirrorNotCurrent => "Mend the mirror, or wait until it is filled",
         FlashError::MirrorErased => "Find out what else writes to it",
         FlashError::BeingFilled => "Wait for that to finish",

@@ -15,6 +15,7 @@ const WELCOME_PATIENCE: Duration = Duration::from_secs(10);
 impl Cache {
     /// The device must be blank, or formatted and never used. Returns once it is in use.
     pub async fn add_flash(&self, device: &Arc<dyn Device>) -> Result<(), Error> {
+        (self.engine).check_memory_for(std::slice::from_ref(device), self.status().flash_bytes)?;
         self.engine.flash.add_member(device).await?;
         self.engine.flash.until_reshaped().await;
         self.renew_deciders().await;

@@ -18,6 +18,9 @@ impl Cache {
     pub async fn attach_flash(&self, flash: &[Arc<dyn Device>], floor: Mark) -> Result<(), Error> {
         let engine = &self.engine;
         let _admin = engine.admin.lock().await;
+        if !engine.with(|state| state.store.copies().mirror_leads()) {
+            engine.check_memory_for(flash, 0)?;
+        }
         let name = Vec::from_iter(flash.iter().map(|device| device.info().name)).join(" + ");
         let Some(flash) = engine.flash.take_new_flash(flash).await? else {
             return Ok(());

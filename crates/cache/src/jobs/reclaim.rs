@@ -175,7 +175,9 @@ fn rewrite(state: &mut State, then: &SlotRef, read: SlotRead) {
     if state.judge(&from, &read).is_err() && !state.store.note_unreadable(from.slot) {
         return;
     }
+    let is_dirty = from.content.masks.is_dirty();
     let data = match read {
+        SlotRead::Good(_) if is_dirty && !state.store.note_readable(from.slot) => return,
         SlotRead::Good(data) => data,
         // What is lost must go on being known as lost.
         SlotRead::Mismatch | SlotRead::Failed(_) => {

@@ -106,18 +106,18 @@ impl State {
             self.store.counters(),
             self.volumes.iter().map(|(id, _)| self.table().tally(id)),
         );
-        let (members, [read_bytes, written_bytes]) = (self.store.members(), lead.traffic());
+        let (members, traffic) = (self.store.members(), lead.traffic());
         let healths = || members.iter().map(|member| &member.health);
         let flash_health = Health {
             failing: healths().any(|health| health.failing),
-            errors: healths().map(|health| health.errors).sum(),
+            errors: traffic.errors,
             last_error: healths().find_map(|health| health.last_error.clone()),
         };
         CacheStatus {
             flash_bytes: members.iter().map(|member| member.size_bytes).sum(),
             flash_used_bytes: bytes(tallies.map(|tally| tally.live).sum()),
-            flash_read_bytes: read_bytes,
-            flash_written_bytes: written_bytes,
+            flash_read_bytes: traffic.read_bytes,
+            flash_written_bytes: traffic.written_bytes,
             flash_rewritten_bytes: bytes(counters.rewritten_blocks),
             commits: counters.commits,
             epoch: mark.epoch,
@@ -126,6 +126,7 @@ impl State {
             scrubbed_bytes: bytes(counters.scrubbed_blocks),
             flash_health,
             flash_devices: members,
+            flash_device_failures: counters.failed_members,
             flash_failed: !copies.is_working() || copies.mirror_leads(),
             ..status
         }

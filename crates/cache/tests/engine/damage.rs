@@ -196,7 +196,7 @@ fn losing_both_superblocks_or_both_checkpoints_is_named() {
 fn an_interrupted_format_happens_whole_or_not_at_all() {
     let original = crashed();
     let mut outcomes = [0; 2];
-    for (nth, seed) in (1..=4).flat_map(|nth| (0..8).map(move |seed| (nth, seed))) {
+    for (nth, seed) in (1..=5).flat_map(|nth| (0..8).map(move |seed| (nth, seed))) {
         let power = PowerSupply::default();
         let mut rig = copy_of(&original);
         rig.flash = rig.flash.with_power(&power);
@@ -210,7 +210,7 @@ fn an_interrupted_format_happens_whole_or_not_at_all() {
         power.restore();
         let dirty = rig.start().dirty_blocks();
         assert!(
-            dirty == 0 || (dirty == 40 && nth <= 2),
+            dirty == 0 || (dirty == 40 && nth <= 3),
             "{dirty} after a cut at write {nth}"
         );
         outcomes[usize::from(dirty == 0)] += 1;
@@ -277,4 +277,41 @@ fn a_hole_of_many_megabytes_in_the_journal_is_found() {
     assert!(error.to_string().contains(words), "{error}");
     let check = rig.run(Cache::check(&[rig.device(&rig.flash)], None));
     assert_eq!(check.unwrap().unwrap().damage[0], words);
+}
+
+/// Their first pages, on the rig's flash.
+const TABLE_AREAS: [u64; 2] = [56, 81];
+
+/// Each way for a checkpoint to take in writes that were only in inline records.
+#[test]
+fn the_checkpoint_before_the_newest_gives_inline_commits_too() {
+    for is_stopped in [true, false] {
+        let rig = Rig::new();
+        let running = rig.start();
+        for block in 0..30 {
+            let data = pattern(block, 1);
+            rig.run(
+                running
+                    .client
+                    .write_slice(block * BLOCK as u64, &data, true),
+            )
+            .unwrap();
+        }
+        let areas = TABLE_AREAS.map(|page| rig.flash.peek(page * BLOCK as u64, BLOCK));
+        if is_stopped {
+            running.stop();
+        } else {
+            drop(running);
+            rig.cut_power();
+            // An opening that has something to repair takes a checkpoint.
+            smash(&rig.flash, 0..1);
+            drop(rig.start());
+        }
+        rig.cut_power();
+        let is_newest =
+            |(page, old): &(u64, Vec<u8>)| rig.flash.peek(page * BLOCK as u64, BLOCK) != *old;
+        let (newest, _) = TABLE_AREAS.into_iter().zip(areas).find(is_newest).unwrap();
+        smash(&rig.flash, newest..newest + 1);
+        rig.start().expect(0..30, 1);
+    }
 }

@@ -1,6 +1,7 @@
 //! The engine's promises one by one, on simulated devices in virtual time.
 
 mod caching;
+mod costs;
 mod damage;
 mod detours;
 mod erasing;
@@ -14,4 +15,5 @@ mod origin_failure;
 mod reconnects;
 mod refusals;
 mod rig;
+mod several_ssds;
 mod sharing;

@@ -11,6 +11,7 @@ mod model;
 #[path = "../common/notebook.rs"]
 mod notebook;
 mod setup;
+mod version_1;
 mod world;
 
 use std::ops::Range;
@@ -158,6 +159,24 @@ fn a_cut_at_each_write() {
             }
         }
         unreachable!()
+    });
+}
+
+/// Cuts fall at each write of the first opening, and again in the next ones.
+#[test]
+fn migration_from_version_1() {
+    for_each_seed("migration_from_version_1", 96, |seed| {
+        let mut world = version_1::world(seed);
+        assert_eq!(version_1::state_of(&world), (1, true));
+        world.live(Weather::Fair, Ending::CutAtWrite(1 + seed / 2 % 48));
+        assert!(version_1::state_of(&world).1, "the reservation is lost");
+        for _ in 0..4 {
+            let nth = world.rng.u64(1..24);
+            world.live(Weather::Fair, Ending::CutAtWrite(nth));
+        }
+        world.live(Weather::Fair, Ending::Stop);
+        assert_eq!(version_1::state_of(&world).0, 2);
+        world.finish()
     });
 }
 

@@ -136,7 +136,6 @@ impl Driver {
             superblock.checkpoints = [checkpoint, newest];
             superblock.proven_page = superblock.proven_page.max(journal_page);
             superblock.is_at_rest = is_last;
-            superblock.has_whole_areas = self.with(|store| store.stamps().would_be_whole(&capture));
         });
         publish.await?;
         self.with(|store| store.note_checkpoint(&capture, journal_page));

@@ -153,7 +153,9 @@ impl Driver {
         let drives = lead.drives();
         let (member, drive) = drives
             .iter()
-            .find(|(member, _)| member.name == name)
+            .filter(|(member, _)| member.name == name)
+            // One that is missing keeps a name that another may have by now.
+            .min_by_key(|(member, _)| member.is_written())
             .ok_or_else(|| Unfit::NoMember.of(name))?;
         let chunks = Vec::from_iter(
             drives
@@ -165,10 +167,6 @@ impl Driver {
             let is_leaving = !lead.drives().placement.member(member.id).is_working()
                 || lead.take_out(member.id, MemberState::Leaving);
             if is_leaving {
-                chunks
-                    .iter()
-                    .filter(|_| gives_up)
-                    .for_each(|chunks| store.abandon(chunks.clone()));
                 store.follow_members();
             }
             is_leaving
@@ -185,10 +183,13 @@ impl Driver {
             (Arc::ptr_eq(&lead, &self.lead_unless_stopping()?).then_some(()))
                 .ok_or(Error::CopiesChanging)?;
             if let Some(blocks) = self.with(|store| store.stranded_in(&chunks)) {
-                return Err(Error::Stranded {
-                    device: name.into(),
-                    bytes: lead.geometry.block_size.bytes_of(blocks),
-                });
+                let (device, bytes) = (name.into(), lead.geometry.block_size.bytes_of(blocks));
+                if !gives_up {
+                    return Err(Error::Stranded { device, bytes });
+                }
+                if !self.with(|store| store.abandon(&chunks)) {
+                    return Err(Error::TooMuchLost { device, bytes });
+                }
             }
         }
         Ok(())

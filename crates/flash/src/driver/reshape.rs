@@ -164,6 +164,10 @@ impl Driver {
             {
                 return false;
             }
+            assert!(
+                placement.is_sound(&lead.geometry),
+                "no start could read this placement"
+            );
             let kept = placement.chunks();
             for span in &drives.placement.spans {
                 kept.gaps(&span.chunks)
@@ -205,15 +209,20 @@ impl Driver {
         }
     }
 
-    /// Waits for news, or until it is time to see whether a member answers again.
+    /// Waits for news, or until it is time to see whether a member or the mirror answers again.
     async fn try_again_later(&self) {
         let has_news = self.until(|store| store.take_news());
         if self.runtime.within(RETRY_EVERY, has_news).await.is_some() {
             return self.with(|store| store.evacuate(false));
         }
-        let Ok(drives) = self.lead_unless_stopping().map(|lead| lead.drives()) else {
+        let Ok(lead) = self.lead_unless_stopping() else {
             return;
         };
+        if lead.mirror().is_some() {
+            // It may have been away at the last try.
+            self.with(|store| store.evacuate(true));
+        }
+        let drives = lead.drives();
         for (member, drive) in drives
             .iter()
             .filter(|(member, _)| drives.placement.spans_on(member.id).next().is_some())

@@ -140,7 +140,7 @@ impl Driver {
         Ok(Some(Replacement {
             media: Arc::new(fresh.media()),
             superblock: Superblock {
-                opening: 1,
+                opening: fresh.superblock.next_opening(self.runtime.random()),
                 was_removed: false,
                 ..fresh.superblock.clone()
             },

@@ -134,6 +134,13 @@ impl Plan {
         Some(plan)
     }
 
+    /// With room found for the chunks that only `lead` has.
+    pub fn extended_to(mut self, lead: &Placement) -> Option<Self> {
+        let own = self.placement.chunks();
+        let mut lacking = lead.spans.iter().flat_map(|span| own.gaps(&span.chunks));
+        lacking.try_for_each(|run| self.place(run)).map(|()| self)
+    }
+
     /// Gives the device its journal, and no chunks yet.
     pub fn add_member(&mut self, blank: &Blank) -> Result<(), Unfit> {
         let (geometry, members) = (&self.geometry, &self.placement.members);

@@ -69,8 +69,6 @@ pub struct Superblock {
     pub has_lost_ranges: bool,
     /// The cache was stopped in order, and nothing has been written since the newest checkpoint.
     pub is_at_rest: bool,
-    /// The older checkpoint's area holds just that checkpoint. Only believed at rest.
-    pub has_whole_areas: bool,
     /// The device has left another cache, and was formatted for that reason.
     pub was_removed: bool,
 }
@@ -99,13 +97,18 @@ struct Details {
     member: MemberId,
     settled: u64,
     is_at_rest: bool,
-    has_whole_areas: bool,
     was_removed: bool,
     checkpoints: [Contents; 2],
     placement: Placement,
 }
 
 impl Superblock {
+    /// Two copies may each be opened without the other. The random half keeps the records that one
+    /// of them wrote from passing for the other's, should it later become that one's mirror.
+    pub fn next_opening(&self, random: u64) -> u64 {
+        (random % (1 << 28)) << 32 | u64::from((self.opening as u32).saturating_add(1))
+    }
+
     pub fn new(cache_id: u128, geometry: Geometry) -> Self {
         Self {
             cache_id,
@@ -124,7 +127,6 @@ impl Superblock {
             is_stand_in: false,
             has_lost_ranges: false,
             is_at_rest: false,
-            has_whole_areas: false,
             was_removed: false,
         }
     }
@@ -180,7 +182,6 @@ impl Stored {
             member: self.member,
             settled: self.updates.settled,
             is_at_rest: own.is_at_rest,
-            has_whole_areas: own.has_whole_areas,
             was_removed: own.was_removed,
             checkpoints: own
                 .checkpoints
@@ -281,7 +282,6 @@ impl Stored {
             is_stand_in: has(STAND_IN),
             has_lost_ranges: header.required_features.get() & LOST_RANGES != 0,
             is_at_rest: details.is_at_rest,
-            has_whole_areas: details.has_whole_areas,
             was_removed: details.was_removed,
         };
         let updates = Updates {
@@ -328,7 +328,6 @@ impl Details {
             member: placement.members[0].id,
             settled: 0,
             is_at_rest: false,
-            has_whole_areas: false,
             was_removed: false,
             checkpoints: header.checkpoints.map(contents),
             placement,

@@ -112,8 +112,10 @@ impl Recovered {
                 all,
             },
         };
-        self.needs_checkpoint |= room < self.geometry.max_record_pages();
-        if self.needs_checkpoint {
+        if room < self.geometry.max_record_pages() {
+            // The gap keeps the checkpoint before the next from passing for complete.
+            (self.needs_checkpoint, self.next_page, self.last_page) =
+                (true, record.page + 1, NO_PAGE);
             return self.note_recent(record.page..record.page, &record.changes);
         }
         let bytes = record.encode(next.cache_id, &self.geometry);

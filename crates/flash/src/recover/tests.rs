@@ -318,7 +318,7 @@ fn the_last_commit_counts_if_either_copy_has_each_part_of_it() {
     pair.harm_journal(FLASH, 90..100, Harm::Zeroes);
     assert!(pair.expect(100).contains("10 journal records"));
     assert!(
-        matches!(&pair.recover(true).mends[..], [(Place::Slots(Slot(99)), data)] if data[0] == DATA[..])
+        matches!(&pair.recover(true).mends[..], [(Place::Slots(Slot(99)), data), (Place::Journal(99), _)] if data[0] == DATA[..])
     );
     pair.disks[TWIN].flip_bit(data, 0);
     assert!(pair.expect(99).starts_with("9 journal records"));

@@ -77,6 +77,8 @@ impl Store {
             match *change {
                 Change::Store { slot, content, .. } if content.masks == Masks::NONE => {
                     self.table.chunks.written(slot, Masks::NONE, 0);
+                    // The next record may repeat this one as it first was, so both must soon be spare.
+                    self.start(StoreJob::Checkpoint);
                     if at < commit.added {
                         return Some(Applied::Voided);
                     }

@@ -9,7 +9,7 @@ use super::Store;
 use super::batch::{BlockData, Commit};
 use super::chunks::Stream;
 use super::jobs::StoreJob;
-use super::lanes::MAX_INLINE_BLOCKS;
+use super::lanes::{MAX_IN_FLIGHT, MAX_INLINE_BLOCKS};
 use super::pipeline::Flight;
 use crate::format::change::Change;
 use crate::format::record::{MAX_TRACKS, Record};
@@ -70,6 +70,7 @@ impl Store {
             && self.backlog.is_empty()
             && !self.journal.wants_record()
             && self.journal.inline_changes() + blocks <= Record::inline_limit(&commit.geometry)
+            && self.pipeline.flights.len() < MAX_IN_FLIGHT
             && self.pipeline.flights.iter().all(|flight| flight.is_inline)
             && self.may_be_inline();
         if let Some(first) = may_be.then(|| self.lanes.offer(volume, blocks)).flatten() {

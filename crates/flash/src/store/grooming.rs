@@ -21,15 +21,6 @@ pub(crate) enum Chore {
     Trim(Vec<ChunkId>),
 }
 
-#[derive(Default)]
-pub(super) struct Grooming {
-    clients_wait: bool,
-    /// The journal has been warmed up to this page.
-    warm_page: u64,
-    /// How many chunks the chore has.
-    pub chunks: usize,
-}
-
 impl Store {
     pub(super) fn consider_grooming(&mut self, clients_wait: bool) {
         self.grooming.clients_wait |= clients_wait;

@@ -54,6 +54,8 @@ pub(crate) struct Journal {
     head: Head,
     /// The changes of the inline commits since.
     inline: Changes,
+    /// The end of the last record that took over any.
+    carried_until: u64,
     next_page: u64,
     /// Of the last record that is durable.
     last_page: u64,
@@ -93,6 +95,7 @@ impl Journal {
                 changes,
             },
             inline: Changes::default(),
+            carried_until: 0,
             next_page,
             last_page,
             checkpoint_page,
@@ -122,15 +125,22 @@ impl Journal {
         self.inline.all.len()
     }
 
+    /// Whether the durable records of the ring have every change of an inline commit.
+    pub(super) fn ring_has_all(&self) -> bool {
+        self.inline.all.is_empty() && self.carried_until <= self.next_page
+    }
+
     /// Whether damage to the last commits could pass for a power cut, or lie where one may be.
     pub fn is_unsealed(&self) -> bool {
         self.matters_until > self.proven_page
             || matches!(self.head.changes.all.last(), Some(Change::Lanes(_)))
     }
 
-    /// For a record and its repeat, and for one more at the next opening.
+    /// For a record and its repeat, and for one more at the next opening. Inline commits began with
+    /// room. A mirror with a shorter ring may have come since, but that is yet to be filled.
     pub(super) fn has_room(&self, geometry: &Geometry, ring: u64) -> bool {
         self.head.end + 3 * geometry.max_record_pages() - self.checkpoint_page <= ring
+            || !self.inline.all.is_empty()
     }
 
     pub(super) fn is_at_fence(&self, geometry: &Geometry) -> bool {
@@ -198,6 +208,7 @@ impl Journal {
     ) -> Vec<Record> {
         let lanes = || tracks.iter().map(|&chunk| Change::Lanes(chunk));
         let mut own = std::mem::take(&mut self.inline);
+        let carries = !own.all.is_empty();
         own.all.extend(changes.iter().copied().chain(lanes()));
         let second = (!tracks.is_empty()).then(|| Changes {
             all: lanes().collect(),
@@ -210,7 +221,11 @@ impl Journal {
             (self.head.page, self.head.end) = (record.page, record.page + record.pages(geometry));
             record
         };
-        [own].into_iter().chain(second).map(begin).collect()
+        let records = [own].into_iter().chain(second).map(begin).collect();
+        if carries {
+            self.carried_until = self.head.end;
+        }
+        records
     }
 
     /// For records of `begin_records` whose changes have been altered, but not in length.

@@ -15,6 +15,7 @@ use crate::format::record::MAX_TRACKS;
 use crate::units::{ChunkId, Slot, VolumeId};
 
 const LANES: usize = 4;
+pub(super) const MAX_IN_FLIGHT: usize = 2;
 pub const MAX_INLINE_BLOCKS: usize = 8;
 /// With fewer small commits between two ticks, naming tracks would cost more than it saves.
 const BUSY_COMMITS: u32 = 4;
@@ -39,6 +40,8 @@ pub(super) struct Lanes {
     /// Since the last tick, and between the two before.
     small_commits: [u32; 2],
     ticks: u64,
+    /// Records name no track for now.
+    is_paused: bool,
 }
 
 impl Lanes {
@@ -110,13 +113,14 @@ impl Lanes {
         let (unpinned, is_busy) = (retired.map(|track| track.chunk).collect(), self.is_busy());
         self.tracks
             .iter_mut()
-            .for_each(|track| track.is_named = is_busy);
+            .for_each(|track| track.is_named = is_busy && !self.is_paused);
         let named = self.tracks.iter().filter(|track| track.is_named);
         (named.map(|track| track.chunk).collect(), unpinned)
     }
 
-    /// No commit is inline before the ring's next record.
-    pub fn suspend(&mut self) {
+    /// No commit is inline before the ring's next record; with `pauses`, nor before the next call.
+    pub fn suspend(&mut self, pauses: bool) {
+        self.is_paused = pauses;
         self.tracks
             .iter_mut()
             .for_each(|track| track.is_named = false);

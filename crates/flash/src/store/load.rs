@@ -135,14 +135,9 @@ impl Store {
         chunks
             .into_iter()
             .for_each(|(chunk, owner)| store.table.restore(chunk, owner));
-        let whole = if superblock.has_whole_areas { 2 } else { 1 };
-        for checkpoint in superblock
-            .checkpoints
-            .iter()
-            .take(whole)
-            .filter(|_| !needs_checkpoint)
-        {
-            store.table.stamps.note_whole(checkpoint);
+        // The other area was not read, and an opening that was cut short may have torn it.
+        if !needs_checkpoint {
+            store.table.stamps.note_whole(&superblock.checkpoints[0]);
         }
         let histories = Vec::from_iter(split_history(&history).map(|(id, own)| (id, own.to_vec())));
         (

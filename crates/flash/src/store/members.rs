@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use hotplate_device::{DeviceError, Health};
-use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Store;
@@ -27,6 +26,8 @@ use crate::units::{ChunkId, Slot, VolumeId};
 const SEARCH_STEP: usize = 16 << 10;
 /// Dirty blocks move only while all of them would fill at most this much of what is open.
 const MOST_DIRTY_PERCENT: u64 = 78;
+/// A block that is given up keeps a slot, which says so, until it is overwritten.
+const MOST_LOST_PERCENT: u64 = 50;
 
 /// One device of the cache. The field names are public, as JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,22 +45,6 @@ pub struct MemberStatus {
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub health: Health,
-}
-
-#[derive(Default)]
-pub(super) struct Evacuation {
-    /// Where the search for chunks to empty goes on. `None` between its passes.
-    next: Option<u32>,
-    /// This pass also takes chunks that could not be read before.
-    tries_again: bool,
-    /// Dirty blocks among these that cannot be read are given up as lost.
-    abandoned: RangeSet<u32>,
-    /// The reshaping job has something new to look at.
-    has_news: bool,
-    /// How many devices are about to be added.
-    newcomers: u32,
-    /// The members that have left, and whose devices are no longer touched.
-    gone: Vec<MemberId>,
 }
 
 /// What reclaim does for it.
@@ -86,10 +71,12 @@ impl Store {
             let is_worth_trying = !chunk.is_stranded
                 || self.evacuation.tries_again
                 || self.evacuation.abandoned.contains(&id.0);
+            // Only reading them shows that they are lost, and so need no room.
+            let may_be_read = may_move_dirty || self.evacuation.tries_again;
             if chunk.phase == Phase::Closed
                 && chunk.is_idle()
                 && !chunks.holdings[chunk.volume].is_being_emptied
-                && (chunk.tally.dirty == 0 || (may_move_dirty && is_worth_trying))
+                && (chunk.tally.dirty == 0 || (may_be_read && is_worth_trying))
             {
                 chunks.close(id, Phase::Reclaiming);
                 let has_failed = self.has_failed_under(self.table.geometry().first_slot(id));
@@ -105,6 +92,18 @@ impl Store {
             }
         }
         None
+    }
+
+    /// A dirty slot has been read. Says whether it may move. Otherwise it is for the destager.
+    pub fn note_readable(&mut self, slot: Slot) -> bool {
+        let chunk = self.table.geometry().chunk_of(slot);
+        if !self.is_barred(chunk) {
+            return true;
+        }
+        self.table
+            .chunks
+            .update(chunk, |chunk| chunk.is_stranded = false);
+        self.may_move_dirty_blocks()
     }
 
     /// A dirty slot could not be read. Says whether it is to be given up as lost. Otherwise it
@@ -214,6 +213,7 @@ impl Store {
             "giving up flash {}, to go on with the others: {error}",
             member.name
         );
+        self.counters.failed_members += 1;
         self.copies.note_lost_member();
         self.follow_members();
         true
@@ -231,7 +231,7 @@ impl Store {
         }
         self.copies.follow_placement();
         self.retire_tracks(|_| true);
-        self.evacuation.has_news = true;
+        (self.evacuation.has_news, self.evacuation.is_retry_due) = (true, true);
         self.start(StoreJob::Reshape);
         self.waiters.wake();
     }
@@ -264,14 +264,30 @@ impl Store {
         self.retire_tracks(|_| true);
     }
 
-    pub(crate) fn abandon(&mut self, chunks: Range<u32>) {
-        self.evacuation.abandoned.insert(chunks);
+    /// False, with nothing given up, if the other chunks could not remember so many lost blocks.
+    pub(crate) fn abandon(&mut self, chunks: &[Range<u32>]) -> bool {
+        let lost: u64 = self
+            .table
+            .chunks
+            .zones
+            .iter()
+            .map(|zone| zone.tally.lost)
+            .sum();
+        let has_room = lost * 100 <= self.table.capacity() * MOST_LOST_PERCENT;
+        if has_room {
+            self.evacuation.abandoned.extend(chunks.iter().cloned());
+            self.follow_members();
+        }
+        has_room
     }
 
     /// Has reclaim go on emptying what is barred.
     pub(crate) fn evacuate(&mut self, tries_again: bool) {
-        if self.evacuation.next.is_none() {
-            (self.evacuation.next, self.evacuation.tries_again) = (Some(0), tries_again);
+        let evacuation = &mut self.evacuation;
+        evacuation.is_retry_due |= tries_again;
+        if evacuation.next.is_none() {
+            evacuation.next = Some(0);
+            evacuation.tries_again = std::mem::take(&mut evacuation.is_retry_due);
         }
         self.start(StoreJob::Reclaim);
     }
@@ -289,6 +305,10 @@ impl Store {
         (tally.live > 0
             && tally.lost == tally.live
             && self.evacuation.next.is_none()
+            && !self.evacuation.is_retry_due
+            && !chunks
+                .iter()
+                .any(|chunks| self.evacuation.abandoned.overlaps(chunks))
             && self.space.reserved_chunks == 0)
             .then_some(tally.lost)
     }

@@ -5,6 +5,7 @@
 //! - Once the flash has failed, nothing waits for a commit, and no job starts.
 
 pub(crate) mod batch;
+mod chores;
 pub(crate) mod chunk;
 pub(crate) mod chunks;
 pub(crate) mod commit;
@@ -29,13 +30,12 @@ use std::ops::Range;
 use bytes::Bytes;
 use hotplate_device::{DeviceError, Waiters};
 
+use self::chores::{Evacuation, Grooming};
 use self::chunks::Ground;
 use self::copies::{Copies, Event};
-use self::grooming::Grooming;
 use self::jobs::{Jobs, StoreJob};
 use self::journal::{Backlog, Journal, Ticket};
 use self::lanes::Lanes;
-use self::members::Evacuation;
 use self::pipeline::Pipeline;
 use self::stamps::{Capture, Stamps};
 use self::table::Table;
@@ -54,6 +54,7 @@ pub struct Counters {
     pub rewritten_blocks: u64,
     pub scrubbed_blocks: u64,
     pub mended_blocks: u64,
+    pub failed_members: u64,
 }
 
 /// How reclaim stands with the writers.
@@ -173,11 +174,17 @@ impl Store {
         &mut self.table.stamps
     }
 
-    /// Whether a checkpoint may take over from the journal's next page. Recovery would not find the
-    /// inline commits that came after it, without a record in the ring that came after it too.
+    /// Whether a checkpoint may take over from the journal's next page. The ring must have all inline
+    /// commits by then, or the checkpoint before would lack them, with no gap to show it.
     pub(crate) fn try_to_end_inline(&mut self) -> bool {
-        self.lanes.suspend();
-        !self.is_working() || !self.pipeline.flights.iter().any(|flight| flight.is_inline)
+        let has_ended = !self.is_working()
+            || (self.journal.ring_has_all()
+                && !self.pipeline.flights.iter().any(|flight| flight.is_inline));
+        self.lanes.suspend(!has_ended);
+        if !has_ended && (self.journal.inline_changes() > 0 || self.pipeline.is_gathering) {
+            self.probe();
+        }
+        has_ended
     }
 
     /// Stands for every commit that has been begun, until `next_to_finish` reaches it.
@@ -380,7 +387,10 @@ impl Store {
 
     /// Keeps commits and reclaim from ever starting again, unless a job is running.
     pub(crate) fn try_retire(&mut self) -> bool {
-        !self.is_busy() && self.try_take(StoreJob::Commit) && self.try_take(StoreJob::Reclaim)
+        self.try_to_end_inline()
+            && !self.is_busy()
+            && self.try_take(StoreJob::Commit)
+            && self.try_take(StoreJob::Reclaim)
     }
 
     pub fn is_stopping(&self) -> bool {

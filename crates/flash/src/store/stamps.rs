@@ -89,11 +89,6 @@ impl Stamps {
         )
     }
 
-    /// Whether both areas are whole once `capture` is published.
-    pub fn would_be_whole(&self, capture: &Capture) -> bool {
-        capture.doubts == self.doubts && self.areas[1 - (capture.number % 2) as usize].is_some()
-    }
-
     pub fn end(&mut self, capture: &Capture) {
         self.areas[(capture.number % 2) as usize] =
             Some(capture.number).filter(|_| capture.doubts == self.doubts);

@@ -21,6 +21,7 @@ mod public_names;
 mod security;
 mod service;
 mod serving;
+mod several_ssds;
 mod sim;
 mod support;
 mod version_1;

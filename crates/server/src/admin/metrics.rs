@@ -3,7 +3,7 @@
 use std::fmt;
 
 use hotplate_cache::{Latency, VolumeStatus};
-use hotplate_flash::MirrorState;
+use hotplate_flash::{MemberState, MemberStatus, MirrorState};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
@@ -33,6 +33,7 @@ const OF_SERVER: &[Metric<Status>] = &[
     ("flash_errors", Counter, "Failed flash requests", |s| s.cache.flash_health.errors),
     ("flash_failing", Gauge, "1 if the latest flash request failed", |s| s.cache.flash_health.failing.into()),
     ("flash_failed", Gauge, "1 if the flash was given up", |s| s.cache.flash_failed.into()),
+    ("flash_device_failures", Counter, "SSDs that were given up while the others went on", |s| s.cache.flash_device_failures),
     ("scrubbed_bytes", Counter, "Flash read to find damage", |s| s.cache.scrubbed_bytes),
     ("checksum_errors", Counter, "Blocks that came back wrong from flash", |s| s.cache.checksum_errors),
     ("mirror_configured", Gauge, "1 if the flash has a mirror", |s| s.cache.mirror.is_some().into()),
@@ -47,6 +48,16 @@ const OF_SERVER: &[Metric<Status>] = &[
     ("awaited_caches", Gauge, "Origins whose dirty data may be on a flash that is not in use", |s| s.server.awaited_caches.len() as u64),
     ("absent_dirty_bytes", Gauge, "Dirty data of volumes that are not served", |s| s.cache.absent_volumes.iter().map(|v| v.dirty_bytes).sum()),
     ("iscsi_sessions", Gauge, "Logged-in iSCSI sessions", |s| s.server.iscsi_sessions.len() as u64),
+];
+
+#[rustfmt::skip]
+const OF_FLASH_DEVICE: &[Metric<MemberStatus>] = &[
+    ("up", Gauge, "0 if the device has failed", |d| (d.state != MemberState::Failed).into()),
+    ("size_bytes", Gauge, "As much of the device as the cache has taken", |d| d.size_bytes),
+    ("used_bytes", Gauge, "Holds cached data", |d| d.used_bytes),
+    ("dirty_bytes", Gauge, "Holds dirty data", |d| d.dirty_bytes),
+    ("read_bytes", Counter, "Read from the device", |d| d.read_bytes),
+    ("written_bytes", Counter, "Its wear, metadata included", |d| d.written_bytes),
 ];
 
 #[rustfmt::skip]
@@ -94,6 +105,23 @@ fn sample(encoder: MetricEncoder<'_>, kind: MetricType, value: u64) -> fmt::Resu
     }
 }
 
+/// Each metric of each of the named `things`.
+fn encode_each<'a, T: 'a>(
+    page: &mut DescriptorEncoder<'_>,
+    (prefix, label): (&str, &str),
+    metrics: &[Metric<T>],
+    things: impl Iterator<Item = (&'a str, &'a T)> + Clone,
+) -> fmt::Result {
+    for &(name, kind, help, value) in metrics {
+        let name = format!("{prefix}_{name}");
+        let mut family = page.encode_descriptor(&name, help, None, kind)?;
+        for (own, thing) in things.clone() {
+            sample(family.encode_family(&[(label, own)])?, kind, value(thing))?;
+        }
+    }
+    Ok(())
+}
+
 impl Collector for Status {
     fn encode(&self, mut page: DescriptorEncoder<'_>) -> fmt::Result {
         for &(name, kind, help, value) in OF_SERVER {
@@ -109,14 +137,19 @@ impl Collector for Status {
             Gauge,
             1,
         )?;
-        for &(name, kind, help, value) in OF_VOLUME {
-            let name = format!("volume_{name}");
-            let mut family = page.encode_descriptor(&name, help, None, kind)?;
-            for volume in &self.cache.volumes {
-                let labels = [("volume", volume.name.as_str())];
-                sample(family.encode_family(&labels)?, kind, value(volume))?;
-            }
-        }
+        let devices = self
+            .cache
+            .flash_devices
+            .iter()
+            .map(|d| (d.device.as_str(), d));
+        encode_each(
+            &mut page,
+            ("flash_device", "device"),
+            OF_FLASH_DEVICE,
+            devices,
+        )?;
+        let volumes = self.cache.volumes.iter().map(|v| (v.name.as_str(), v));
+        encode_each(&mut page, ("volume", "volume"), OF_VOLUME, volumes)?;
         self.encode_settings(&mut page)?;
         self.encode_drain_times(&mut page)?;
         self.encode_latencies(&mut page)
@@ -134,6 +167,7 @@ impl Status {
                 ("write_cache", word(&WRITE_CACHES, volume.write_cache)),
                 ("policy", &export.policy),
             ];
+
             sample(family.encode_family(&labels)?, Gauge, 1)?;
         }
         Ok(())

@@ -198,7 +198,7 @@ impl Abandon {
         if outdated.is_empty() {
             return Ok(false);
         }
-        let dirty = self.dirty_on(devices, spec).await?;
+        let dirty = self.dirty_on(offline, devices, spec).await?;
         Ok((dirty.iter()).any(|volume| {
             outdated
                 .iter()
@@ -206,15 +206,13 @@ impl Abandon {
         }))
     }
 
-    async fn dirty_on(&self, devices: &Devices, spec: &DeviceSpec) -> Result<Vec<StoredVolume>> {
-        let flash = devices
-            .open_cache(
-                std::slice::from_ref(spec),
-                None,
-                Use::Read,
-                &mut Created::default(),
-            )
-            .await?;
+    async fn dirty_on(
+        &self,
+        offline: &Offline,
+        devices: &Devices,
+        spec: &DeviceSpec,
+    ) -> Result<Vec<StoredVolume>> {
+        let flash = offline.open_flash(devices, spec, Use::Read).await?;
         let summary = Cache::inspect(&flash.devices()).await?;
         Ok(self.dirty_among(summary.map_or(Vec::new(), |summary| summary.volumes)))
     }
@@ -238,7 +236,7 @@ impl Abandon {
         let Some(spec) = spec.filter(|spec| spec.to_string() == *name) else {
             bail!(can_be_drained(name));
         };
-        let mut stored = self.dirty_on(devices, spec).await?;
+        let mut stored = self.dirty_on(offline, devices, spec).await?;
         // Its last commits may be on its mirror alone, which only opening the pair shows.
         let is_paired = given
             .iter()

@@ -171,6 +171,7 @@ impl Wire {
         let info = DeviceInfo {
             name: url.into(),
             identity: url.into(),
+            fast_zero: false,
             ..standby.device.info()
         };
         Ok(Arc::new(Self {

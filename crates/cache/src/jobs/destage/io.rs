@@ -43,13 +43,28 @@ pub(super) struct Batch {
     /// How many more may be picked.
     pub room: usize,
     pub depth: usize,
-    /// Shared with the batches before and after it, so that together they keep to the depth.
-    pub turns: Arc<Semaphore>,
+    pub turns: Arc<Turns>,
     /// Whether the next may be begun before this one has ended.
     pub may_be_followed: bool,
     pub media: Option<Arc<Media>>,
     /// The volume's; its last sector may be short.
     pub size: u64,
+}
+
+/// Shared by batches that follow each other, so that together they keep to the depth.
+pub(super) struct Turns {
+    writes: Semaphore,
+    /// Held until a batch has sent all its writes. Mixing two would undo their order.
+    sending: async_lock::Mutex<()>,
+}
+
+impl Turns {
+    pub fn new(depth: usize) -> Arc<Self> {
+        Arc::new(Self {
+            writes: Semaphore::new(depth),
+            sending: ().into(),
+        })
+    }
 }
 
 /// Consecutive dirty sectors of one item.
@@ -138,6 +153,7 @@ impl Batch {
     /// Returns the items that failed.
     async fn send(&self, volume: &Volume, pieces: &[Piece]) -> Vec<(usize, IoError)> {
         let (origin, runtime) = (&volume.live.origin, &volume.engine.runtime);
+        let sending = Arc::new(self.turns.sending.lock().await);
         let started = runtime.now();
         let last_error = Mutex::new(None::<IoError>);
         let write = async |run: &[Piece]| {
@@ -160,9 +176,10 @@ impl Batch {
         };
         let mut writes = Vec::new();
         for run in pieces.chunk_by(Piece::shares_a_run_with) {
-            let write = &write;
+            let (write, sending) = (&write, sending.clone());
             writes.push(async move {
-                let (mut failed, _turn) = (Vec::new(), self.turns.acquire().await);
+                let (mut failed, _turn) = (Vec::new(), self.turns.writes.acquire().await);
+                drop(sending);
                 if let Err(error) = write(run).await {
                     // One bad sector must not keep its neighbours dirty.
                     for piece in run.chunks(1) {
@@ -177,6 +194,7 @@ impl Batch {
                 failed
             });
         }
+        drop(sending);
         let failed: Vec<_> = stream::iter(writes)
             .buffer_unordered(self.depth)
             .collect()

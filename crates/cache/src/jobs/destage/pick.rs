@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
-use std::sync::Arc;
 
 use hotplate_flash::{Block, Blocks, DirtyChunk, SlotRef, VolumeId};
-use tokio::sync::Semaphore;
 
-use super::io::{Batch, Item, Source};
+use super::io::{Batch, Item, Source, Turns};
 use crate::dram::frames::List;
 use crate::dram::id::FrameId;
 use crate::state::State;
@@ -246,7 +244,7 @@ fn batch(state: &State, id: VolumeId, items: Vec<Item>, depth: usize) -> Option<
     (!items.is_empty()).then(|| Batch {
         items,
         room: 0,
-        turns: Arc::new(Semaphore::new(depth)),
+        turns: Turns::new(depth),
         may_be_followed: false,
         depth,
         media: state.store.copies().lead(),

@@ -103,6 +103,7 @@ fn fields() {
     add("status", "status");
     add("standby-status", "status --state-dir standby");
     add("volume-show", "volume show served");
+    add("flash-list", "flash list");
     standby.stop();
     wait_until("the mirror is missed", || {
         site.status()["mirror"]["state"] == "lost"

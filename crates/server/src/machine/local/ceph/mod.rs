@@ -85,7 +85,9 @@ impl Startup {
             let volumes = config.volumes(&Default::default())?;
             let has_image = |volume: &VolumeConfig| is_image(&volume.origin);
             ensure!(
-                config.cache.flash.as_ref().is_some_and(is_image) && volumes.iter().all(has_image),
+                config.cache.flash.is_some()
+                    && config.cache.flashes().iter().all(is_image)
+                    && volumes.iter().all(has_image),
                 "a gateway can only wait to take over if the flash and every origin are rbd:// \
                  images, since nothing else can be fenced; move them to Ceph, or use a standby"
             );

@@ -108,7 +108,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
             && !self.received.was_filled()
             && self.tempo.is_gathering(now);
         if !std::mem::take(&mut self.answers_due) && gathering {
-            return poll_again(cx);
+            return poll_again(&mut self.tempo, cx);
         }
         let mut moved = self.send(cx)?;
         if moved.is_some() {
@@ -133,7 +133,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
             .take_if(|moved| !awaits_peer || *moved >= STALL_BYTES);
         match moved {
             Some(_) => Poll::Ready(Ok(Transfer::Progress)),
-            None if gathering || self.tempo.should_poll(now) => poll_again(cx),
+            None if gathering || self.tempo.should_poll(now) => poll_again(&mut self.tempo, cx),
             None if awaits_peer => self.poll_stall(cx).map(Err),
             None => Poll::Pending,
         }
@@ -201,8 +201,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
     }
 }
 
-/// Has the task run again once other tasks and the event loop have had a turn.
-fn poll_again<T>(cx: &mut Context<'_>) -> Poll<T> {
+/// Has the task run again once other threads, other tasks and the event loop have had a turn.
+fn poll_again<T>(tempo: &mut Tempo, cx: &mut Context<'_>) -> Poll<T> {
+    let then = std::time::Instant::now();
+    std::thread::yield_now();
+    tempo.gave_way(then, std::time::Instant::now());
     let _pending = pin!(tokio::task::yield_now()).poll(cx);
     Poll::Pending
 }

@@ -2,7 +2,7 @@
 //!
 //! Waking a thread costs both sides more than a hit does, so a connection whose last wait was
 //! short polls through the next. A send costs about the same for one reply as for many, so a
-//! client that keeps a deep queue is served in rounds.
+//! client that keeps a deep queue is served in rounds. Neither is worth a core that others want.
 
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,14 @@ use std::time::{Duration, Instant};
 const DEEP_QUEUE: u64 = 8;
 /// How long that is believed.
 const DEEP_FOR: Duration = Duration::from_millis(50);
+
+/// Another thread that runs for longer than this is more than a helper ending our own I/O.
+const BRIEF_TURN: Duration = Duration::from_micros(50);
+/// A lone one says little. If another follows within this time, the core is wanted.
+const WARY_FOR: Duration = Duration::from_millis(1);
+/// Polling then pauses for this many times the length of that turn.
+const PAUSE_PER_TURN: u32 = 16;
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// What a connection with nothing to do is waiting for. Each has waits of its own length.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,6 +36,8 @@ pub(crate) struct Tempo {
     /// The connection's count of requests, as of the last receive.
     requests: u64,
     deep_until: Instant,
+    wary_until: Instant,
+    crowded_until: Instant,
 }
 
 impl Tempo {
@@ -40,6 +50,8 @@ impl Tempo {
             received_at: now,
             requests: 0,
             deep_until: now,
+            wary_until: now,
+            crowded_until: now,
         }
     }
 
@@ -61,8 +73,20 @@ impl Tempo {
         (self.moved_at, self.awaited) = (now, awaited);
     }
 
+    /// The core was offered to other threads at `then`, and has come back.
+    pub fn gave_way(&mut self, then: Instant, now: Instant) {
+        if now - then > BRIEF_TURN {
+            if then < self.wary_until {
+                self.crowded_until = now + LONGEST_PAUSE.min((now - then) * PAUSE_PER_TURN);
+            }
+            self.wary_until = self.crowded_until.max(now) + WARY_FOR;
+        }
+    }
+
     pub fn should_poll(&self, now: Instant) -> bool {
-        self.was_quick[self.awaited as usize] && now - self.moved_at < self.longest_poll()
+        now >= self.crowded_until
+            && self.was_quick[self.awaited as usize]
+            && now - self.moved_at < self.longest_poll()
     }
 
     fn longest_poll(&self) -> Duration {
@@ -75,7 +99,8 @@ impl Tempo {
 
     /// Whether the socket is best left alone until the round is over.
     pub fn is_gathering(&self, now: Instant) -> bool {
-        now < self.deep_until && now - self.received_at < self.limit / 2
+        (self.crowded_until..self.deep_until).contains(&now)
+            && now - self.received_at < self.limit / 2
     }
 }
 
@@ -116,6 +141,22 @@ mod tests {
         assert!(tempo.is_gathering(at(69)) && !tempo.is_gathering(at(70)));
         tempo.received(at(60_000), 16);
         assert!(!tempo.is_gathering(at(60_001)));
+    }
+
+    #[test]
+    fn polling_pauses_once_other_threads_have_had_the_core_twice() {
+        let at = clock();
+        let mut tempo = Tempo::new(LIMIT, at(0));
+        tempo.received(at(10), 8);
+        tempo.sent(at(20));
+        tempo.gave_way(at(0), at(54));
+        assert!(tempo.should_poll(at(54)) && tempo.is_gathering(at(54)));
+        tempo.gave_way(at(0), at(55));
+        assert!(!tempo.should_poll(at(56)) && !tempo.is_gathering(at(56)));
+        tempo.sent(at(2000));
+        tempo.received(at(2010), 9);
+        tempo.sent(at(2020));
+        assert!(tempo.should_poll(at(2021)));
     }
 
     #[test]

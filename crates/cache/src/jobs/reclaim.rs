@@ -172,12 +172,21 @@ fn rewrite(state: &mut State, then: &SlotRef, read: SlotRead) {
     let Some(mut from) = state.table().still_current(then) else {
         return;
     };
-    if state.judge(&from, &read).is_err() && !state.store.note_unreadable(from.slot) {
+    let was_stranded = state.table().is_stranded(from.slot);
+    let may_move = match state.judge(&from, &read) {
+        Ok(()) => !from.content.masks.is_dirty() || state.store.note_readable(from.slot),
+        Err(_) => state.store.note_unreadable(from.slot),
+    };
+    if state.table().is_stranded(from.slot) != was_stranded {
+        // That changes what there is to destage.
+        let id = state.table().volume_of(from.slot);
+        state.volumes[id].waiters.wake();
+        state.nudge_destager(id);
+    }
+    if !may_move {
         return;
     }
-    let is_dirty = from.content.masks.is_dirty();
     let data = match read {
-        SlotRead::Good(_) if is_dirty && !state.store.note_readable(from.slot) => return,
         SlotRead::Good(data) => data,
         // What is lost must go on being known as lost.
         SlotRead::Mismatch | SlotRead::Failed(_) => {

@@ -1,7 +1,9 @@
 //! Waiting for the writes in DRAM to become durable, and for those of write-through to be destaged.
 
+use crate::state::State;
+use hotplate_device::DeviceError;
 use hotplate_export::IoError;
-use hotplate_flash::Blocks;
+use hotplate_flash::{Blocks, VolumeId};
 
 use super::claim::Claim;
 use crate::Volume;
@@ -52,10 +54,29 @@ impl Claim {
             let waits = |(_, location)| !state.masks_at(location).destageable().is_empty();
             if volume.rescue.is_under_way() || state.dram.index_of(id).range(self.blocks).any(waits)
             {
-                return wait.exhausted(volume).map(Err);
+                return wait
+                    .exhausted(volume)
+                    .or_else(|| stranded(state, id, self.blocks))
+                    .map(Err);
             }
             Some(Ok(()))
         });
         destaged.await
     }
+}
+
+/// The destager passes over blocks on an SSD that has failed, so waiting for them has no end.
+fn stranded(state: &State, id: VolumeId, blocks: Blocks) -> Option<IoError> {
+    let is_stranded = |(_, location)| {
+        let slot = state.dram.slot_at(location);
+        slot.is_some_and(|slot| {
+            state.table().is_stranded(slot) && state.table().masks(Some(slot)).is_dirty()
+        })
+    };
+    (state.store.is_working() && state.dram.index_of(id).range(blocks).any(is_stranded)).then(
+        || {
+            let cause = std::io::Error::other("the SSD that took the write has failed");
+            DeviceError::new("reading", "the flash", cause).into()
+        },
+    )
 }

@@ -99,7 +99,9 @@ fn several_ssds() {
 /// Each of these has found a bug that the quick seeds miss.
 #[test]
 fn seeds_that_once_failed() {
-    for seed in [800, 1151, 1260, 1592, 1597, 2999, 3140, 3380, 4037, 6636] {
+    for seed in [
+        800, 991, 1151, 1260, 1592, 1597, 2999, 3140, 3380, 4037, 6636,
+    ] {
         lives(Setup::draw(seed), Weather::draw);
     }
 }

@@ -18,6 +18,7 @@ mod ports;
 mod process;
 mod restore;
 mod setup;
+mod several_ssds;
 mod site;
 mod story;
 mod truth;
@@ -144,4 +145,32 @@ fn no_history_loses_a_flushed_write() {
 fn a_seed_gives_the_same_history_every_time() {
     let compare = || (0..10).for_each(|seed| assert_eq!(run(seed, false).0, run(seed, false).0));
     with_large_stack().spawn(compare).unwrap().join().unwrap();
+}
+
+#[test]
+fn ssds_join_and_leave_between_crashes() {
+    let run = |seed| {
+        let (mut rng, simulation) = (Rng::with_seed(seed), Simulation::new(seed).shuffled());
+        let setup = Setup {
+            layout: setup::Layout::SecondSsd,
+            flash_bytes: 1 << 20,
+            chunk_bytes: 16 << 10,
+            ..Setup::draw(&mut rng)
+        };
+        let site = Site::new(setup, simulation.runtime(), rng.fork(), false);
+        let mut world = World::new(site.clone(), rng);
+        let simulation = simulation.with_time_limit(Duration::from_secs(20_000));
+        let live = || simulation.block_on(world.live_on_several_ssds());
+        let lived = catch_unwind(AssertUnwindSafe(live));
+        site.close();
+        assert!(
+            lived.is_ok(),
+            "{}\nseed {seed} fails",
+            site.parts().story.join("\n")
+        );
+        world.tally.contains_key("removed an SSD")
+    };
+    let all = move || seeds().filter(|&seed| run(seed)).count();
+    let removals = with_large_stack().spawn(all).unwrap().join().unwrap();
+    assert!(removals as u64 >= (seeds().end - seeds().start) / 4);
 }

@@ -24,11 +24,7 @@ pub struct Settings {
 pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     let folder = bench.scratch()?;
     let (origin, flash) = (folder.path().join("origin"), folder.path().join("flash"));
-    let Filled {
-        cached,
-        peak,
-        longest_request,
-    } = fill(&origin, &flash, settings)?;
+    let ((cached, peak), longest_step) = fill(&origin, &flash, settings)?;
     let beyond_dram = |bytes: u64| bytes.saturating_sub(DRAM) as f64 / cached as f64;
 
     println!("\n{cached} blocks cached, default policy, --dram 256M");
@@ -37,7 +33,7 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
         beyond_dram(peak)
     );
 
-    println!("  longest request, with all that the engine did meanwhile: {longest_request:.1?}");
+    println!("  longest step of the engine: {longest_step:.1?} of CPU time");
     for _ in 0..bench.rounds {
         let [address] = free_addresses()?;
         let mut serve = command(&bench.hotplate);
@@ -62,35 +58,29 @@ pub fn run(bench: &Bench, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-struct Filled {
-    /// In blocks.
-    cached: u64,
-    /// Of memory.
-    peak: u64,
-    /// The devices take no time, and there is one thread, so this bounds every hold of the lock.
-    longest_request: Duration,
-}
-
-fn fill(origin: &Path, flash: &Path, &Settings { blocks, partial }: &Settings) -> Result<Filled> {
+/// Returns how many blocks are cached, the peak of memory while serving, and the longest step.
+fn fill(
+    origin: &Path,
+    flash: &Path,
+    &Settings { blocks, partial }: &Settings,
+) -> Result<((u64, u64), Duration)> {
     let (origin, flash) = ((origin, 10 * blocks), (flash, blocks / 1000 * 1025));
     hollow::fill(origin, flash, PolicyName::HOTPLATE, async |volume| {
         let (client, mut rng) = (volume.client("bench"), fastrand::Rng::with_seed(1));
-        let mut longest_request = Duration::ZERO;
+
         // Well past full, so that the policy's history is full too, and blocks have come and gone.
         for n in 0..blocks / 10 * 14 {
-            let (offset, started) = (rng.u64(..10 * blocks) * BLOCK, Instant::now());
+            let offset = rng.u64(..10 * blocks) * BLOCK;
             for _ in 0..1 + u8::from(n % 4 == 0) {
                 match partial {
                     true => client.write_slice(offset, &[0; 512], false).await?,
                     false => drop(client.read(offset, BLOCK as usize).await?),
                 }
             }
-            longest_request = longest_request.max(started.elapsed());
         }
-        Ok(Filled {
-            cached: volume.status().cached_bytes / BLOCK,
-            peak: memory_of("self", "VmHWM")?,
-            longest_request,
-        })
+        Ok((
+            volume.status().cached_bytes / BLOCK,
+            memory_of("self", "VmHWM")?,
+        ))
     })
 }

@@ -1,9 +1,11 @@
 //! Very large caches on small disks: the real engine fills them, with zeroes that are never written.
 
+use std::cell::Cell;
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -12,28 +14,44 @@ use hotplate_device::{
     Buf, Device, DeviceInfo, FileDevice, FileOptions, IoFuture, Simulation, Zeroing,
 };
 use hotplate_policy::PolicyName;
+use rustix::time::{ClockId, clock_gettime};
 
 pub const BLOCK: u64 = 4096;
 pub const DRAM: u64 = 256 << 20;
 
 /// Makes both files, of so many blocks each, lets `work` use the volume, and stops the cache.
+/// Also returns the longest that any task ran without a pause, which bounds every hold of the lock.
 pub fn fill<T>(
     (origin, origin_blocks): (&Path, u64),
     (flash, flash_blocks): (&Path, u64),
     policy: PolicyName,
     work: impl AsyncFnOnce(&Volume) -> Result<T>,
-) -> Result<T> {
+) -> Result<(T, Duration)> {
     let mut spec = VolumeSpec::new("disk0", Hollow::create(origin, origin_blocks * BLOCK)?);
     spec.settings.policy.policy = policy;
     spec.settings.write_cache = hotplate_export::WriteCache::On;
     let options = CacheOptions::new(Some(Hollow::create(flash, flash_blocks * BLOCK)?), DRAM);
     let simulation = Simulation::new(1);
-    simulation.block_on(async {
+    let is_working = Cell::new(false);
+    let life = async {
         let (cache, volumes) = Cache::open(simulation.runtime(), options, vec![spec]).await?;
+        is_working.set(true);
         let result = work(&volumes[0]).await?;
+        is_working.set(false);
         cache.stop().await?;
-        Ok(result)
-    })
+        anyhow::Ok(result)
+    };
+    // By the thread's own clock, so that a busy machine does not count.
+    let cpu_time = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+    let (mut last, mut longest) = (None, Duration::ZERO);
+    let result = simulation.block_on_until(life, || {
+        let now = is_working.get().then(cpu_time);
+        if let Some((now, last)) = now.zip(std::mem::replace(&mut last, now)) {
+            longest = longest.max(now - last);
+        }
+        false
+    });
+    Ok((result.expect("nothing cuts it short")?, longest))
 }
 
 /// Leaves a volume of `blocks` on flash, in scattered order.
@@ -51,6 +69,7 @@ pub fn cache_everything(origin: &Path, flash: &Path, blocks: u64) -> Result<()> 
         }
         Ok(())
     })
+    .map(drop)
 }
 
 /// A new sparse file that reads as zeroes, and skips writes of nothing else.

@@ -33,6 +33,8 @@ const MAX_UNPERSISTED_AGE: Duration = Duration::from_secs(30);
 /// Likewise for a write that went straight to the origin.
 const MAX_UNFLUSHED_AGE: Duration = Duration::from_secs(1);
 const BATCHES_IN_FLIGHT: usize = 2;
+/// With an origin that takes less for a block, destaging is mostly work for the CPU.
+const FAST_BLOCK_TIME: Duration = Duration::from_micros(40);
 const MAX_REST: Duration = Duration::from_secs(1);
 /// For short waits on things that wake no one.
 const SHORT_REST: Duration = Duration::from_millis(10);
@@ -75,7 +77,11 @@ impl Volume {
     async fn destage_all(&self, first: Batch) -> Result<(), IoError> {
         let (id, turns, mut result) = (self.id(), first.turns.clone(), Ok(()));
         let (mut is_steady, depth, mut next) = (first.may_be_followed, first.depth, Some(first));
-        let mut in_flight = FuturesUnordered::new();
+        let (mut in_flight, mut reads) = (
+            FuturesUnordered::new(),
+            self.engine
+                .with(|state| state.volumes[id].stats.reads.count),
+        );
         loop {
             if let Some(mut batch) = next.take() {
                 batch.turns = turns.clone();
@@ -95,7 +101,10 @@ impl Volume {
                 }
             }
             next = (is_steady && result.is_ok())
-                .then(|| self.engine.with(|state| following_batch(state, id)))
+                .then(|| {
+                    self.engine
+                        .with(|state| following_batch(state, id, &mut reads))
+                })
                 .flatten();
             is_steady = next
                 .as_ref()
@@ -218,10 +227,14 @@ fn choose_step(state: &mut State, id: VolumeId) -> Option<Step> {
 }
 
 /// The batch that may be begun while others are in flight. Anything unusual waits for their end.
-fn following_batch(state: &mut State, id: VolumeId) -> Option<Batch> {
+/// `reads` is the clients' count as of the last call.
+fn following_batch(state: &mut State, id: VolumeId, reads: &mut u64) -> Option<Batch> {
     persist_aged_writes(state, id);
     let volume = &state.volumes[id];
-    let is_usual = volume.rescue.has_flash()
+    let has_readers = std::mem::replace(reads, volume.stats.reads.count) != *reads;
+    let would_delay_hits = has_readers && volume.write_back.block_time() < FAST_BLOCK_TIME;
+    let is_usual = !would_delay_hits
+        && volume.rescue.has_flash()
         && state.store.is_working()
         && !state.store.copies().has_unrecorded_change()
         && (!volume.is_closed() || (volume.write_back.is_draining() && !state.store.is_stopping()))

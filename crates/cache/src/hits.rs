@@ -113,9 +113,12 @@ pub(crate) struct Page {
     pub counts: Vec<Count>,
 }
 
+/// Whether the page has anything on it, and the page.
+type Flagged<L> = (AtomicBool, <L as Locks>::Lock<Page>);
+
 pub(crate) struct Notes<L: Locks = Real> {
-    /// For each worker: whether its page has anything on it, and the page.
-    pages: Box<[Apart<(AtomicBool, L::Lock<Page>)>]>,
+    /// One for each worker.
+    pages: Box<[Apart<Flagged<L>>]>,
 }
 
 /// The calling thread's number. Threads beyond the last share theirs.

@@ -288,7 +288,8 @@ impl Table {
         let zones = || self.chunks.zones.iter();
         let all = RangeSet::from_iter(zones().map(|zone| zone.chunks.clone()));
         let needed = zones().filter(|zone| {
-            !zone.used().is_empty() && !(zone.access == Access::Barred && zone.is_empty())
+            let is_given_up = zone.access == Access::Barred && zone.is_empty();
+            !zone.used().is_empty() && !is_given_up
         });
         let whole = |zone: &Zone| {
             zone.chunks.start / SEGMENT_CHUNKS * SEGMENT_CHUNKS

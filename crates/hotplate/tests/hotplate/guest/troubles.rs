@@ -157,8 +157,9 @@ impl Storage {
 
     fn start_nbdkit(&self) -> Process {
         let address = self.nbdkit.address;
+        // With more threads, nbdkit 1.32 may abort when a client has left with requests in flight.
         let nbdkit = self.site.start(&format!(
-            "nbdkit --foreground --ipaddr {} --port {} file dir=origins",
+            "nbdkit --foreground --threads 1 --ipaddr {} --port {} file dir=origins",
             address.ip(),
             address.port()
         ));

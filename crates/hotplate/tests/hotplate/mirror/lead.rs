@@ -59,7 +59,7 @@ fn damage_in_the_journal_is_mended_from_the_mirror() {
     let mut flash = site.read("flash.img");
     let records = flash
         .chunks_mut(4096)
-        .filter(|page| page.starts_with(b"HPJR"));
+        .filter(|page| page.starts_with(b"HPJ2"));
     assert_eq!(
         records.skip(4).take(6).map(|page| page.fill(0x55)).count(),
         6
